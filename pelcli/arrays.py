@@ -1,0 +1,72 @@
+"""Array types and the small linear algebra that the numerical folders share."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+EVERY = slice(None)
+
+# Blocks of about this many numbers stay in the processor's cache and bound temporary memory.
+_BLOCK_SIZE = 1 << 17
+
+
+def blocks(length: int, width: int, at_least: int = 512) -> Iterator[slice]:
+    """Cut range(length) into slices, for work that holds `width` numbers for each element."""
+    step = max(at_least, _BLOCK_SIZE // max(width, 1))
+    for first in range(0, length, step):
+        yield slice(first, min(first + step, length))
+
+
+def largest(values: Floats) -> float:
+    """Return the largest absolute value, or 0 for an empty array."""
+    return float(np.abs(values).max()) if values.size else 0.0
+
+
+def soft_threshold(values: Floats, threshold: Floats | float) -> Floats:
+    """Move values towards zero by `threshold`, stopping at zero."""
+    return np.sign(values) * np.maximum(np.abs(values) - threshold, 0.0)
+
+
+def damped_cholesky(matrix: Floats) -> Floats:
+    """Factor a semidefinite matrix as LL', adding as little to its diagonal as that needs.
+
+    The damping suits search directions. A variance must use `checked_inverse` instead.
+    """
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    damping = 1e-12
+    while failed:
+        if damping > 1.0:
+            raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
+        diagonal = matrix.diagonal()
+        padding = damping * np.where(diagonal > 0, diagonal, 1.0)
+        factor, failed = lapack.dpotrf(matrix + np.diag(padding), lower=True)
+        damping *= 100.0
+    return factor
+
+
+def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
+    """Solve matrix @ x = right through `damped_cholesky`."""
+    return lapack.dpotrs(damped_cholesky(matrix), right, lower=True)[0]
+
+
+def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floats:
+    """Solve L x = right, or L' x = right, for a lower triangular L."""
+    return lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0]
+
+
+def checked_inverse(matrix: Floats) -> Floats:
+    """Invert a symmetric matrix; raise LinAlgError unless it is safely positive definite."""
+    diagonal = matrix.diagonal()
+    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        raise np.linalg.LinAlgError("the matrix is singular")
+    outer_root = np.sqrt(np.outer(diagonal, diagonal))
+    values, vectors = np.linalg.eigh(matrix / outer_root)
+    if values[0] < 1e-13 * values[-1]:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return (vectors / values) @ vectors.T / outer_root

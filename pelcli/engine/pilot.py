@@ -1,0 +1,109 @@
+"""The pilot estimate, from the moments that the user trusts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.engine.fit import Fit, fit
+from pelcli.engine.problem import Penalties, Point, Problem
+from pelcli.engine.scaling import Scale, measure_scale
+from pelcli.errors import FitError, ModelError
+from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
+from pelcli.models.restricted import restrict
+
+_RELAXATIONS = (0.3, 0.1, 0.03, 0.01, 0.001)
+
+
+def fit_from_afar(problem: Problem, theta: Floats) -> Fit:
+    """Fit from a θ at which the valid moments' convex hull may miss zero.
+
+    With their multipliers penalized the problem is always feasible, so if the direct fit
+    fails, ever smaller penalties lead θ to where the hull holds zero, if there is such a place.
+    """
+    point = Point.cold(theta, problem.model.n_moments)
+    direct = fit(problem, point)
+    if direct.converged:
+        return direct
+    for level in _RELAXATIONS:
+        relaxed = replace(problem.on_multipliers, level=level, unit=problem.scale.moments)
+        point = fit(replace(problem, on_multipliers=relaxed), point).point
+    return fit(problem, point)
+
+
+def fit_el(model: MomentModel, theta: Floats) -> Fit:
+    """Fit plain EL to a model whose moments are all valid."""
+    return fit_from_afar(
+        Problem.build(model, measure_scale(model, theta), Penalties(), 0, 0), theta
+    )
+
+
+def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) -> Floats:
+    """Bring the standardized mean moments near zero by least squares; this needs no hull."""
+    from scipy.optimize import least_squares
+
+    scale = scale or measure_scale(model, theta)
+    moments, parameters = np.arange(model.n_moments), np.arange(model.n_parameters)
+
+    def means(trial: Floats) -> Floats:
+        try:
+            return model.at(trial).weighted_sum(model.equal_weights) / scale.moments
+        except NonFiniteMomentsError:
+            return np.full(model.n_moments, np.inf)
+
+    def jacobian(trial: Floats) -> Floats:
+        raw = model.at(trial).jacobian(model.equal_weights, moments, parameters)
+        return raw / scale.moments[:, None]
+
+    bounds = (model.parameters.lower, model.parameters.upper)
+    with np.errstate(all="ignore"):
+        return least_squares(
+            means, theta, jacobian, bounds, x_scale=scale.parameters, max_nfev=200
+        ).x
+
+
+def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Floats:
+    """Fit the trusted moments from every starting point, and return the best θ."""
+    fits = []
+    for start in model.parameters.starts:
+        try:
+            fits.append(_fit_trusted(model, start, penalties, pi, nu))
+        except NonFiniteMomentsError:
+            continue
+    if not fits:
+        raise ModelError(
+            f"Model '{model.name}' gives non-finite moments or derivatives at its starting "
+            "values. Set other ones under model.parameters, or bounds that keep it defined."
+        )
+    converged = [each for each in fits if each.converged]
+    if not converged:
+        advice = "" if model.is_linear else " Other starting values (model.parameters) may help."
+        raise FitError(
+            "Empirical likelihood has no solution on the valid moments: at no parameter value "
+            "tried does their convex hull hold zero. They contradict one another, or there are "
+            f"too few rows for so many. Move the doubtful ones to 'uncertain'.{advice}"
+        )
+    return min(converged, key=lambda each: round(each.objective, 10)).point.theta
+
+
+def _fit_trusted(
+    model: MomentModel, theta: Floats, penalties: Penalties, pi: float, nu: float
+) -> Fit:
+    penalized = model.parameters.penalized
+    if not model.is_linear:
+        free = None if len(model.valid) >= len(penalized) else np.flatnonzero(~penalized)
+        valid = restrict(model, model.valid, theta, free)
+        # The second pass weighs the moments at a sensible θ rather than at the start.
+        rough = minimize_gmm(valid, minimize_gmm(valid, theta[valid.free]))
+        theta = valid.whole_theta(rough)
+    if not penalized.any():
+        return fit_el(restrict(model, model.valid, theta), theta)
+
+    moments = np.flatnonzero(model.roles != Role.UNCERTAIN)
+    trusted = restrict(model, moments, theta, roles=model.roles[moments])
+    # The scale shrinks as the parameters that matter enter, so measure it again each time.
+    for _ in range(3):
+        problem = Problem.build(trusted, measure_scale(trusted, theta), penalties, pi, nu)
+        result = fit_from_afar(problem, theta)
+        theta = result.point.theta
+    return result

@@ -1,0 +1,60 @@
+"""The PEL problem at one grid point, and a candidate solution of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.engine.penalties import SHAPES, Penalty
+from pelcli.engine.scaling import Scale
+from pelcli.models.protocol import MomentModel, Role
+
+
+@dataclass(frozen=True)
+class Point:
+    """Parameters θ, auxiliary parameters ξ (zero outside the uncertain moments) and λ."""
+
+    theta: Floats
+    auxiliary: Floats
+    multipliers: Floats
+
+    @classmethod
+    def cold(cls, theta: Floats, n_moments: int) -> "Point":
+        return cls(theta, np.zeros(n_moments), np.zeros(n_moments))
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The shapes of P1 and P2, and whether they act on standard units or on the user's."""
+
+    auxiliary: str = "scad"
+    multiplier: str = "l1"
+    standardize: bool = True
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its standard units and its three penalties: on ξ, on θ and on λ."""
+
+    model: MomentModel
+    scale: Scale
+    on_auxiliary: Penalty
+    on_theta: Penalty
+    on_multipliers: Penalty
+
+    @classmethod
+    def build(
+        cls, model: MomentModel, scale: Scale, penalties: Penalties, pi: float, nu: float
+    ) -> "Problem":
+        if penalties.standardize:
+            per_moment, per_parameter = 1 / scale.moments, 1 / scale.parameters
+        else:
+            per_moment, per_parameter = model.units.moments.factor, model.units.parameters.factor
+        first, second = SHAPES[penalties.auxiliary], SHAPES[penalties.multiplier]
+        return cls(
+            model,
+            scale,
+            on_auxiliary=Penalty(first, pi, per_moment * (model.roles == Role.UNCERTAIN)),
+            on_theta=Penalty(first, pi, per_parameter * model.parameters.penalized),
+            on_multipliers=Penalty(second, nu, (model.roles != Role.VALID) / per_moment),
+        )

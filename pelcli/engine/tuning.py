@@ -1,0 +1,178 @@
+"""The path of fits over the (π, ν) grid, and the BIC's choice among them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pelcli.arrays import Floats, soft_threshold
+from pelcli.engine.fit import Fit, fit
+from pelcli.engine.guard import Guard
+from pelcli.engine.pilot import find_pilot, minimize_gmm
+from pelcli.engine.problem import Penalties, Point, Problem
+from pelcli.engine.scaling import Scale, measure_scale
+from pelcli.errors import FitError
+from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
+
+# The default rule, in multiples of the noise level u. docs/method.md gives the reasons.
+FIRST_PI = 0.14
+AUTO_PI = (0.15, 0.2, 0.25, 0.3)
+AUTO_NU = 0.5
+START_THRESHOLD = 0.75
+FALLBACK_PI = tuple(0.1 / 2**halvings for halvings in range(10))
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True)
+class GridPoint:
+    """One fit on the path. `valid_excess` is the guard's statistic."""
+
+    pi: float
+    nu: float
+    fit: Fit
+    df: int
+    bic: float
+    valid_excess: float
+    passes_guard: bool
+
+
+@dataclass(frozen=True)
+class TunedFit:
+    """The whole path, the chosen point, and the units and pilot that they rest on."""
+
+    grid: list[GridPoint]
+    chosen: GridPoint
+    scale: Scale
+    pilot: Floats
+
+    @property
+    def point(self) -> Point:
+        return self.chosen.fit.point
+
+
+def noise_level(model: MomentModel) -> float:
+    """Return u, the order of the largest standardized mean among valid moments."""
+    return float(np.sqrt(np.log(max(model.n_obs, model.n_moments)) / model.n_obs))
+
+
+def tune(
+    model: MomentModel,
+    penalties: Penalties,
+    pis: Sequence[float] | None = None,
+    nus: Sequence[float] | None = None,
+    progress: Progress | None = None,
+) -> TunedFit:
+    """Fit every grid point and choose one. A grid of None takes the default rule."""
+    u = noise_level(model)
+    standard = replace(penalties, standardize=True)
+    pilot = find_pilot(model, standard, AUTO_PI[-1] * u, AUTO_NU * u)
+    scale = measure_scale(model, pilot)
+    guard = Guard(model, scale, pilot)
+    start = Point.cold(pilot, model.n_moments)
+    if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
+        plain = _grid_point(Problem.build(model, scale, penalties, 0, 0), start, guard)
+        return TunedFit([plain], _choose([plain]), scale, pilot)
+
+    first = _first_fit(
+        Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u), start, guard
+    )
+    if first is not None:
+        start, scale = first.point, measure_scale(model, first.point.theta)
+
+    def problem_at(pi: float, nu: float) -> Problem:
+        return Problem.build(model, scale, penalties, pi, nu)
+
+    pi_grid = [factor * u for factor in AUTO_PI] if pis is None else sorted(set(pis))
+    nu_grid = [AUTO_NU * u] if nus is None else sorted(set(nus))
+    grid: list[GridPoint] = []
+    for nu in nu_grid:
+        point, reached = start, FIRST_PI * u
+        for pi in pi_grid:
+            # A leap to a large π lets invalid moments drag θ into the wrong basin.
+            while (reached := 2 * reached) < pi:
+                point = _if_converged(fit(problem_at(reached, nu), point), point)
+            grid.append(_grid_point(problem_at(pi, nu), point, guard))
+            point, reached = _if_converged(grid[-1].fit, point), max(pi, FIRST_PI * u)
+            if progress:
+                progress(len(grid), len(pi_grid) * len(nu_grid))
+
+    # As π falls to zero the fit becomes the pilot, which passes the guard by construction.
+    for factor in FALLBACK_PI if pis is None else ():
+        if any(each.passes_guard for each in grid):
+            break
+        for nu in nu_grid:
+            problem = problem_at(factor * u, nu)
+            grid.append(_grid_point(problem, _thresholded_start(problem, pilot), guard))
+    grid.sort(key=lambda each: (each.nu, each.pi))
+    return TunedFit(grid, _choose(grid), scale, pilot)
+
+
+def _if_converged(result: Fit, otherwise: Point) -> Point:
+    return result.point if result.converged else otherwise
+
+
+def _thresholded_start(problem: Problem, theta: Floats) -> Point:
+    """Start with the moments that are far from zero at θ already released."""
+    model = problem.model
+    means = model.at(theta).weighted_sum(model.equal_weights)
+    threshold = START_THRESHOLD * noise_level(model) * problem.scale.moments
+    auxiliary = soft_threshold(means, threshold) * (model.roles == Role.UNCERTAIN)
+    return Point(theta, auxiliary, np.zeros(model.n_moments))
+
+
+def _first_fit(problem: Problem, cold: Point, guard: Guard) -> Fit | None:
+    """Fit from several starts on one scale, and keep the lowest that the guard allows."""
+    model = problem.model
+
+    def best_of(fits: list[Fit]) -> Fit | None:
+        ranked = sorted(fits, key=lambda each: round(each.objective, 10))
+        allowed = (
+            each
+            for each in ranked
+            if each.converged and guard.excess(each.point.theta) <= guard.limit
+        )
+        return next(allowed, None)
+
+    fits = [fit(problem, cold), fit(problem, _thresholded_start(problem, cold.theta))]
+    best = best_of(fits)
+    if model.parameters.penalized.any():
+        return best
+    if best is None or np.count_nonzero(best.point.auxiliary) > len(model.uncertain) / 4:
+        try:
+            theta = minimize_gmm(model, model.parameters.starts[0], problem.scale)
+        except NonFiniteMomentsError:
+            return best
+        best = best_of([*fits, fit(problem, _thresholded_start(problem, theta))])
+    return best
+
+
+def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:
+    model = problem.model
+    result = fit(problem, start)
+    estimated = ~model.parameters.penalized | (result.point.theta != 0)
+    df = int(np.count_nonzero(estimated) + np.count_nonzero(result.point.auxiliary))
+    excess = guard.excess(result.point.theta) if result.converged else np.nan
+    return GridPoint(
+        pi=problem.on_auxiliary.level,
+        nu=problem.on_multipliers.level,
+        fit=result,
+        df=df,
+        bic=result.el_ratio + np.log(model.n_obs) * df if result.converged else np.nan,
+        valid_excess=excess,
+        passes_guard=bool(excess <= guard.limit),
+    )
+
+
+def _choose(grid: list[GridPoint]) -> GridPoint:
+    converged = [each for each in grid if each.fit.converged]
+    if not converged:
+        closest = min(each.fit.kkt_residual for each in grid)
+        raise FitError(
+            "No grid point met the optimality conditions (the smallest violation was "
+            f"{closest:.2g}). Try the default tuning and penalties, or fewer valid moments."
+        )
+    candidates = [each for each in converged if each.passes_guard] or converged
+    lowest = min(each.bic for each in candidates)
+    # Points that differ only by rounding must not let the order of the rows decide.
+    return next(each for each in candidates if each.bic <= lowest + 1e-5)

@@ -1,0 +1,122 @@
+"""What the engine needs from a moment model.
+
+There are n observations, r moments and p parameters. A model hands out products with its
+n x r matrix of moments rather than the matrix, so that it never has to exist whole.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from pelcli.arrays import EVERY, Floats, Indices, Mask, blocks
+from pelcli.models.units import Units
+
+
+class Role(IntEnum):
+    """How far the user trusts a moment."""
+
+    VALID = 0
+    UNCERTAIN = 1
+    ASSUMED = 2
+
+
+class NonFiniteMomentsError(ArithmeticError):
+    """The moments are undefined at this θ. A line search answers with a shorter step."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The parameters θ: names, starting points (one a row), bounds, and which are penalized."""
+
+    names: Sequence[str]
+    starts: Floats
+    lower: Floats
+    upper: Floats
+    penalized: Mask
+
+    @classmethod
+    def unbounded(cls, names: Sequence[str], start: Floats, penalized: Mask) -> "Parameters":
+        """Describe parameters with one starting point and no bounds."""
+        infinite = np.full(len(names), np.inf)
+        return cls(names, start[None, :], -infinite, infinite, penalized)
+
+
+class MomentValues(ABC):
+    """The moments g_i(θ) at one θ. Arrays hold observations along their last axis."""
+
+    @abstractmethod
+    def block(self, moments: Indices, rows: slice = EVERY, times: Floats | None = None) -> Floats:
+        """Return a new (moments, rows) array, its columns multiplied by `times` if given."""
+
+    @abstractmethod
+    def combine(self, coefficients: Floats) -> Floats:
+        """Return coefficients' g_i for every i."""
+
+    @abstractmethod
+    def weighted_sum(self, weights: Floats, moments: Indices | None = None) -> Floats:
+        """Return Σ w_i g_i, for the given moments or for all."""
+
+    @abstractmethod
+    def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
+        """Return Σ w_i ∇g_i, of shape (moments, parameters)."""
+
+    @abstractmethod
+    def row_gradients(self, coefficients: Floats, parameters: Indices) -> Floats:
+        """Return the derivatives of coefficients' g_i, of shape (parameters, n)."""
+
+    @abstractmethod
+    def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
+        """Return Σ w_i ∇g_i' coefficients, for all parameters."""
+
+    def sensitivity(self) -> Floats | None:
+        """Return how fast each parameter moves a standardized moment, if the model knows."""
+        return None
+
+    def gram(self, moments: Indices, root_weights: Floats) -> Floats:
+        """Return Σ root_weights_i² g_i g_i' over the given moments."""
+        total = np.zeros((len(moments), len(moments)))
+        for rows in blocks(len(root_weights), len(moments)):
+            block = self.block(moments, rows, root_weights[rows])
+            total += block @ block.T
+        return total
+
+
+@dataclass(eq=False)
+class MomentModel(ABC):
+    """A model E g_i(θ) = 0, in working units; `units` leads back to the user's."""
+
+    name: str
+    n_obs: int
+    moment_names: Sequence[str]
+    roles: Indices
+    parameters: Parameters
+    units: Units
+    is_linear: bool
+
+    @abstractmethod
+    def at(self, theta: Floats) -> MomentValues:
+        """Evaluate the moments, or raise NonFiniteMomentsError."""
+
+    @property
+    def n_moments(self) -> int:
+        return len(self.roles)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.parameters.names)
+
+    @cached_property
+    def valid(self) -> Indices:
+        return np.flatnonzero(self.roles == Role.VALID)
+
+    @cached_property
+    def uncertain(self) -> Indices:
+        return np.flatnonzero(self.roles == Role.UNCERTAIN)
+
+    @cached_property
+    def equal_weights(self) -> Floats:
+        return np.full(self.n_obs, 1.0 / self.n_obs)
