@@ -1,0 +1,76 @@
+"""Finding columns by name or pattern, whatever padding or case the file gave them."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from fnmatch import translate
+
+from pelcli.errors import Key, SpecError, name_list, suggestion
+
+
+def tidy(name: str) -> str:
+    """Drop what the eye does not see: padding, doubled spaces and zero-width marks."""
+    if name.isascii() and name.isidentifier():
+        return name
+    return " ".join(re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", name)).split())
+
+
+def natural_order(name: str) -> list[str | int]:
+    """Return a sort key under which w2 comes before w10."""
+    parts = re.split(r"([0-9]{1,30})", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+class Names:
+    """A list of names to search. `noun` and `owner` word the errors: a column of wages.csv."""
+
+    def __init__(self, names: Sequence[str], noun: str, owner: str):
+        self.all = [tidy(name) for name in names]
+        self._noun, self._owner = noun, owner
+        self._by_folded: dict[str, list[int]] = defaultdict(list)
+        for position, name in enumerate(self.all):
+            self._by_folded[name.casefold()].append(position)
+
+    def __contains__(self, name: str) -> bool:
+        return tidy(name).casefold() in self._by_folded
+
+    def position(self, name: str, key: Key = ()) -> int:
+        """Find one name: exactly if possible, else in another case."""
+        wanted = tidy(name)
+        alike = self._by_folded.get(wanted.casefold(), [])
+        found = [position for position in alike if self.all[position] == wanted] or alike
+        if not found:
+            raise SpecError(
+                f"{self._owner} has no {self._noun} '{name}'. {suggestion(name, self.all)}", key
+            )
+        if len(found) > 1:
+            places = name_list(str(position + 1) for position in found)
+            raise SpecError(
+                f"'{name}' could be any of {self._noun}s {places} of {self._owner}. Give them "
+                "different names.",
+                key,
+            )
+        return found[0]
+
+    def is_pattern(self, entry: str) -> bool:
+        return entry not in self and any(symbol in entry for symbol in "*?[")
+
+    def expand(self, entry: str, key: Key) -> list[str]:
+        """Return a literal name as the spec spells it, or every name that a pattern matches."""
+        if not self.is_pattern(entry):
+            self.position(entry, key)
+            return [tidy(entry)]
+        pattern = translate(tidy(entry))
+        exact, loose = re.compile(pattern), re.compile(pattern, re.IGNORECASE)
+        matched = [name for name in self.all if name and loose.match(name)]
+        # Case counts only where the file itself uses it to tell two names apart.
+        if len({name.casefold() for name in matched}) < len(set(matched)):
+            matched = [name for name in matched if exact.match(name)]
+        if not matched:
+            raise SpecError(
+                f"the pattern '{entry}' matches no {self._noun} of {self._owner}. "
+                f"{suggestion(entry, self.all)}",
+                key,
+            )
+        return matched

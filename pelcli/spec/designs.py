@@ -1,0 +1,122 @@
+"""The settings of the simulation designs."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from pelcli.errors import suggestion
+from pelcli.spec.base import Number, Section, fault
+
+SEVERITIES = {"weak": (0.3, 0.5), "moderate": (0.5, 0.7), "strong": (0.7, 0.9)}
+Span = Annotated[list[Number], Field(min_length=2, max_length=2)]
+Rows = Annotated[int, Field(ge=10, le=100_000_000)]
+Columns = Annotated[int, Field(ge=0, le=1_000_000)]
+
+_STRESS_KEYS = ("n", "instruments", "invalid", "delta", "valid_strength", "relevant", "strength")
+STRESS_DESIGNS: dict[str, dict[str, Any]] = {
+    kind: dict(zip(_STRESS_KEYS, row, strict=True))
+    | {"endogeneity": 0.8, "heteroskedastic": kind == "heteroskedastic"}
+    for kind, row in {
+        "few_relevant": (200, 100, 15, [0.5, 0.7], 0.5, 6, [0.3, 0.3]),
+        "heteroskedastic": (1000, 60, 25, [0.2, 0.4], 0.3, 10, [0.2, 0.2]),
+        "majority_invalid": (500, 41, 28, [0.4, 0.6], 0.4, 8, [0.3, 0.3]),
+        "faint": (500, 41, 30, [0.045, 0.045], 0.4, 8, [0.1, 0.1]),
+    }.items()
+}
+
+
+class LinearDesign(Section):
+    """The paper's linear IV design, or a stress design with its settings as defaults."""
+
+    kind: Literal["linear", "few_relevant", "heteroskedastic", "majority_invalid", "faint"] = (
+        "linear"
+    )
+    n: Rows = 200
+    """Rows."""
+    instruments: Columns = 100
+    """All excluded instruments (the paper's d_w): w1, the valid w2_*, and the invalid w3_*."""
+    invalid: Columns = 6
+    """How many of them are invalid (s)."""
+    severity: Literal["weak", "moderate", "strong"] = "moderate"
+    """The paper's three ranges of δ."""
+    delta: Span | None = None
+    """The first and last δ, in place of `severity`."""
+    valid_strength: Number = 0.8
+    """The first-stage coefficient of w1."""
+    relevant: Columns | None = None
+    """How many of w2_* enter the first stage. The default is all."""
+    strength: Span = Field(default=[0.4, 0.1])
+    """The first and last of their coefficients."""
+    endogeneity: Number = Field(default=0.5, gt=-1, lt=1)
+    """The correlation of the two errors (ρ)."""
+    heteroskedastic: bool = False
+    """Multiply the structural error by sqrt((1 + w1²) / 2)."""
+    penalized_controls: Columns = 0
+    """Further controls c_*, fitted with a penalty."""
+    relevant_controls: Columns = 5
+    """How many of c_* enter the outcome and the first stage."""
+    cluster_size: int = Field(default=1, ge=1)
+    """Rows in a cluster."""
+    cluster_correlation: Number = Field(default=0.7, ge=0, le=1)
+    """The correlation of every variable and error within a cluster."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _stress_settings(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        preset = STRESS_DESIGNS.get(str(value.get("kind")), {})
+        return preset | ({"delta": None} if "severity" in value else {}) | dict(value)
+
+    @model_validator(mode="after")
+    def _enough_instruments(self) -> Self:
+        if self.invalid + (self.relevant or 0) >= self.instruments:
+            raise fault(
+                "there must be more instruments than invalid and relevant ones.", "instruments"
+            )
+        return self
+
+
+class PanelDesign(Section):
+    """The paper's nonlinear panel design."""
+
+    kind: Literal["panel"] = "panel"
+    n: Rows = 100
+    """Individuals."""
+    moments: Columns = 120
+    """Periods after the first (r)."""
+    valid: Columns = Field(default=5, ge=2)
+    """How many of the first moments are known to be valid."""
+    invalid: Columns = 6
+    """How many of the last periods have a shifted mean (s)."""
+    shift: Number = 0.3
+    """The size of that shift (σ)."""
+    beta1: Number = 0.5
+    beta2: Number = -2.0
+
+    @model_validator(mode="after")
+    def _enough_moments(self) -> Self:
+        if self.valid + self.invalid > self.moments:
+            raise fault("there are fewer moments than valid and invalid ones.", "moments")
+        return self
+
+
+def _with_known_kind(value: Any) -> Any:
+    value = {"kind": value} if isinstance(value, str) else value
+    kinds = ["linear", "panel", *STRESS_DESIGNS]
+    if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
+        raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
+    return value
+
+
+def _family(value: Any) -> str:
+    kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
+    return "<panel>" if kind == "panel" else "<linear>"
+
+
+_Design = Annotated[
+    Annotated[LinearDesign, Tag("<linear>")] | Annotated[PanelDesign, Tag("<panel>")],
+    Discriminator(_family),
+]
+Design = Annotated[_Design, BeforeValidator(_with_known_kind, json_schema_input_type=_Design | str)]

@@ -1,0 +1,129 @@
+"""From a path, standard input or a mapping to a validated spec."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+from typing import Any, Generic, TypeVar
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from pelcli import limits
+from pelcli.errors import Key, SpecError, suggestion
+from pelcli.spec.base import Section
+from pelcli.spec.document import Origin, decode_spec, parse_yaml
+
+S = TypeVar("S", bound=Section)
+SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Loaded(Generic[S]):
+    """A validated spec and its origin."""
+
+    spec: S
+    origin: Origin
+
+    def resolve(self, path: str | None, key: Key) -> str | None:
+        """Turn the path at `key` into one from the working directory.
+
+        A path given with --set was typed in the working directory, and stays as it is.
+        """
+        if path is None or path == "-" or self.origin.is_overridden(key):
+            return path
+        folder = self.origin.path.parent if self.origin.path else Path()
+        if "\\" in path and not (folder / path).exists():
+            path = PureWindowsPath(path).as_posix()
+        return str(folder / os.path.expanduser(path))  # noqa: PTH111  # Path's version can raise.
+
+
+def load_spec(source: SpecSource, schema: type[S], overrides: Sequence[str] = ()) -> Loaded[S]:
+    """Read a spec, apply `key.path=value` overrides, and validate it."""
+    if isinstance(source, Mapping):
+        origin, document = Origin("spec"), dict(source)
+    else:
+        origin, document = _read(source)
+    for override in overrides:
+        document = _override(document, override, origin)
+    try:
+        return Loaded(schema.model_validate(document), origin)
+    except ValidationError as error:
+        messages = dict.fromkeys(_describe(each, origin) for each in error.errors()[:5])
+        raise SpecError("\n".join(messages)) from None
+
+
+def _read(source: str | os.PathLike[str]) -> tuple[Origin, dict[str, Any]]:
+    if source == "-":
+        origin, content = Origin("standard input"), sys.stdin.buffer.read(limits.SPEC_BYTES + 1)
+    elif isinstance(source, str | os.PathLike):
+        origin = Origin(os.fspath(source), Path(source))
+        try:
+            with Path(source).open("rb") as file:
+                content = file.read(limits.SPEC_BYTES + 1)
+        except OSError as error:
+            raise SpecError(
+                f"Cannot read the spec {origin.name}: {error.strerror}. Check the path, or "
+                "write a first spec with 'pel init DATA'."
+            ) from None
+    else:
+        raise SpecError(f"A spec is a path or a mapping, not a {type(source).__name__}.")
+    document = parse_yaml(decode_spec(content, origin.name), origin)
+    if not isinstance(document, dict):
+        raise SpecError(
+            f"{origin.name} is not a spec: it should hold YAML keys such as 'model:'. "
+            "'pel init DATA' prints a spec to start from."
+        )
+    return origin, document
+
+
+def _override(document: dict[str, Any], override: str, origin: Origin) -> dict[str, Any]:
+    dotted, equals, text = override.partition("=")
+    key = tuple(dotted.strip().split("."))
+    if not equals or not all(key) or len(key) > limits.SPEC_DEPTH:
+        raise SpecError(f"--set {override}: expected key.path=value, as in tuning.pi=0.05.")
+    origin.overridden.append(key)
+    value = parse_yaml(text, Origin(f"--set {dotted}"))
+    return _with_value(document, key, value)
+
+
+def _with_value(mapping: dict[str, Any], key: tuple[str, ...], value: Any) -> dict[str, Any]:
+    head, rest = key[0], key[1:]
+    if rest:
+        below = mapping.get(head)
+        if not isinstance(below, dict):
+            # `data: file.csv` is short for `data: {path: file.csv}`.
+            below = {"path": below} if head == "data" else {}
+        value = _with_value(below, rest, value)
+    return mapping | {head: value}
+
+
+def _describe(error: ErrorDetails, origin: Origin) -> str:
+    context, given = error.get("ctx", {}), error["input"]
+    # Parts in angle brackets name the branch of a union, and are not keys.
+    key = tuple(part for part in error["loc"] if not str(part).startswith("<"))
+    key += context.get("key", ())
+    match error["type"]:
+        case "pel":
+            message = error["msg"]
+        case "missing":
+            message = f"the key '{key[-1]}' is required. Add it."
+        case "model_type" | "dict_type" | "model_attributes_type":
+            message = f"expected indented 'key: value' lines, but found {_shown(given)}."
+        case "literal_error":
+            choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+            message = f"expected {context['expected']}, but found {_shown(given)}."
+            if (nearest := suggestion(str(given), choices)).startswith("Did"):
+                message += f" {nearest}"
+        case _ if key == ("version",):
+            message = f"this release reads version 1, not {_shown(given)}. Upgrade pel."
+        case _:
+            expected = error["msg"].split(", unable")[0].replace("Input should", "this should")
+            message = f"{expected[0].lower()}{expected[1:]}, but found {_shown(given)}."
+    return f"{origin.describe(key)}: {message}"
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
