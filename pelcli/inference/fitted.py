@@ -1,0 +1,56 @@
+"""A model at its chosen PEL fit: the starting point of all inference."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pelcli.arrays import Floats, Indices
+from pelcli.engine.problem import Point
+from pelcli.engine.scaling import Scale
+from pelcli.inference.variance import Variance
+from pelcli.models.protocol import MomentModel, MomentValues, Role
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`standardized` says whether PPEL projects in standard units or in the user's."""
+
+    model: MomentModel
+    point: Point
+    scale: Scale
+    variance: Variance
+    standardized: bool
+
+    @cached_property
+    def values(self) -> MomentValues:
+        return self.model.at(self.point.theta)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """Return the mean Jacobian of all moments in all parameters."""
+        model = self.model
+        return self.values.jacobian(
+            model.equal_weights, np.arange(model.n_moments), np.arange(model.n_parameters)
+        )
+
+    @cached_property
+    def estimated(self) -> Indices:
+        """Return the parameters that the penalty has not set to zero."""
+        return np.flatnonzero(~self.model.parameters.penalized | (self.point.theta != 0))
+
+    @cached_property
+    def trusted(self) -> Indices:
+        """Return the valid moments, and for each penalized parameter kept its own moment.
+
+        A parameter's own moment is the assumed one that it moves most.
+        """
+        assumed = np.flatnonzero(self.model.roles == Role.ASSUMED)
+        kept = self.estimated[self.model.parameters.penalized[self.estimated]]
+        if not len(assumed) or not len(kept):
+            return self.model.valid
+        from scipy.optimize import linear_sum_assignment
+
+        pull = self.jacobian[np.ix_(assumed, kept)] * self.scale.parameters[kept]
+        own, _ = linear_sum_assignment(-np.abs(pull) / self.scale.moments[assumed, None])
+        return np.union1d(self.model.valid, assumed[own])

@@ -1,0 +1,166 @@
+"""Projected PEL (the paper's section 5), for any few entries of ψ = (θ, ξ).
+
+A target is a position in ψ: parameter l is l, and moment k's ξ is p + k.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.inference.estimates import WithheldError
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.projection import sparsest_combination
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
+from pelcli.models.units import Units
+
+_MAX_STEPS = 50
+
+
+@dataclass(frozen=True)
+class ProjectedMoments:
+    """The m functions A h_i(ψ), as the m targets move and the rest of ψ stays at its estimate.
+
+    A point is the targets' values in the user's units. One unit of each moves θ and ξ by a
+    column of `theta_steps` and of `auxiliary_steps`.
+    """
+
+    fitted: Fitted
+    rows: Floats
+    pel_values: Floats
+    theta_steps: Floats
+    auxiliary_steps: Floats
+
+    def values_at(self, point: Floats) -> MomentValues:
+        model = self.fitted.model
+        theta = self.fitted.point.theta + self.theta_steps @ (point - self.pel_values)
+        if (theta < model.parameters.lower).any() or (theta > model.parameters.upper).any():
+            raise NonFiniteMomentsError
+        return model.at(theta)
+
+    def series(self, point: Floats, values: MomentValues) -> Floats:
+        """Return the (m, n) projected moments, given the model's `values` at the point."""
+        auxiliary = self.fitted.point.auxiliary + self.auxiliary_steps @ (point - self.pel_values)
+        return np.array([values.combine(row) - row @ auxiliary for row in self.rows])
+
+    def slope(self, values: MomentValues) -> Floats:
+        """Return the m x m derivative of their mean."""
+        weights = self.fitted.model.equal_weights
+        gradients = np.array([values.gradient(weights, row) for row in self.rows])
+        return gradients @ self.theta_steps - self.rows @ self.auxiliary_steps
+
+
+@dataclass(frozen=True)
+class ProjectedEstimate:
+    """The root of the projected moments, with its sandwich covariance."""
+
+    moments: ProjectedMoments
+    values: Floats
+    covariance: Floats
+
+
+class Projector:
+    """Solves the linear programs for one fit and one ζ, each target's only once."""
+
+    def __init__(self, fitted: Fitted, zeta: float):
+        model = fitted.model
+        self._fitted = fitted
+        self._frame = model.units
+        if fitted.standardized:
+            self._frame = Units.scaling(1 / fitted.scale.parameters, 1 / fitted.scale.moments)
+        self._from_frame = self._frame.parameters.inverse()
+        self._jacobian = self._from_frame.transposed()(self._frame.moments(fitted.jacobian).T).T
+        self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
+        self._rows: dict[int, Floats] = {}
+        self.slack = zeta * self._rate
+        self.raised_slack: dict[int, float] = {}
+
+    def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
+        """Estimate the targets jointly, or raise WithheldError."""
+        model, point = self._fitted.model, self._fitted.point
+        directions = np.array([self._direction(target) for target in targets])
+        steps = np.linalg.solve(directions @ directions.T, directions).T
+        user = np.r_[
+            model.units.user_theta(point.theta), model.units.moments.factor * point.auxiliary
+        ]
+        moments = ProjectedMoments(
+            self._fitted,
+            rows=np.array([self._row(target) for target in targets]),
+            pel_values=user[list(targets)],
+            theta_steps=self._from_frame(steps[: model.n_parameters]),
+            auxiliary_steps=steps[model.n_parameters :] / self._frame.moments.factor[:, None],
+        )
+        return _solve(moments)
+
+    def _direction(self, target: int) -> Floats:
+        """Return the gradient of the user's target in the frame's ψ.
+
+        Only the intercept has more than one entry, because centring mixes the slopes into it.
+        """
+        model = self._fitted.model
+        direction = np.zeros(model.n_parameters + model.n_moments)
+        if target < model.n_parameters:
+            row = model.units.parameters.row(target)
+            direction[: model.n_parameters] = self._from_frame.transposed()(row)
+        else:
+            moment = target - model.n_parameters
+            direction[target] = (
+                model.units.moments.factor[moment] / self._frame.moments.factor[moment]
+            )
+        return direction
+
+    def _row(self, target: int) -> Floats:
+        if target not in self._rows:
+            direction = self._direction(target)
+            direction /= np.linalg.norm(direction)
+            slack = self.slack
+            while (row := self._combination(direction, slack)) is None:
+                slack = self.raised_slack[target] = max(2 * slack, 1e-4)
+            if not row.any():
+                raise WithheldError(f"a slack of {slack:.2g} leaves no moment in its projection")
+            self._rows[target] = self._frame.moments.transposed()(row)
+        return self._rows[target]
+
+    def _combination(self, direction: Floats, slack: float) -> Floats | None:
+        model = self._fitted.model
+        on_theta, on_auxiliary = np.split(direction, [model.n_parameters])
+        # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
+        room = np.where(model.roles == Role.UNCERTAIN, slack, np.inf)
+        return sparsest_combination(
+            self._jacobian,
+            on_theta - slack,
+            on_theta + slack,
+            -on_auxiliary - room,
+            room - on_auxiliary,
+        )
+
+
+def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
+    """Find the root nearest the PEL estimate by damped Newton steps."""
+    point, values = moments.pel_values, moments.fitted.values
+    series = moments.series(point, values)
+    spread = np.sqrt((series**2).mean(axis=1))
+    for _ in range(_MAX_STEPS):
+        means = series.mean(axis=1)
+        distance = np.linalg.norm(means / spread)
+        try:
+            inverse = np.linalg.inv(moments.slope(values))
+        except (np.linalg.LinAlgError, NonFiniteMomentsError):
+            raise WithheldError("its projected moments do not depend on it") from None
+        if distance < 1e-10:
+            covariance = inverse @ moments.fitted.variance.matrix(series) @ inverse.T
+            return ProjectedEstimate(moments, point, covariance)
+        for halvings in range(30):
+            trial = point - 0.5**halvings * (inverse @ means)
+            try:
+                values = moments.values_at(trial)
+            except NonFiniteMomentsError:
+                continue
+            series = moments.series(trial, values)
+            if np.linalg.norm(series.mean(axis=1) / spread) < distance:
+                point = trial
+                break
+        else:
+            break
+    raise WithheldError("its projected moments have no root near the PEL estimate")
