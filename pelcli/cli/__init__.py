@@ -1,0 +1,1 @@
+"""The `pel` command. Heavy imports wait inside the commands, so that help is instant."""

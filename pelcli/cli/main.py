@@ -1,0 +1,74 @@
+"""The command group, and the one place where faults become messages and exit statuses."""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from pelcli.cli.fitting import estimate, select
+from pelcli.cli.options import debug_option
+from pelcli.errors import PelError
+from pelcli.version import __version__
+
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+            return result
+        except (click.ClickException, click.exceptions.Exit):
+            raise
+        except BrokenPipeError:
+            # The reader has all it wants. Python would complain when it flushes at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+        except (Exception, KeyboardInterrupt) as error:
+            if ctx.meta.get("debug"):
+                raise
+            from pelcli.cli.output import report
+
+            message, status = _explain(error)
+            report("error", message)
+            ctx.exit(status)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, PelError):
+        return str(error), error.exit_status
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted.", _INTERRUPTED
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer rows or columns, or a larger machine.", 2
+    if isinstance(error, OSError):
+        return f"{error}.", 2
+    return f"pel failed unexpectedly ({error!r}). Run it with --debug, and report the output.", 3
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="\b\nExample:\n  pel estimate specs/linear.yaml --out results",
+)
+@click.version_option(__version__, prog_name="pel", message="%(prog)s %(version)s")
+@debug_option
+def pel() -> None:
+    """Cull invalid instruments by penalized empirical likelihood, and estimate with the rest.
+
+    Exit status: 0 success, 2 a fault in the command, spec or data, 3 no trustworthy fit.
+    """
+
+
+for _command in (estimate, select):
+    pel.add_command(_command)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # Piped CSV and JSON are UTF-8 on every system; a terminal keeps its own encoding.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
+    pel(prog_name="pel")

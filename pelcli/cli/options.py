@@ -1,0 +1,69 @@
+"""The options that the commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def _remember(context: click.Context, parameter: click.Parameter, value: bool) -> None:
+    if value:
+        context.meta[str(parameter.name)] = True
+
+
+debug_option = click.option(
+    "--debug", is_flag=True, expose_value=False, callback=_remember, help="Show tracebacks."
+)
+quiet_option = click.option(
+    "--quiet",
+    "-q",
+    is_flag=True,
+    expose_value=False,
+    callback=_remember,
+    help="No progress or notices. Warnings and errors still appear.",
+)
+spec_argument = click.argument("spec", type=click.Path(allow_dash=True))
+data_option = click.option(
+    "--data",
+    type=click.Path(allow_dash=True),
+    help="The data file, in place of the spec's; - is standard input.",
+)
+out_option = click.option(
+    "--out", type=click.Path(), metavar="DIR", help="The folder for the result files."
+)
+format_option = click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+    help="What goes to standard output.",
+)
+set_option = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY.PATH=VALUE",
+    help="Change one key of the spec. Repeatable.",
+)
+jobs_option = click.option(
+    "--jobs",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Processes for simulate and stability (default: all cores). Never changes the numbers.",
+)
+
+
+def spec_options(command: Command) -> Command:
+    """Add the SPEC argument and the options of every command that runs a spec."""
+    shared = (out_option, format_option, set_option, jobs_option, quiet_option, debug_option)
+    for option in reversed((spec_argument, *shared)):
+        command = option(command)
+    return command
+
+
+def example(*lines: str) -> str:
+    """Return a help epilog that click will not wrap."""
+    return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)

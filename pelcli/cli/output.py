@@ -1,0 +1,72 @@
+"""Results to standard output; progress, notices and warnings to standard error."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+from rich.console import Console, RenderableType
+
+from pelcli.results.text import as_text, literal
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STYLES = {"error": "bold red", "warning": "bold yellow"}
+
+
+def _is_quiet() -> bool:
+    return bool(click.get_current_context().meta.get("quiet"))
+
+
+def report(kind: str, message: str) -> None:
+    """Print an error or a warning."""
+    line = literal(f"{kind}: ", _STYLES[kind]).append(literal(message, "not bold default"))
+    Console(stderr=True, soft_wrap=True).print(line)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        report("warning", warning)
+
+
+def notice(message: str) -> None:
+    if not _is_quiet():
+        click.echo(literal(message).plain, err=True)
+
+
+def show(view: RenderableType) -> None:
+    if sys.stdout.isatty():
+        Console().print(view)
+    else:
+        click.echo(as_text(view))
+
+
+def emit(
+    output_format: str, content: Any, table: "pd.DataFrame", view: Callable[[Any], RenderableType]
+) -> None:
+    """Print `content` as JSON, its main `table` as CSV, or its terminal `view`."""
+    from pelcli.results.formats import csv_text, json_text, plain
+
+    if output_format == "table":
+        show(view(plain(content)))
+    else:
+        sys.stdout.write(json_text(content) if output_format == "json" else csv_text(table))
+        sys.stdout.flush()
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None] | None]:
+    """Yield a function of (done, total) that moves a bar; or None, off a terminal."""
+    if _is_quiet() or not sys.stderr.isatty():
+        yield None
+        return
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,71 @@
+"""The steps from a spec to a result, shared by the Python interface and the commands."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from pelcli.data.read import read_source
+from pelcli.data.source import frame_source
+from pelcli.data.table import Table
+from pelcli.engine.problem import Penalties
+from pelcli.engine.tuning import Progress, TunedFit, tune
+from pelcli.errors import SpecError
+from pelcli.inference.analysis import analyze
+from pelcli.models.setup import Setup, build_setup
+from pelcli.results.assemble import assemble
+from pelcli.results.result import Result
+from pelcli.spec.document import Origin
+from pelcli.spec.loader import SpecSource, load_spec
+from pelcli.spec.schema import Spec, grid_values
+from pelcli.threads import single_blas_thread
+
+DataSource: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """A spec whose paths start from the working directory, with its data open."""
+
+    spec: Spec
+    origin: Origin
+    table: Table
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [path for path in (self.origin.path, self.table.source.path) if path]
+
+
+def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[str] = ()) -> Job:
+    """Read the spec and open the data; `data` takes the place of the spec's own."""
+    loaded = load_spec(source, Spec, overrides)
+    path = loaded.resolve(loaded.spec.data.path, ("data", "path"))
+    if data is not None:
+        path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    directory = loaded.resolve(loaded.spec.output.directory, ("output", "directory"))
+    spec = loaded.spec.replacing("data", path=path).replacing("output", directory=directory)
+    with loaded.origin.locating_errors():
+        if path == "-" and source == "-":
+            raise SpecError("The spec and the data cannot both come from standard input.")
+        if path is None and data is None:
+            raise SpecError("no data file is named. Add this key, or pass --data PATH.", ("data",))
+        table = Table(frame_source(data) if path is None else read_source(path))
+    return Job(spec, loaded.origin, table)
+
+
+def fit_path(spec: Spec, setup: Setup, progress: Progress | None = None) -> TunedFit:
+    penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
+    pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
+    return tune(setup.model, penalties, pis, nus, progress)
+
+
+def run(job: Job, intervals: bool, progress: Progress | None = None) -> Result:
+    """Build the model, fit the path, infer, and gather the result."""
+    with job.origin.locating_errors(), single_blas_thread():
+        setup = build_setup(job.spec, job.table)
+        tuned = fit_path(job.spec, setup, progress)
+        analysis = analyze(job.spec, setup, tuned, intervals)
+        return assemble(job.spec, job.table, setup, tuned, analysis, job.inputs)

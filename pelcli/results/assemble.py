@@ -1,0 +1,58 @@
+"""Putting one run's parts together as a Result."""
+
+import platform
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pelcli.data.table import Table
+from pelcli.engine.tuning import TunedFit
+from pelcli.inference.analysis import Analysis
+from pelcli.models.setup import Setup
+from pelcli.results import tables
+from pelcli.results.formats import FORMAT_VERSION
+from pelcli.results.result import Result
+from pelcli.results.tuning_warnings import tuning_warnings
+from pelcli.spec.schema import Spec
+from pelcli.version import __version__
+
+
+def assemble(
+    spec: Spec, table: Table, setup: Setup, tuned: TunedFit, analysis: Analysis, inputs: list[Path]
+) -> Result:
+    model, levels = setup.model, spec.inference.levels
+    content = {
+        "format_version": FORMAT_VERSION,
+        "command": "estimate" if analysis.estimates else "select",
+        "n_obs": table.n_rows,
+        "n_dropped": table.n_dropped,
+        "focus": setup.focus,
+        "estimates": tables.estimates_table(analysis, levels),
+        "moments": tables.moments_table(analysis, levels[0]),
+        "tuning": tables.tuning_table(model, tuned),
+        "path": tables.path_records(model, tuned, setup.focus),
+        "sensitivity": tables.sensitivity_table(analysis, levels)
+        if len(analysis.sensitivity) > 1
+        else [],
+        "diagnostics": {},
+        "warnings": [*tuning_warnings(model, tuned, spec.tuning), *table.notes, *analysis.warnings],
+        "spec": resolved_spec(spec, setup),
+        "provenance": provenance() | {"data": table.source.name, "data_sha256": table.sha256()},
+    }
+    return Result(content, inputs)
+
+
+def resolved_spec(spec: Spec, setup: Setup) -> dict[str, Any]:
+    """Return the spec with its defaults filled in and its patterns expanded. It runs as it is."""
+    document = spec.model_dump(by_alias=True, exclude_none=True)
+    for (section, key), names in setup.resolved.items():
+        document[str(section)][key] = names
+    return document
+
+
+def provenance() -> dict[str, Any]:
+    versions = {"pel": __version__, "python": platform.python_version()}
+    return {"versions": versions | {each.__name__: each.__version__ for each in (np, scipy, pd)}}

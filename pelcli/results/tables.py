@@ -1,0 +1,132 @@
+"""The result tables, in the user's units."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pelcli.arrays import Floats
+from pelcli.engine.tuning import TunedFit
+from pelcli.inference.analysis import Analysis
+from pelcli.inference.estimates import Estimates
+from pelcli.inference.validity import holm, normal_p_values
+from pelcli.models.protocol import MomentModel, Role
+from pelcli.results.methods import CAVEATS, LABELS
+
+_INTERVAL_COLUMNS = [
+    "parameter",
+    "estimate",
+    "std_error",
+    "level",
+    "ci_lower",
+    "ci_upper",
+    "p_value",
+]
+ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat"]
+
+
+def _wald(values: Floats, std_errors: Floats, level: Floats | float) -> dict[str, Floats]:
+    margin = ndtri((1 + level) / 2) * std_errors
+    p_values = normal_p_values(values, std_errors)
+    return {"ci_lower": values - margin, "ci_upper": values + margin, "p_value": p_values}
+
+
+def _intervals(
+    groups: Mapping[Any, Estimates], label: str, levels: Sequence[float]
+) -> dict[str, Any]:
+    """Return columns with a row for each group, parameter and level."""
+    rows = [
+        (group, name, value, std_error, level)
+        for group, each in groups.items()
+        for name, value, std_error in zip(each.names, each.values, each.std_errors, strict=True)
+        for level in levels
+    ]
+    values, std_errors, row_levels = np.array([row[2:] for row in rows]).reshape(-1, 3).T
+    return {
+        label: [row[0] for row in rows],
+        "parameter": [row[1] for row in rows],
+        "estimate": values,
+        "std_error": std_errors,
+        "level": row_levels,
+        **_wald(values, std_errors, row_levels),
+    }
+
+
+def estimates_table(analysis: Analysis, levels: Sequence[float]) -> pd.DataFrame:
+    ordered = {
+        method: analysis.estimates[method] for method in LABELS if method in analysis.estimates
+    }
+    columns = _intervals(ordered, "method", levels)
+    return pd.DataFrame(columns | {"caveat": [CAVEATS.get(each, "") for each in columns["method"]]})
+
+
+def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> pd.DataFrame:
+    return pd.DataFrame(_intervals(dict(sorted(analysis.sensitivity.items())), "zeta", levels))
+
+
+def moments_table(analysis: Analysis, level: float) -> pd.DataFrame:
+    fitted = analysis.fitted
+    model, point = fitted.model, fitted.point
+    unit = model.units.moments.factor
+    multipliers = model.units.user_multipliers(point.multipliers)
+    tested, std_errors = np.full((2, model.n_moments), np.nan)
+    if analysis.validity:
+        tested, std_errors = analysis.validity.estimates, analysis.validity.std_errors
+    wald = _wald(tested, std_errors, level)
+    return pd.DataFrame(
+        {
+            "moment": list(model.moment_names),
+            "role": np.array([role.name.lower() for role in Role])[model.roles],
+            "selected": point.auxiliary == 0,
+            "binding": multipliers != 0,
+            # Adding zero turns -0.0 into 0.0.
+            "xi": point.auxiliary * unit + 0.0,
+            "multiplier": multipliers + 0.0,
+            "scale": fitted.scale.moments * unit if fitted.standardized else 1.0,
+            "xi_estimate": tested,
+            "std_error": std_errors,
+            **wald,
+            "p_holm": holm(wald["p_value"]),
+        }
+    )
+
+
+def tuning_table(model: MomentModel, tuned: TunedFit) -> pd.DataFrame:
+    rows = []
+    for each in tuned.grid:
+        fit, uncertain = each.fit, model.uncertain
+        rows.append(
+            {
+                "pi": each.pi,
+                "nu": each.nu,
+                "bic": each.bic,
+                "el_ratio": fit.el_ratio if fit.converged else np.nan,
+                "df": each.df,
+                "n_selected": int((fit.point.auxiliary[uncertain] == 0).sum()),
+                "n_binding": int(np.count_nonzero(fit.point.multipliers[uncertain])),
+                "converged": fit.converged,
+                "kkt_residual": _finite(fit.kkt_residual),
+                "chosen": each is tuned.chosen,
+                "valid_excess": _finite(each.valid_excess),
+                "passes_guard": each.passes_guard,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def path_records(model: MomentModel, tuned: TunedFit, focus: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the PEL estimate of each focus parameter at each grid point that converged."""
+    positions = {name: model.parameters.names.index(name) for name in focus}
+    return [
+        {"pi": each.pi, "nu": each.nu, "parameter": name, "estimate": theta[position]}
+        for each in tuned.grid
+        if each.fit.converged
+        for theta in [model.units.user_theta(each.fit.point.theta)]
+        for name, position in positions.items()
+    ]
+
+
+def _finite(value: float) -> float:
+    return value if np.isfinite(value) else np.nan

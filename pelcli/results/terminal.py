@@ -1,0 +1,112 @@
+"""A result at a glance. It stays short however many moments there are."""
+
+from collections.abc import Iterator
+
+from rich.console import Group, RenderableType
+
+from pelcli.errors import name_list
+from pelcli.results import wording
+from pelcli.results.methods import CAVEATS, LABELS
+from pelcli.results.text import grid, literal, paragraph
+from pelcli.results.wording import ABSENT, Record, interval, number, p_value, percent
+
+_MOST_PARAMETERS = 12
+_MOST_FOCUS = 3
+_MOST_REJECTED = 15
+
+
+def result_view(result: Record) -> RenderableType:
+    sections: list[list[RenderableType]] = [[literal(wording.sample_sentence(result), "bold")]]
+    if result["estimates"]:
+        sections += [
+            list(_headline(result)),
+            list(_other_methods(result)),
+            list(_sensitivity(result)),
+        ]
+    sections += [list(_selection(result)), [paragraph(wording.tuning_sentence(result))]]
+    spaced = [part for section in sections if section for part in (literal(""), *section)]
+    return Group(*spaced[1:])
+
+
+def _rows(result: Record, method: str) -> list[Record]:
+    return [row for row in result["estimates"] if row["method"] == method]
+
+
+def _cells(row: Record) -> list[str]:
+    return [number(row["estimate"], row["std_error"]), number(row["std_error"]), interval(row)]
+
+
+def _headline(result: Record) -> Iterator[RenderableType]:
+    first_level, *other_levels = result["spec"]["inference"]["levels"]
+    beside = "2sls" if _rows(result, "2sls") else "el"
+    benchmark = {row["parameter"]: row for row in _rows(result, beside)}
+    names = list(dict.fromkeys(row["parameter"] for row in _rows(result, "ppel")))
+    lines = []
+    for row in _rows(result, "ppel"):
+        name, other = row["parameter"], benchmark.get(row["parameter"])
+        if name not in names[:_MOST_PARAMETERS]:
+            break
+        if row["level"] == first_level:
+            compared = _cells(other)[:2] if other else [ABSENT, ABSENT]
+            lines.append([name, *_cells(row), p_value(row["p_value"]), *compared])
+        elif row["level"] in other_levels:
+            lines.append(["", "", "", f"{percent(row['level'])} {interval(row)}", "", "", ""])
+    headers = ["PPEL", "std. err.", f"{percent(first_level)} interval", "p", LABELS[beside]]
+    yield grid(["", *headers, "std. err."], lines)
+    if len(names) > _MOST_PARAMETERS:
+        yield literal(f"and {len(names) - _MOST_PARAMETERS:,} more; --format csv lists all", "dim")
+
+
+def _other_methods(result: Record) -> Iterator[RenderableType]:
+    level, focus = result["spec"]["inference"]["levels"][0], result["focus"][:_MOST_FOCUS]
+    methods = ["refit", "pel", "db_pel"] + ["el"] * bool(_rows(result, "2sls"))
+    rows = [
+        row
+        for name in focus
+        for method in methods
+        for row in _rows(result, method)
+        if row["parameter"] == name and row["level"] == level
+    ]
+    lines = [[row["parameter"], LABELS[row["method"]], *_cells(row)] for row in rows]
+    yield grid(
+        ["", "method", "estimate", "std. err.", f"{percent(level)} interval"], lines, labels=2
+    )
+    for caveat in dict.fromkeys(CAVEATS[row["method"]] for row in rows if row["method"] in CAVEATS):
+        yield paragraph(caveat, "dim")
+
+
+def _sensitivity(result: Record) -> Iterator[RenderableType]:
+    level = result["spec"]["inference"]["levels"][0]
+    lines = [
+        [name, f"{row['zeta']:g}", *_cells(row)]
+        for name in result["focus"][:_MOST_FOCUS]
+        for row in result["sensitivity"]
+        if row["parameter"] == name and row["level"] == level
+    ]
+    if lines:
+        yield grid(["", "ζ", "PPEL", "std. err.", f"{percent(level)} interval"], lines)
+
+
+def _selection(result: Record) -> Iterator[RenderableType]:
+    yield paragraph(wording.selection_sentence(result), "bold")
+    rejected = wording.rejected_moments(result)
+    if rejected and result["estimates"]:
+        yield paragraph(
+            "Rejected: " + name_list((row["moment"] for row in rejected), _MOST_REJECTED)
+        )
+    elif rejected:
+        lines = [
+            [
+                row["moment"],
+                number(row["xi_estimate"], row["std_error"]),
+                number(row["std_error"]),
+                p_value(row["p_value"]),
+                p_value(row["p_holm"]),
+            ]
+            for row in rejected[:_MOST_REJECTED]
+        ]
+        yield grid(["rejected", "ξ", "std. err.", "p", "Holm p"], lines)
+        if len(rejected) > _MOST_REJECTED:
+            yield literal(
+                f"and {len(rejected) - _MOST_REJECTED:,} more; --list rejected names all", "dim"
+            )

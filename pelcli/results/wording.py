@@ -1,0 +1,84 @@
+"""Numbers and findings in words, shared by every view of a result."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from pelcli.errors import counted
+
+Record = Mapping[str, Any]
+ABSENT = "n/a"
+
+
+def number(value: float | None, precision_of: float | None = None) -> str:
+    """Show a value to the third significant digit of `precision_of`, usually its standard error."""
+    if value is None or math.isnan(value):
+        return ABSENT
+    if math.isinf(value):
+        return "inf" if value > 0 else "-inf"
+    reference = abs(precision_of or value)
+    if reference == 0:
+        return "0"
+    decimals = 2 - math.floor(math.log10(reference))
+    if decimals > 8 or abs(value) >= 1e10:
+        return f"{value:.3e}"
+    return f"{value:z.{max(decimals, 0)}f}"
+
+
+def p_value(value: float | None) -> str:
+    return ABSENT if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def interval(row: Record) -> str:
+    if row["ci_lower"] is None:
+        return ABSENT
+    lower, upper = (number(row[end], row["std_error"]) for end in ("ci_lower", "ci_upper"))
+    return f"[{lower}, {upper}]"
+
+
+def uncertain_moments(result: Record) -> list[Record]:
+    return [row for row in result["moments"] if row["role"] == "uncertain"]
+
+
+def rejected_moments(result: Record) -> list[Record]:
+    """Return the rejected moments, the most clearly invalid first."""
+    rejected = [row for row in uncertain_moments(result) if not row["selected"]]
+    return sorted(rejected, key=lambda row: row["p_value"] or 0.0)
+
+
+def moment_noun(result: Record) -> str:
+    return "instrument" if result["spec"].get("instruments", {}).get("valid") else "moment"
+
+
+def sample_sentence(result: Record) -> str:
+    model = result["spec"]["model"]
+    subject = model["kind"] + (f" for {model['outcome']}" if "outcome" in model else "")
+    sample = counted(result["n_obs"], "row")
+    if result.get("n_clusters"):
+        sample += f" in {counted(result['n_clusters'], 'cluster')}"
+    if result["n_dropped"]:
+        sample += f" ({result['n_dropped']:,} dropped)"
+    return f"{subject}, {sample}"
+
+
+def selection_sentence(result: Record) -> str:
+    total, noun = len(uncertain_moments(result)), moment_noun(result)
+    if not total:
+        return f"No uncertain {noun}s, so there was nothing to select."
+    rejected = len(rejected_moments(result))
+    herd = counted(total, f"uncertain {noun}")
+    return f"Rejected {rejected:,} of {herd}, and kept {total - rejected:,}."
+
+
+def tuning_sentence(result: Record) -> str:
+    chosen = next(row for row in result["tuning"] if row["chosen"])
+    certificate = f"Optimality conditions hold to {max(chosen['kkt_residual'], 1e-16):.0e}."
+    if chosen["pi"] == 0:
+        return f"No tuning: PEL is plain EL. {certificate}"
+    count = len(result["tuning"])
+    how = f"by BIC among {count:,} grid points" if count > 1 else "as given"
+    return f"Tuning: π = {chosen['pi']:.3g}, ν = {chosen['nu']:.3g}, {how}. {certificate}"

@@ -1,0 +1,1 @@
+"""Simulation designs, Monte Carlo studies and subsample stability."""
