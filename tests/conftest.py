@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.helpers import linear_draw
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of other people's data, which the project does not hold."""
+    folder = os.environ.get("PEL_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("PEL_REFERENCE_DATA does not name the folder of reference data")
+    return Path(folder)
+
+
+@pytest.fixture
+def small():
+    """150 rows, with 8 valid and 3 invalid uncertain instruments."""
+    return linear_draw(n=150, instruments=12, invalid=3)
