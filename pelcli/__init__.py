@@ -11,6 +11,7 @@ from pelcli.version import __version__
 
 if TYPE_CHECKING:
     from pelcli.api import estimate, select
+    from pelcli.models.registry import register
     from pelcli.results.result import Result, load
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "__version__",
     "estimate",
     "load",
+    "register",
     "select",
 ]
 
@@ -31,6 +33,7 @@ __all__ = [
 _HOMES = {
     "estimate": "pelcli.api",
     "select": "pelcli.api",
+    "register": "pelcli.models.registry",
     "Result": "pelcli.results.result",
     "load": "pelcli.results.result",
 }

@@ -1,9 +1,10 @@
 """Reading a raw column as the numbers or the labels that the user sees in it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import compress
 from numbers import Real
 from string import ascii_lowercase
 from typing import Any
@@ -74,6 +75,18 @@ class Labels:
 
     codes: Indices
     levels: list[str]
+
+    def at(self, rows: Indices) -> "Labels":
+        """Return some rows, with only the levels that they hold."""
+        codes = self.codes[rows]
+        present = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        recode = np.append(np.cumsum(present) - 1, -1)
+        return Labels(recode[codes], list(compress(self.levels, present)))
+
+    def renamed(self, names: Mapping[str, str]) -> "Labels":
+        """Show levels by their value labels, unless that would give two levels one name."""
+        levels = [tidy(names.get(level, level)) for level in self.levels]
+        return Labels(self.codes, levels) if len(set(levels)) == len(levels) else self
 
 
 def parse_number(text: str, decimal: str) -> float | None:

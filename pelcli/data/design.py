@@ -90,7 +90,7 @@ class Design:
 
 
 def build_design(
-    table: Table, lists: Mapping[Use, Sequence[str]], intercept: bool
+    table: Table, lists: Mapping[Use, Sequence[str]], intercept: bool, also_used: Sequence[str] = ()
 ) -> tuple[Design, dict[Key, list[str]]]:
     """Build the design, and return with it each list with its patterns expanded."""
     expanded = assign_roles(table.names, {KEYS[use]: lists[use] for use in lists}, table.notes)
@@ -106,7 +106,7 @@ def build_design(
             "or set model.intercept to false.",
             KEYS[uses[names.index(CONSTANT, 1)]],
         )
-    table.drop_incomplete(names[intercept:])
+    table.drop_incomplete([*names[intercept:], *also_used])
     _require_rows(table, sum(use <= Use.VALID for use in uses))
 
     values = np.ones((len(names), table.n_rows))

@@ -26,11 +26,15 @@ class Names:
     """A list of names to search. `noun` and `owner` word the errors: a column of wages.csv."""
 
     def __init__(self, names: Sequence[str], noun: str, owner: str):
-        self.all = [tidy(name) for name in names]
+        self.all: list[str] = []
         self._noun, self._owner = noun, owner
         self._by_folded: dict[str, list[int]] = defaultdict(list)
-        for position, name in enumerate(self.all):
-            self._by_folded[name.casefold()].append(position)
+        for name in names:
+            self.append(name)
+
+    def append(self, name: str) -> None:
+        self.all.append(tidy(name))
+        self._by_folded[self.all[-1].casefold()].append(len(self.all) - 1)
 
     def __contains__(self, name: str) -> bool:
         return tidy(name).casefold() in self._by_folded

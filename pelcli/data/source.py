@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ class Source:
     row_numbers: Sequence[Any]
     row_word: str = "row"
     decimal: str | None = "."
-    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     sha256: str | None = None
     path: Path | None = None
@@ -35,10 +36,13 @@ def frame_source(frame: pd.DataFrame, name: str = "the data frame") -> Source:
         raise DataError(f"data must be a pandas DataFrame, not a {type(frame).__name__}.")
     levels = [level for level in frame.index.names if level and level not in frame.columns]
 
-    def read(positions: Sequence[int]) -> list[pd.Series]:
-        columns = [column for _, column in frame.items()]
-        columns += [pd.Series(frame.index.get_level_values(level)) for level in levels]
-        return [columns[position] for position in positions]
-
     headers = [str(header) for header in [*frame.columns, *levels]]
-    return Source(name, headers, read, frame.index, row_word="index")
+    return Source(name, headers, partial(_frame_columns, frame, levels), frame.index, "index")
+
+
+def _frame_columns(
+    frame: pd.DataFrame, levels: list[Any], positions: Sequence[int]
+) -> list[pd.Series]:
+    columns = [column for _, column in frame.items()]
+    columns += [pd.Series(frame.index.get_level_values(level)) for level in levels]
+    return [columns[position] for position in positions]

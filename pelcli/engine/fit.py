@@ -18,7 +18,6 @@ from pelcli.engine.problem import Point, Problem
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 _TARGET = CERTIFIED / 100
-_MAX_ROUNDS = 400
 _STALLED_ROUNDS = 60
 
 
@@ -37,11 +36,11 @@ class Fit:
         return self.kkt_residual <= CERTIFIED
 
 
-def fit(problem: Problem, start: Point) -> Fit:
+def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Fit:
     """Find the local solution that descent from `start` leads to."""
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            certificate = _iterate(problem, start)
+            certificate = _iterate(problem, start, max_rounds)
     except (NonFiniteMomentsError, np.linalg.LinAlgError):
         certificate = None
     if certificate is None:
@@ -58,12 +57,12 @@ def fit(problem: Problem, start: Point) -> Fit:
     return Fit(point, certificate.weights, el_ratio, objective, certificate.residual)
 
 
-def _iterate(problem: Problem, point: Point) -> Certificate | None:
+def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | None:
     values = problem.model.at(point.theta)
     mass, residual, damping = 1.0, 1.0, 0.1
     certificate, pattern, next_newton, patience = None, np.zeros(0, dtype=bool), 0, 1
     lowest, lowest_round = np.inf, 0
-    for round_number in range(_MAX_ROUNDS):
+    for round_number in range(max_rounds):
         if round_number > lowest_round + _STALLED_ROUNDS:
             break
         tolerance = min(max(0.01 * residual, _TARGET / 10), 1e-4)

@@ -11,6 +11,8 @@ from pelcli.models.protocol import MomentModel
 from pelcli.models.restricted import restrict
 
 _GUARD_SIZE = 0.01
+# A first fit just past the limit still marks the right basin, and a smaller π brings it inside.
+_START_SIZE = 0.0001
 
 
 class Guard:
@@ -20,8 +22,8 @@ class Guard:
         self._model = model
         self._spread = scale.moments[model.valid]
         self._free = np.flatnonzero(~model.parameters.penalized)
-        self.degrees_of_freedom = len(self._free)
         self.limit = float(chdtri(max(len(self._free), 1), _GUARD_SIZE))
+        self.start_limit = float(chdtri(max(len(self._free), 1), _START_SIZE))
         self._minimum = None if model.parameters.penalized.any() else self._ratio(pilot)
 
     def excess(self, theta: Floats) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.quadratic import minimize_quadratic
-from pelcli.models.protocol import MomentValues
+from pelcli.models.protocol import MomentArray
 
 _MAX_STEPS = 100
 _ROUNDING = 1e-14
@@ -50,7 +50,7 @@ class InnerSolution:
 
 
 def solve_multipliers(
-    values: MomentValues, problem: InnerProblem, start: Floats, tolerance: float = 1e-10
+    values: MomentArray, problem: InnerProblem, start: Floats, tolerance: float = 1e-10
 ) -> InnerSolution:
     """Take Newton steps on a working set, from `start` or from zero if that is better."""
     multipliers = np.minimum(np.maximum(start, -problem.box), problem.box)
@@ -102,7 +102,7 @@ def solve_multipliers(
     )
 
 
-def el_ratio(values: MomentValues, n_obs: int, spread: Floats) -> float:
+def el_ratio(values: MomentArray, n_obs: int, spread: Floats) -> float:
     """Return -2 log of the EL ratio for E g = 0; infinite if the convex hull misses zero."""
     problem = InnerProblem.unpenalized(n_obs, spread)
     solution = solve_multipliers(values, problem, np.zeros_like(spread), tolerance=1e-8)

@@ -12,30 +12,31 @@ from pelcli.errors import FitError, ModelError
 from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
 from pelcli.models.restricted import restrict
 
+# Plain EL needs a handful of rounds. More mean that it is sliding down an endless ridge.
+_EL_ROUNDS = 40
 _RELAXATIONS = (0.3, 0.1, 0.03, 0.01, 0.001)
 
 
-def fit_from_afar(problem: Problem, theta: Floats) -> Fit:
+def fit_from_afar(problem: Problem, theta: Floats, max_rounds: int) -> Fit:
     """Fit from a θ at which the valid moments' convex hull may miss zero.
 
     With their multipliers penalized the problem is always feasible, so if the direct fit
     fails, ever smaller penalties lead θ to where the hull holds zero, if there is such a place.
     """
     point = Point.cold(theta, problem.model.n_moments)
-    direct = fit(problem, point)
-    if direct.converged:
+    direct = fit(problem, point, max_rounds)
+    if np.isfinite(direct.objective):
         return direct
     for level in _RELAXATIONS:
         relaxed = replace(problem.on_multipliers, level=level, unit=problem.scale.moments)
-        point = fit(replace(problem, on_multipliers=relaxed), point).point
-    return fit(problem, point)
+        point = fit(replace(problem, on_multipliers=relaxed), point, _EL_ROUNDS).point
+    return fit(problem, point, max_rounds)
 
 
 def fit_el(model: MomentModel, theta: Floats) -> Fit:
     """Fit plain EL to a model whose moments are all valid."""
-    return fit_from_afar(
-        Problem.build(model, measure_scale(model, theta), Penalties(), 0, 0), theta
-    )
+    problem = Problem.build(model, measure_scale(model, theta), Penalties(), pi=0, nu=0)
+    return fit_from_afar(problem, theta, _EL_ROUNDS)
 
 
 def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) -> Floats:
@@ -62,8 +63,12 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
         ).x
 
 
-def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Floats:
-    """Fit the trusted moments from every starting point, and return the best θ."""
+def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Fit:
+    """Fit the trusted moments from every starting point, and return the best fit.
+
+    It need not be a solution: where they only weakly identify θ, their EL ratio may fall for
+    ever along a ridge, and the uncertain moments may yet pin θ down.
+    """
     fits = []
     for start in model.parameters.starts:
         try:
@@ -75,15 +80,15 @@ def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -
             f"Model '{model.name}' gives non-finite moments or derivatives at its starting "
             "values. Set other ones under model.parameters, or bounds that keep it defined."
         )
-    converged = [each for each in fits if each.converged]
-    if not converged:
+    feasible = [each for each in fits if np.isfinite(each.objective)]
+    if not feasible:
         advice = "" if model.is_linear else " Other starting values (model.parameters) may help."
         raise FitError(
             "Empirical likelihood has no solution on the valid moments: at no parameter value "
             "tried does their convex hull hold zero. They contradict one another, or there are "
             f"too few rows for so many. Move the doubtful ones to 'uncertain'.{advice}"
         )
-    return min(converged, key=lambda each: round(each.objective, 10)).point.theta
+    return min(feasible, key=lambda each: round(each.objective, 10))
 
 
 def _fit_trusted(
@@ -104,6 +109,6 @@ def _fit_trusted(
     # The scale shrinks as the parameters that matter enter, so measure it again each time.
     for _ in range(3):
         problem = Problem.build(trusted, measure_scale(trusted, theta), penalties, pi, nu)
-        result = fit_from_afar(problem, theta)
+        result = fit_from_afar(problem, theta, 5 * _EL_ROUNDS)
         theta = result.point.theta
     return result

@@ -47,7 +47,7 @@ class Problem:
         cls, model: MomentModel, scale: Scale, penalties: Penalties, pi: float, nu: float
     ) -> "Problem":
         if penalties.standardize:
-            per_moment, per_parameter = 1 / scale.moments, 1 / scale.parameters
+            per_moment, per_parameter = 1 / (scale.moments * scale.leeway), 1 / scale.parameters
         else:
             per_moment, per_parameter = model.units.moments.factor, model.units.parameters.factor
         first, second = SHAPES[penalties.auxiliary], SHAPES[penalties.multiplier]

@@ -4,17 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, Mask, blocks, solve_semidefinite
+from pelcli.arrays import Floats, Indices, Mask, blocks, solve_semidefinite
 from pelcli.errors import DataError, name_list
 from pelcli.models.protocol import MomentModel, MomentValues, Role
+
+# How ν is stretched for the own moment of a penalized parameter. docs/method.md has the reasons.
+_LEEWAY_AT_ZERO = 2.0
+_LEEWAY_ONCE_KEPT = 0.05
 
 
 @dataclass(frozen=True)
 class Scale:
-    """One standard unit of each moment and of each parameter."""
+    """One standard unit of each moment and of each parameter.
+
+    `own_moment` gives each penalized parameter the assumed moment that it moves most, and
+    others -1. The penalties measure a moment in units of `moments * leeway`.
+    """
 
     moments: Floats
     parameters: Floats
+    own_moment: Indices
+    leeway: Floats
 
 
 def measure_scale(model: MomentModel, theta: Floats) -> Scale:
@@ -26,12 +36,22 @@ def measure_scale(model: MomentModel, theta: Floats) -> Scale:
     """
     values = model.at(theta)
     spread = _partial_deviations(model, values)
-    sensitivity = values.sensitivity()
-    if sensitivity is None:
-        trusted = np.flatnonzero(model.roles != Role.UNCERTAIN)
-        jacobian = values.jacobian(model.equal_weights, trusted, np.arange(model.n_parameters))
-        sensitivity = np.abs(jacobian / spread[trusted, None]).max(axis=0)
-    return Scale(spread, 1.0 / np.where(sensitivity > 1e-100, sensitivity, 1.0))
+    trusted = np.flatnonzero(model.roles != Role.UNCERTAIN)
+    sensitivity = values.sensitivity(trusted, spread[trusted])
+    per_parameter = 1.0 / np.where(sensitivity > 1e-100, sensitivity, 1.0)
+
+    own_moment, leeway = np.full(model.n_parameters, -1), np.ones(model.n_moments)
+    assumed = np.flatnonzero(model.roles == Role.ASSUMED)
+    penalized = np.flatnonzero(model.parameters.penalized)
+    if len(assumed) and len(penalized):
+        from scipy.optimize import linear_sum_assignment
+
+        pull = values.jacobian(model.equal_weights, assumed, penalized) * per_parameter[penalized]
+        moments, owners = linear_sum_assignment(np.abs(pull) / spread[assumed, None], maximize=True)
+        moments, owners = assumed[moments], penalized[owners]
+        own_moment[owners] = moments
+        leeway[moments] = np.where(theta[owners] == 0, _LEEWAY_AT_ZERO, _LEEWAY_ONCE_KEPT)
+    return Scale(spread, per_parameter, own_moment, leeway)
 
 
 def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:

@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pelcli.arrays import Floats, soft_threshold
+from pelcli.arrays import Floats
+from pelcli.engine.first_fit import first_fit, thresholded_start
 from pelcli.engine.fit import Fit, fit
 from pelcli.engine.guard import Guard
-from pelcli.engine.pilot import find_pilot, minimize_gmm
+from pelcli.engine.pilot import find_pilot
 from pelcli.engine.problem import Penalties, Point, Problem
 from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError
-from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
+from pelcli.models.protocol import MomentModel
 
 # The default rule, in multiples of the noise level u. docs/method.md gives the reasons.
 FIRST_PI = 0.14
 AUTO_PI = (0.15, 0.2, 0.25, 0.3)
 AUTO_NU = 0.5
 START_THRESHOLD = 0.75
-FALLBACK_PI = tuple(0.1 / 2**halvings for halvings in range(10))
+FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
 
 Progress = Callable[[int, int], None]
 
@@ -66,18 +67,18 @@ def tune(
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
     standard = replace(penalties, standardize=True)
-    pilot = find_pilot(model, standard, AUTO_PI[-1] * u, AUTO_NU * u)
+    pilot_fit = find_pilot(model, standard, AUTO_PI[-1] * u, AUTO_NU * u)
+    pilot = pilot_fit.point.theta
     scale = measure_scale(model, pilot)
     guard = Guard(model, scale, pilot)
     start = Point.cold(pilot, model.n_moments)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
-        plain = _grid_point(Problem.build(model, scale, penalties, 0, 0), start, guard)
+        solved = replace(start, multipliers=pilot_fit.point.multipliers)
+        plain = _grid_point(Problem.build(model, scale, penalties, 0, 0), solved, guard)
         return TunedFit([plain], _choose([plain]), scale, pilot)
 
-    first = _first_fit(
-        Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u), start, guard
-    )
-    if first is not None:
+    first_problem = Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
+    if first := first_fit(first_problem, pilot_fit, guard, START_THRESHOLD * u):
         start, scale = first.point, measure_scale(model, first.point.theta)
 
     def problem_at(pi: float, nu: float) -> Problem:
@@ -97,54 +98,20 @@ def tune(
             if progress:
                 progress(len(grid), len(pi_grid) * len(nu_grid))
 
-    # As π falls to zero the fit becomes the pilot, which passes the guard by construction.
+    # As π falls, θ slides back to the pilot, which passes the guard by construction.
     for factor in FALLBACK_PI if pis is None else ():
         if any(each.passes_guard for each in grid):
             break
-        for nu in nu_grid:
-            problem = problem_at(factor * u, nu)
-            grid.append(_grid_point(problem, _thresholded_start(problem, pilot), guard))
+        if factor == FALLBACK_PI[-1]:
+            start = thresholded_start(first_problem, pilot, threshold=0)
+        grid += [_grid_point(problem_at(factor * u, nu), start, guard) for nu in nu_grid]
+        start = _if_converged(grid[-1].fit, start)
     grid.sort(key=lambda each: (each.nu, each.pi))
     return TunedFit(grid, _choose(grid), scale, pilot)
 
 
 def _if_converged(result: Fit, otherwise: Point) -> Point:
     return result.point if result.converged else otherwise
-
-
-def _thresholded_start(problem: Problem, theta: Floats) -> Point:
-    """Start with the moments that are far from zero at θ already released."""
-    model = problem.model
-    means = model.at(theta).weighted_sum(model.equal_weights)
-    threshold = START_THRESHOLD * noise_level(model) * problem.scale.moments
-    auxiliary = soft_threshold(means, threshold) * (model.roles == Role.UNCERTAIN)
-    return Point(theta, auxiliary, np.zeros(model.n_moments))
-
-
-def _first_fit(problem: Problem, cold: Point, guard: Guard) -> Fit | None:
-    """Fit from several starts on one scale, and keep the lowest that the guard allows."""
-    model = problem.model
-
-    def best_of(fits: list[Fit]) -> Fit | None:
-        ranked = sorted(fits, key=lambda each: round(each.objective, 10))
-        allowed = (
-            each
-            for each in ranked
-            if each.converged and guard.excess(each.point.theta) <= guard.limit
-        )
-        return next(allowed, None)
-
-    fits = [fit(problem, cold), fit(problem, _thresholded_start(problem, cold.theta))]
-    best = best_of(fits)
-    if model.parameters.penalized.any():
-        return best
-    if best is None or np.count_nonzero(best.point.auxiliary) > len(model.uncertain) / 4:
-        try:
-            theta = minimize_gmm(model, model.parameters.starts[0], problem.scale)
-        except NonFiniteMomentsError:
-            return best
-        best = best_of([*fits, fit(problem, _thresholded_start(problem, theta))])
-    return best
 
 
 def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:

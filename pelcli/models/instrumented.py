@@ -51,7 +51,7 @@ class InstrumentedValues(MomentValues):
     def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
         return self._regressors @ (weights * combine_rows(self._instruments, -coefficients))
 
-    def sensitivity(self) -> Floats:
+    def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
         squares = np.einsum("ij,ij->i", self._regressors, self._regressors)
         return np.sqrt(squares / (self._residual @ self._residual))
 

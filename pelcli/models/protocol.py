@@ -38,6 +38,10 @@ class Parameters:
     upper: Floats
     penalized: Mask
 
+    @property
+    def unpenalized_names(self) -> list[str]:
+        return [name for name, shrunk in zip(self.names, self.penalized, strict=True) if not shrunk]
+
     @classmethod
     def unbounded(cls, names: Sequence[str], start: Floats, penalized: Mask) -> "Parameters":
         """Describe parameters with one starting point and no bounds."""
@@ -45,8 +49,8 @@ class Parameters:
         return cls(names, start[None, :], -infinite, infinite, penalized)
 
 
-class MomentValues(ABC):
-    """The moments g_i(θ) at one θ. Arrays hold observations along their last axis."""
+class MomentArray(ABC):
+    """Products with the moments g_i at one θ. Arrays hold observations along their last axis."""
 
     @abstractmethod
     def block(self, moments: Indices, rows: slice = EVERY, times: Floats | None = None) -> Floats:
@@ -60,6 +64,18 @@ class MomentValues(ABC):
     def weighted_sum(self, weights: Floats, moments: Indices | None = None) -> Floats:
         """Return Σ w_i g_i, for the given moments or for all."""
 
+    def gram(self, moments: Indices, root_weights: Floats) -> Floats:
+        """Return Σ root_weights_i² g_i g_i' over the given moments."""
+        total = np.zeros((len(moments), len(moments)))
+        for rows in blocks(len(root_weights), len(moments)):
+            block = self.block(moments, rows, root_weights[rows])
+            total += block @ block.T
+        return total
+
+
+class MomentValues(MomentArray):
+    """The moments at one θ, with their derivatives."""
+
     @abstractmethod
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
         """Return Σ w_i ∇g_i, of shape (moments, parameters)."""
@@ -72,17 +88,9 @@ class MomentValues(ABC):
     def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
         """Return Σ w_i ∇g_i' coefficients, for all parameters."""
 
-    def sensitivity(self) -> Floats | None:
-        """Return how fast each parameter moves a standardized moment, if the model knows."""
-        return None
-
-    def gram(self, moments: Indices, root_weights: Floats) -> Floats:
-        """Return Σ root_weights_i² g_i g_i' over the given moments."""
-        total = np.zeros((len(moments), len(moments)))
-        for rows in blocks(len(root_weights), len(moments)):
-            block = self.block(moments, rows, root_weights[rows])
-            total += block @ block.T
-        return total
+    @abstractmethod
+    def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
+        """Return how fast each parameter typically moves these moments, in units of `spread`."""
 
 
 @dataclass(eq=False)

@@ -94,6 +94,5 @@ class _RestrictedValues(MomentValues):
     def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
         return self._whole.gradient(weights, self._padded(coefficients))[self._free]
 
-    def sensitivity(self) -> Floats | None:
-        whole = self._whole.sensitivity()
-        return None if whole is None else whole[self._free]
+    def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
+        return self._whole.sensitivity(self._moments[moments], spread)[self._free]

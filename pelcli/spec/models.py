@@ -1,10 +1,15 @@
 """The `model`, `instruments` and `moments` sections of a spec."""
 
-from typing import Literal
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from pelcli.spec.base import Name, OneOrMore, Section
+from pelcli import limits
+from pelcli.errors import suggestion
+from pelcli.spec.base import Name, Number, OneOrMore, PathText, Section, fault
+from pelcli.spec.document import Unquoted
 
 Terms = OneOrMore[Name]
 
@@ -16,20 +21,164 @@ class Instruments(Section):
     """The few that you trust. They must identify the parameters."""
     uncertain: Terms = Field(default_factory=list)
     """The ones to test. They may outnumber the rows."""
+    assumed: Terms = Field(default_factory=list)
+    """Trusted, but too many to bind at once. They are never rejected."""
+
+
+class Moments(Section):
+    """The roles of a model's own moments, by name or pattern. `rest` is all not yet listed."""
+
+    valid: OneOrMore[Name] = Field(default_factory=list)
+    uncertain: OneOrMore[Name] = Field(default_factory=list)
+    assumed: OneOrMore[Name] = Field(default_factory=list)
+
+
+class Parameter(Section):
+    """One parameter of a nonlinear model."""
+
+    start: OneOrMore[Number] | None = Field(default=None, min_length=1)
+    """A starting value, or several. Every combination across parameters is tried."""
+    lower: Number | None = None
+    upper: Number | None = None
+    penalized: bool | None = None
+    """Shrink it, possibly to exactly zero."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        if lower >= upper:
+            raise fault("the lower bound must be below the upper bound.", "lower")
+        if not all(lower <= start <= upper for start in self.start or []):
+            raise fault("a starting value lies outside the bounds. Move one of them.", "start")
+        return self
+
+
+def _bare_start(value: Any) -> Any:
+    if value is None or isinstance(value, Mapping | Parameter):
+        return value or {}
+    return {"start": value}
+
+
+def _few_enough_starts(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
+    if math.prod(len(each.start or [0]) for each in parameters.values()) > limits.STARTS:
+        raise fault(f"there are more than {limits.STARTS} combinations of starts. List fewer.")
+    return parameters
+
+
+ParameterSettings = Annotated[
+    dict[
+        Name,
+        Annotated[
+            Parameter,
+            BeforeValidator(_bare_start, json_schema_input_type=Parameter | float | list[float]),
+        ],
+    ],
+    AfterValidator(_few_enough_starts),
+]
 
 
 class Regression(Section):
     """An outcome explained by endogenous regressors and controls."""
 
-    kind: Literal["linear_iv"] = "linear_iv"
+    kind: str
     outcome: Name
     """The dependent variable."""
     endogenous: Terms = Field(default_factory=list)
     """The regressors that need instruments."""
     controls: Terms = Field(default_factory=list)
     """Exogenous regressors, always their own instruments."""
+    penalized_controls: Terms = Field(default_factory=list)
+    """Controls of which only a few matter. They may outnumber the rows."""
     intercept: bool = True
     """Add a constant, named const."""
 
 
-ModelSection = Regression
+class LinearIVSection(Regression):
+    """Linear IV: instruments times (y - x'θ)."""
+
+    kind: Literal["linear_iv"] = "linear_iv"
+
+
+class PoissonIVSection(Regression):
+    """Exponential-mean IV, for counts and other outcomes that are never negative."""
+
+    kind: Literal["poisson_iv"]
+    error: Literal["multiplicative", "additive"] = "multiplicative"
+    """The residual is y exp(-x'θ) - 1, or y - exp(x'θ)."""
+
+
+class NonlinearIVSection(Section):
+    """Instruments times a residual typed as an expression."""
+
+    kind: Literal["nonlinear_iv"]
+    residual: Name
+    """An expression in the parameters and the columns."""
+    parameters: ParameterSettings = Field(min_length=1)
+    intercept: bool = True
+    """Use the constant as a valid instrument."""
+
+
+class PanelDecaySection(Section):
+    """The paper's panel model, in which an individual effect decays over time."""
+
+    kind: Literal["panel_decay"]
+    periods: OneOrMore[Name] = Field(min_length=1)
+    """One column a period, from j = 0."""
+    parameters: ParameterSettings = Field(default_factory=dict)
+
+
+def _typed(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _typed(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_typed(entry) for entry in value]
+    return value.typed() if isinstance(value, Unquoted) else value
+
+
+class RegisteredSection(Section):
+    """A model registered with @pelcli.register."""
+
+    kind: Name
+    plugin: PathText | None = None
+    """A Python file to run, which registers the model. Run only files that you trust."""
+    options: Annotated[dict[str, Any], BeforeValidator(_typed)] = Field(default_factory=dict)
+    """Keyword arguments for the model's function."""
+    parameters: ParameterSettings = Field(default_factory=dict)
+
+
+BUILT_IN_KINDS = {
+    "linear_iv": LinearIVSection,
+    "poisson_iv": PoissonIVSection,
+    "nonlinear_iv": NonlinearIVSection,
+    "panel_decay": PanelDecaySection,
+}
+
+
+def _model_form(value: Any) -> str:
+    kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
+    kind = str(kind or "linear_iv")
+    return f"<{kind}>" if kind in BUILT_IN_KINDS else "<registered>"
+
+
+def _catch_misspelt_kind(value: Any) -> Any:
+    """Blame the kind, rather than its keys, when the keys are those of a built-in model."""
+    if isinstance(value, Mapping) and _model_form(value) == "<registered>":
+        built_in_keys = {"outcome", "residual", "periods"}
+        if "plugin" not in value and built_in_keys & set(value):
+            kind = str(value["kind"])
+            raise fault(
+                f"there is no built-in model '{kind}'. {suggestion(kind, BUILT_IN_KINDS)}", "kind"
+            )
+    return value
+
+
+ModelSection = Annotated[
+    Annotated[LinearIVSection, Tag("<linear_iv>")]
+    | Annotated[PoissonIVSection, Tag("<poisson_iv>")]
+    | Annotated[NonlinearIVSection, Tag("<nonlinear_iv>")]
+    | Annotated[PanelDecaySection, Tag("<panel_decay>")]
+    | Annotated[RegisteredSection, Tag("<registered>")],
+    Discriminator(_model_form),
+    BeforeValidator(_catch_misspelt_kind),
+]

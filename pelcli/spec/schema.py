@@ -9,15 +9,23 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from pelcli import limits
 from pelcli.spec.base import (
     Level,
+    Name,
     Number,
     OneOrMore,
     PathText,
     Positive,
     Section,
     Version,
+    as_list,
     fault,
 )
-from pelcli.spec.models import Instruments, ModelSection
+from pelcli.spec.models import (
+    Instruments,
+    ModelSection,
+    Moments,
+    PanelDecaySection,
+    RegisteredSection,
+)
 
 
 class Data(Section):
@@ -25,6 +33,16 @@ class Data(Section):
 
     path: PathText | None = None
     """The file, relative to the spec. `-` is standard input."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. The other mark is then the thousands separator."""
+    missing: OneOrMore[str] = Field(default_factory=list)
+    """Further marks of a missing value, such as -99."""
+    not_missing: OneOrMore[str] = Field(default_factory=list)
+    """Usual marks that are real categories here, such as NA for Namibia."""
+    derive: dict[Name, Name] = Field(default_factory=dict, max_length=limits.DERIVED_COLUMNS)
+    """New columns, each an expression in the file's columns and earlier new ones."""
+    where: Name | None = None
+    """Keep only the rows that meet this condition."""
 
 
 class Penalty(Section):
@@ -90,6 +108,15 @@ class Tuning(Section):
         return self
 
 
+JointSet = Annotated[OneOrMore[Name], Field(min_length=1, max_length=limits.JOINT_TARGETS)]
+
+
+def _as_sets(value: Any) -> Any:
+    """Read [a, b] as the one set that it names."""
+    entries = as_list(value)
+    return [entries] if entries and all(isinstance(each, str) for each in entries) else entries
+
+
 class Inference(Section):
     """Intervals and standard errors."""
 
@@ -99,8 +126,28 @@ class Inference(Section):
         default=[0.08], min_length=1, max_length=100
     )
     """The slack ζ of PPEL's projection. A list adds a sensitivity table."""
+    targets: OneOrMore[Name] | None = None
+    """What gets a PPEL interval: parameters, or "xi[moment]". Default: the unpenalized ones."""
+    el_ratio: bool = False
+    """Also give each target's EL-ratio confidence set."""
+    joint: Annotated[list[JointSet], BeforeValidator(_as_sets)] = Field(
+        default_factory=list, max_length=100
+    )
+    """Sets of targets, each to get a joint covariance, tests and regions."""
+    hypothesis: dict[Name, Number] = Field(default_factory=dict)
+    """The values that the joint tests test. The default is zero."""
     covariance: Literal["robust", "classical"] = "robust"
     """The kind of variance. `classical` changes 2SLS only."""
+
+
+class Stability(Section):
+    """The subsamples of `pel stability`."""
+
+    draws: int = Field(default=200, ge=2, le=limits.DRAWS)
+    """Subsamples of each size."""
+    sizes: OneOrMore[Positive] = Field(default=[0.8], min_length=1, max_length=20)
+    """Each a share of the sample (below 1), or a number of observations."""
+    seed: int = Field(default=0, ge=0)
 
 
 class Output(Section):
@@ -124,7 +171,26 @@ class Spec(Section):
     )
     model: ModelSection
     instruments: Instruments = Field(default_factory=Instruments)
+    moments: Moments = Field(default_factory=Moments)
     penalty: Penalty = Field(default_factory=Penalty)
     tuning: Tuning = Field(default_factory=Tuning)
     inference: Inference = Field(default_factory=Inference)
+    stability: Stability = Field(default_factory=Stability)
     output: Output = Field(default_factory=Output)
+
+    @property
+    def moment_section(self) -> str:
+        """Return the section that gives this model's moments their roles."""
+        names_its_own = isinstance(self.model, PanelDecaySection | RegisteredSection)
+        return "moments" if names_its_own else "instruments"
+
+    @model_validator(mode="after")
+    def _sections_fit_the_model(self) -> Self:
+        other = "instruments" if self.moment_section == "moments" else "moments"
+        if any(getattr(self, other).model_dump().values()):
+            raise fault(f"a {self.model.kind} model takes '{self.moment_section}' instead.", other)
+        if self.inference.covariance == "classical" and self.model.kind != "linear_iv":
+            raise fault(
+                "'classical' is for 2SLS, and so for linear_iv only.", "inference", "covariance"
+            )
+        return self

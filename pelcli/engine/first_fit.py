@@ -1,0 +1,55 @@
+"""The first fit, which finds the basin that the tuning path then stays in."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pelcli.arrays import Floats, soft_threshold
+from pelcli.engine.fit import Fit, fit
+from pelcli.engine.guard import Guard
+from pelcli.engine.pilot import minimize_gmm
+from pelcli.engine.problem import Point, Problem
+from pelcli.models.protocol import NonFiniteMomentsError, Role
+
+# A start that needs more rounds than this has wandered off; the others are there for that.
+_ROUNDS = 80
+# A fit that rejects more of the uncertain moments than this may have lost its way.
+_SUSPECT_SHARE = 0.25
+
+
+def first_fit(problem: Problem, pilot: Fit, guard: Guard, threshold: float) -> Fit | None:
+    """Fit from several starts on one scale, and keep the lowest that the valid moments allow.
+
+    Two starts are at the pilot. A third, where all the moments together point, is tried only
+    if those leave a doubt; and it is tried first if the pilot itself did not converge.
+    """
+    model, theta = problem.model, pilot.point.theta
+
+    def from_pilot() -> list[Point]:
+        return [Point.cold(theta, model.n_moments), thresholded_start(problem, theta, threshold)]
+
+    def from_all_moments() -> list[Point]:
+        if not model.parameters.penalized.any():
+            with suppress(NonFiniteMomentsError):
+                pooled = minimize_gmm(model, model.parameters.starts[0], problem.scale)
+                return [thresholded_start(problem, pooled, threshold)]
+        return []
+
+    best = None
+    for starts in (from_pilot, from_all_moments)[:: 1 if pilot.converged else -1]:
+        for start in starts():
+            found = fit(problem, start, _ROUNDS)
+            lower = best is None or found.objective < best.objective - 1e-9
+            if found.converged and lower and guard.excess(found.point.theta) <= guard.start_limit:
+                best = found
+        if best and np.count_nonzero(best.point.auxiliary) <= _SUSPECT_SHARE * len(model.uncertain):
+            break
+    return best
+
+
+def thresholded_start(problem: Problem, theta: Floats, threshold: float) -> Point:
+    """Start with the moments whose standardized mean at θ is past `threshold` released."""
+    model = problem.model
+    means = model.at(theta).weighted_sum(model.equal_weights)
+    auxiliary = soft_threshold(means, threshold * problem.scale.moments)
+    return Point(theta, auxiliary * (model.roles == Role.UNCERTAIN), np.zeros(model.n_moments))

@@ -1,0 +1,42 @@
+"""The roles of the moments that a model names itself."""
+
+import numpy as np
+
+from pelcli.arrays import Indices
+from pelcli.data.names import Names
+from pelcli.data.roles import assign_roles
+from pelcli.errors import Key, SpecError, counted, name_list
+from pelcli.models.protocol import Role
+from pelcli.spec.models import Moments
+
+_REST = "rest"
+
+
+def resolve_moments(
+    section: Moments, moment_names: list[str], kind: str, notes: list[str]
+) -> tuple[Indices, Indices, dict[Key, list[str]]]:
+    """Return the positions of the moments in use, their roles, and the lists written out."""
+    names = Names(moment_names, "moment", f"model '{kind}'")
+    keys: dict[Role, Key] = {role: ("moments", role.name.lower()) for role in Role}
+    lists = {key: getattr(section, role.name.lower()) for role, key in keys.items()}
+    takers = [role for role in Role if _REST in lists[keys[role]] and _REST not in names]
+    if len(takers) > 1:
+        raise SpecError(f"only one role can take the {_REST}.", keys[takers[1]])
+    for role in takers:
+        lists[keys[role]] = [entry for entry in lists[keys[role]] if entry != _REST]
+
+    roles = np.full(len(moment_names), takers[0] if takers else -1)
+    expanded = assign_roles(names, lists, notes)
+    for role, key in keys.items():
+        roles[[names.position(name) for matched in expanded[key] for name in matched]] = role
+    if unused := [moment_names[position] for position in np.flatnonzero(roles < 0).tolist()]:
+        notes.append(
+            f"Left out {counted(len(unused), 'moment')} that the spec gives no role: "
+            f"{name_list(unused)}. 'uncertain: {_REST}' would include them."
+        )
+    resolved = {
+        key: [moment_names[position] for position in np.flatnonzero(roles == role).tolist()]
+        for role, key in keys.items()
+    }
+    used = np.flatnonzero(roles >= 0)
+    return used, roles[used], resolved

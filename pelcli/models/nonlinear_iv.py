@@ -1,0 +1,104 @@
+"""IV models with a nonlinear residual: g_i = z_i e_i(θ)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.data.design import Design
+from pelcli.data.table import Table
+from pelcli.errors import SpecError, suggestion
+from pelcli.models.instrumented import InstrumentedValues
+from pelcli.models.parameters import merge_parameters
+from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError, Parameters
+from pelcli.models.regression import instrument_design, instrument_map, instrument_roles
+from pelcli.models.setup import Setup
+from pelcli.models.units import LinearMap, Units
+from pelcli.spec.expressions import Expression, parse_expression
+from pelcli.spec.models import NonlinearIVSection
+from pelcli.spec.schema import Spec
+
+_RESIDUAL = ("model", "residual")
+
+
+@dataclass(eq=False)
+class NonlinearIV(MomentModel):
+    """Standardized instruments (r, n), the residual e(θ) (n), and its derivatives (p, n)."""
+
+    instruments: Floats
+    residual: Callable[[Floats], Floats]
+    derivatives: Callable[[Floats], Floats]
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        design: Design,
+        parameters: Parameters,
+        units: Units,
+        residual: Callable[[Floats], Floats],
+        derivatives: Callable[[Floats], Floats],
+    ) -> "NonlinearIV":
+        names, roles = design.names[: len(design.instruments)], instrument_roles(design)
+        return cls(
+            name,
+            design.n_rows,
+            names,
+            roles,
+            parameters,
+            units,
+            False,
+            design.instruments,
+            residual,
+            derivatives,
+        )
+
+    def at(self, theta: Floats) -> MomentValues:
+        def regressors() -> Floats:
+            derivatives = self.derivatives(theta)
+            if not np.isfinite(derivatives).all():
+                raise NonFiniteMomentsError
+            return -derivatives
+
+        with np.errstate(all="ignore"):
+            return InstrumentedValues(self.instruments, self.residual(theta), regressors)
+
+
+def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> Setup:
+    from pelcli.models.symbolic import Residual
+
+    expression = parse_expression(section.residual, _RESIDUAL)
+    _check_names(expression, section, table)
+    columns = [name for name in expression.names if name not in section.parameters]
+    design, resolved = instrument_design(spec, table, {}, section.intercept, also_used=columns)
+    parameters = merge_parameters(section.parameters, {})
+    residual = Residual(expression, parameters.names, table, _RESIDUAL)
+    rows, ones = (design.n_rows,), np.ones(len(parameters.names))
+    model = NonlinearIV.of(
+        section.kind,
+        design,
+        parameters,
+        Units(0 * ones, LinearMap.diagonal(ones), instrument_map(design, 1.0)),
+        residual=lambda theta: np.broadcast_to(residual.value(theta), rows).astype(float),
+        derivatives=lambda theta: np.array(
+            [np.broadcast_to(slope, rows) for slope in residual.slopes(theta)], dtype=float
+        ),
+    )
+    return Setup(model, parameters.unpenalized_names, resolved)
+
+
+def _check_names(expression: Expression, section: NonlinearIVSection, table: Table) -> None:
+    for name in section.parameters:
+        key = ("model", "parameters", name)
+        if name not in expression.names:
+            raise SpecError(f"'{name}' does not appear in the residual. Remove it, or use it.", key)
+        if name in table.names.all:
+            table.notes.append(f"In the residual, '{name}' is the parameter, not the column.")
+    for name in expression.names:
+        if name not in section.parameters and name not in table.names:
+            nearest = suggestion(name, [*section.parameters, *table.names.all])
+            raise SpecError(
+                f"'{name}' is neither a parameter nor a column of {table.source.name}. {nearest}",
+                _RESIDUAL,
+            )

@@ -1,0 +1,47 @@
+"""Exponential-mean IV: the residual is y exp(-x'θ) - 1, or y - exp(x'θ)."""
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.data.design import KEYS, Use
+from pelcli.data.table import Table
+from pelcli.errors import DataError
+from pelcli.models.instrumented import combine_rows
+from pelcli.models.nonlinear_iv import NonlinearIV
+from pelcli.models.regression import (
+    regression_design,
+    regression_focus,
+    regression_parameters,
+    regression_units,
+    regressor_columns,
+)
+from pelcli.models.setup import Setup
+from pelcli.spec.models import PoissonIVSection
+from pelcli.spec.schema import Spec
+
+
+def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup:
+    design, resolved = regression_design(spec, section, table)
+    outcome = table.numeric(section.outcome)
+    if outcome.min() < 0:
+        raise DataError(
+            f"'{section.outcome}' has negative values, which an exponential mean cannot explain. "
+            "Give the outcome in levels rather than logs, or use linear_iv.",
+            KEYS[Use.OUTCOME],
+        )
+    regressors = design.values[regressor_columns(design)]
+    multiplicative = section.error == "multiplicative"
+
+    def mean(theta: Floats) -> Floats:
+        return np.exp(combine_rows(regressors, theta))
+
+    def residual(theta: Floats) -> Floats:
+        return outcome / mean(theta) - 1 if multiplicative else outcome - mean(theta)
+
+    def derivatives(theta: Floats) -> Floats:
+        return -regressors * (outcome / mean(theta) if multiplicative else mean(theta))
+
+    parameters = regression_parameters(design, np.log(outcome + outcome.mean() / 4))
+    units = regression_units(design, origin=0.0, unit=1.0)
+    model = NonlinearIV.of(section.kind, design, parameters, units, residual, derivatives)
+    return Setup(model, regression_focus(design), resolved)

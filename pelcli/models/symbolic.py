@@ -1,0 +1,103 @@
+"""Symbolic derivatives of a checked expression."""
+
+import ast
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pelcli.arrays import Floats
+from pelcli.errors import Key, SpecError
+from pelcli.spec.expressions import FUNCTIONS, Expression, Variables
+
+_OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+}
+
+
+@cache
+def _opaque(name: str) -> Any:
+    """Return a function that sympy can differentiate but not rewrite into an unstable form."""
+    body = {"fdiff": lambda self, argindex=1: _SLOPES[name](self.args[0])}
+    return type(f"f_{name}", (sympy.Function,), body)
+
+
+_SLOPES: dict[str, Callable[[Any], Any]] = {
+    "abs": lambda x: sympy.sign(x),
+    "atan": lambda x: 1 / (1 + x**2),
+    "cos": lambda x: -_opaque("sin")(x),
+    "exp": lambda x: _opaque("exp")(x),
+    "expm1": lambda x: _opaque("exp")(x),
+    "ln": lambda x: 1 / x,
+    "log": lambda x: 1 / x,
+    "log10": lambda x: 1 / (x * np.log(10)),
+    "log1p": lambda x: 1 / (1 + x),
+    "logistic": lambda x: _opaque("logistic")(x) * _opaque("logistic")(-x),
+    "normal_cdf": lambda x: _opaque("exp")(-(x**2) / 2) / np.sqrt(2 * np.pi),
+    "sin": lambda x: _opaque("cos")(x),
+    "sqrt": lambda x: 1 / (2 * _opaque("sqrt")(x)),
+    "tan": lambda x: 1 + _opaque("tan")(x) ** 2,
+    "tanh": lambda x: 1 - _opaque("tanh")(x) ** 2,
+}
+
+
+class Residual:
+    """An expression as a function of θ, with its derivatives.
+
+    Every part that holds no parameter is computed once, and is a single symbol to sympy. No
+    text of the user's reaches sympy, whose own parser would run it.
+    """
+
+    def __init__(
+        self, expression: Expression, parameters: Sequence[str], data: Variables, key: Key
+    ):
+        self._expression, self._data, self._key = expression, data, key
+        self._parameters = {name: sympy.Symbol(f"p{at}") for at, name in enumerate(parameters)}
+        self._constants: dict[sympy.Symbol, Floats] = {}
+        formula = self._convert(expression.tree)
+        slopes = [formula.diff(symbol) for symbol in self._parameters.values()]
+        symbols = [*self._parameters.values(), *self._constants]
+        modules = [{f"f_{name}": function for name, function in FUNCTIONS.items()}, "numpy"]
+        self._value = sympy.lambdify(symbols, formula, modules)
+        self._slopes = sympy.lambdify(symbols, slopes, modules, cse=True)
+
+    def value(self, theta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._value(*theta, *self._constants.values())
+
+    def slopes(self, theta: Floats) -> list[Floats]:
+        with np.errstate(all="ignore"):
+            return self._slopes(*theta, *self._constants.values())
+
+    def _holds_parameter(self, node: ast.expr) -> bool:
+        return bool(self._expression.names_in(node) & self._parameters.keys())
+
+    def _convert(self, node: ast.expr) -> Any:
+        if not self._holds_parameter(node):
+            symbol = sympy.Symbol(f"c{len(self._constants)}")
+            self._constants[symbol] = self._expression.evaluate(self._data, node)
+            return symbol
+        match node:
+            case ast.Name():
+                return self._parameters[self._expression.name_of(node)]
+            case ast.BinOp(left, ast.Pow(), ast.Constant(float(power))) if 0 < power <= 100:
+                # A symbolic power would differentiate to x**c * c / x, undefined at zero.
+                return self._convert(left) ** sympy.Float(power)
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self._convert(left), self._convert(right))
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+                return self._convert(operand) * (-1 if isinstance(op, ast.USub) else 1)
+            case ast.Call(ast.Name(name), [argument]) if name in FUNCTIONS:
+                return _opaque(name)(self._convert(argument))
+        raise SpecError(
+            "a parameter cannot be inside a comparison, a logical test, % or //, because the "
+            "residual must be smooth in the parameters.",
+            self._key,
+        )

@@ -1,0 +1,245 @@
+"""Arithmetic typed by the user, checked against an allow-list and never run as code."""
+
+import ast
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+from pelcli import limits
+from pelcli.arrays import Floats
+from pelcli.errors import Key, SpecError, suggestion
+
+FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "abs": np.abs,
+    "atan": np.arctan,
+    "cos": np.cos,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "ln": np.log,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "logistic": special.expit,
+    "normal_cdf": special.ndtr,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+    "tan": np.tan,
+    "tanh": np.tanh,
+}
+_MISSING = "missing"
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+}
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+# The spellings of Stata and R mean what they mean there.
+_SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "~": "not"}
+_TRUTH_VALUES = {"true": "1", "false": "0"}
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+    |(?P<text>"[^"]*"|'[^']*') |`(?P<quoted>[^`]+)` |(?P<word>[^\W\d]\w*)(?P<call>(?=\s*\())?
+    |(?P<symbol>\*\*|//|[<>=!]=|&&|\|\||[-+*/%^&|!~<>()\[\],]) |(?P<other>\S))""",
+    re.VERBOSE,
+)
+
+
+class Variables(Protocol):
+    """The values behind an expression's names. NaN stands for missing."""
+
+    def numeric(self, name: str) -> Floats: ...
+    def equals(self, name: str, text: str) -> Floats: ...
+    def missing(self, name: str) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked syntax tree. Its variables are called v0, v1, ..., in the order of `names`."""
+
+    tree: ast.expr
+    names: list[str]
+
+    def name_of(self, node: ast.Name) -> str:
+        return self.names[int(node.id[1:])]
+
+    def names_in(self, node: ast.expr) -> set[str]:
+        variables = (each for each in ast.walk(node) if isinstance(each, ast.Name))
+        return {self.name_of(each) for each in variables if re.fullmatch(r"v\d+", each.id)}
+
+    def evaluate(self, variables: Variables, node: ast.expr | None = None) -> Floats:
+        """Evaluate the tree, or one node. Truth is 1 or 0, and NaN where it is unknown."""
+        with np.errstate(all="ignore"):
+            return np.asarray(_Evaluator(self, variables).value(node or self.tree), dtype=float)
+
+
+def parse_expression(text: str, key: Key) -> Expression:
+    """Parse and check an expression; `key` is the spec entry that holds it."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise SpecError(
+            f"the expression has {len(text):,} characters, and the limit is "
+            f"{limits.EXPRESSION_CHARACTERS:,}. Move parts of it to data.derive.",
+            key,
+        )
+    names: dict[str, int] = {}
+    source = " ".join(_translate(token, names, key) for token in _TOKEN.finditer(text))
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise SpecError(
+            f"cannot read the expression '{text}'. Check its brackets and operators, and put "
+            "backticks around a name with spaces, as in `log wage`.",
+            key,
+        ) from None
+    _check(tree, key, depth=0)
+    return Expression(tree, list(names))
+
+
+def _translate(token: re.Match[str], names: dict[str, int], key: Key) -> str:
+    """Rewrite a token so that Python's parser sees no word of the user's."""
+    word = token["word"]
+    if token["other"]:
+        advice = {"=": "Write == to compare.", ".": "Put backticks around a name with a dot."}
+        hint = advice.get(token["other"], "Put backticks around a name that holds it.")
+        raise SpecError(f"'{token['other']}' is not allowed in an expression. {hint}", key)
+    if token["number"]:
+        return repr(min(float(token["number"]), np.finfo(float).max.item()))
+    if token["text"]:
+        return repr(token["text"][1:-1])
+    if token["symbol"]:
+        return _SYNONYMS.get(token["symbol"], token["symbol"])
+    if word in ("and", "or", "not", "in"):
+        return word
+    if token["call"] is not None:
+        if word not in (known := [*FUNCTIONS, _MISSING]):
+            raise SpecError(f"'{word}' is not an allowed function. {suggestion(word, known)}", key)
+        return word
+    if word and word.lower() in _TRUTH_VALUES:
+        return _TRUTH_VALUES[word.lower()]
+    return f"v{names.setdefault(word or token['quoted'], len(names))}"
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _check(node: ast.expr, key: Key, depth: int) -> None:
+    if depth > limits.EXPRESSION_DEPTH:
+        raise SpecError(
+            f"the expression is more than {limits.EXPRESSION_DEPTH} operations deep, the limit. "
+            "Move parts of it to data.derive.",
+            key,
+        )
+    for child in _operands(node, key):
+        _check(child, key, depth + 1)
+
+
+def _operands(node: ast.expr, key: Key) -> list[ast.expr]:
+    """Return the parts of an allowed node that are themselves expressions."""
+    match node:
+        case ast.Name() | ast.Constant(value=float() | int()):
+            return []
+        case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+            return [left, right]
+        case ast.UnaryOp(operand=operand):
+            return [operand]
+        case ast.BoolOp(values=values):
+            return values
+        case ast.Call(ast.Name(name), [argument], []) if name in FUNCTIONS:
+            return [argument]
+        case ast.Call(ast.Name(name), [ast.Name()], []) if name == _MISSING:
+            return []
+        case ast.Compare(left, [ast.In() | ast.NotIn()], [ast.List(items) | ast.Tuple(items)]):
+            textual = isinstance(left, ast.Name)
+            return [left, *(item for item in items if not (textual and _is_text(item)))]
+        case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if _text_test(left, right):
+            return []
+        case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
+            return [left, *rest]
+    raise SpecError(
+        "an expression may hold only numbers, names, + - * / ** %, comparisons, and, or, not, "
+        "'in [...]' and functions of one argument. Quoted text may only be compared with a "
+        "column, by ==, != or in.",
+        key,
+    )
+
+
+def _text_test(left: ast.expr, right: ast.expr) -> tuple[ast.Name, str] | None:
+    for name, text in ((left, right), (right, left)):
+        if isinstance(name, ast.Name) and isinstance(text, ast.Constant) and _is_text(text):
+            return name, str(text.value)
+    return None
+
+
+def _truth(value: Floats) -> Floats:
+    return np.abs(np.sign(value))
+
+
+def _all_of(truths: list[Floats]) -> Floats:
+    """Combine by `and`: one false part decides, even beside unknown ones."""
+    return np.where(reduce(np.fmin, truths) == 0, 0.0, reduce(np.minimum, truths))
+
+
+def _any_of(truths: list[Floats]) -> Floats:
+    return 1 - _all_of([1 - truth for truth in truths])
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    expression: Expression
+    variables: Variables
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name():
+                return self.variables.numeric(self.expression.name_of(node))
+            case ast.Constant(value=float(number) | int(number)):
+                return np.float64(number)
+            case ast.BinOp(left, op, right):
+                return self._apply(_ARITHMETIC[type(op)], left, right)
+            case ast.UnaryOp(ast.USub(), operand):
+                return -self.value(operand)
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self.value(operand)
+            case ast.UnaryOp(_, operand):
+                return 1 - _truth(self.value(operand))
+            case ast.BoolOp(op, values):
+                combine = _all_of if isinstance(op, ast.And) else _any_of
+                return combine([_truth(self.value(each)) for each in values])
+            case ast.Call(ast.Name(name), [ast.Name() as column]) if name == _MISSING:
+                return self.variables.missing(self.expression.name_of(column))
+            case ast.Call(ast.Name(name), [argument]):
+                return FUNCTIONS[name](self.value(argument))
+            case ast.Compare(left, [op], [ast.List(items) | ast.Tuple(items)]):
+                tests = [self._compare(ast.Eq(), left, item) for item in items]
+                found = _any_of(tests) if tests else np.float64(0)
+                return found if isinstance(op, ast.In) else 1 - found
+            case ast.Compare(left, ops, rest):
+                pairs = zip(ops, [left, *rest], rest, strict=False)
+                return _all_of([self._compare(*pair) for pair in pairs])
+        raise AssertionError("the allow-list admitted a node that cannot be evaluated")
+
+    def _apply(self, operation: Callable[[Any, Any], Any], left: ast.expr, right: ast.expr) -> Any:
+        first, second = self.value(left), self.value(right)
+        return np.where(np.isnan(first) | np.isnan(second), np.nan, operation(first, second))
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Floats:
+        if test := _text_test(left, right):
+            equal = self.variables.equals(self.expression.name_of(test[0]), test[1])
+            return equal if isinstance(op, ast.Eq) else 1 - equal
+        return self._apply(_COMPARISONS[type(op)], left, right)
