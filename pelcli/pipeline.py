@@ -15,11 +15,14 @@ from pelcli.engine.problem import Penalties
 from pelcli.engine.tuning import Progress, TunedFit, tune
 from pelcli.errors import SpecError
 from pelcli.inference.analysis import analyze
-from pelcli.models.setup import Setup, build_setup
+from pelcli.inference.targets import Targets, resolve_targets
+from pelcli.models.build import build_setup
+from pelcli.models.setup import Setup
 from pelcli.results.assemble import assemble
 from pelcli.results.result import Result
 from pelcli.spec.document import Origin
 from pelcli.spec.loader import SpecSource, load_spec
+from pelcli.spec.models import RegisteredSection
 from pelcli.spec.schema import Spec, grid_values
 from pelcli.threads import single_blas_thread
 
@@ -47,25 +50,39 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
         path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     directory = loaded.resolve(loaded.spec.output.directory, ("output", "directory"))
     spec = loaded.spec.replacing("data", path=path).replacing("output", directory=directory)
+    if isinstance(spec.model, RegisteredSection):
+        spec = spec.replacing(
+            "model", plugin=loaded.resolve(spec.model.plugin, ("model", "plugin"))
+        )
     with loaded.origin.locating_errors():
         if path == "-" and source == "-":
             raise SpecError("The spec and the data cannot both come from standard input.")
         if path is None and data is None:
             raise SpecError("no data file is named. Add this key, or pass --data PATH.", ("data",))
-        table = Table(frame_source(data) if path is None else read_source(path))
+        table = Table(frame_source(data) if path is None else read_source(path), spec.data)
     return Job(spec, loaded.origin, table)
 
 
 def fit_path(spec: Spec, setup: Setup, progress: Progress | None = None) -> TunedFit:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
-    return tune(setup.model, penalties, pis, nus, progress)
+    tuned = tune(setup.model, penalties, pis, nus, progress)
+    # A Jacobian can be right at the start, often zero, and wrong where it counts.
+    setup.jacobian_error(tuned.point.theta)
+    return tuned
+
+
+def prepare(job: Job) -> tuple[Setup, Targets]:
+    """Do all that can fail before the fit: build the model, and find the targets in it."""
+    with job.origin.locating_errors(), single_blas_thread():
+        setup = build_setup(job.spec, job.table)
+        return setup, resolve_targets(job.spec.inference, setup)
 
 
 def run(job: Job, intervals: bool, progress: Progress | None = None) -> Result:
     """Build the model, fit the path, infer, and gather the result."""
-    with job.origin.locating_errors(), single_blas_thread():
-        setup = build_setup(job.spec, job.table)
+    setup, targets = prepare(job)
+    with single_blas_thread():
         tuned = fit_path(job.spec, setup, progress)
-        analysis = analyze(job.spec, setup, tuned, intervals)
-        return assemble(job.spec, job.table, setup, tuned, analysis, job.inputs)
+        analysis = analyze(job.spec, setup, tuned, targets if intervals else None)
+    return assemble(job.spec, job.table, setup, tuned, analysis, job.inputs)

@@ -23,14 +23,11 @@ def estimate(
     jobs: int | None,
 ) -> None:
     """Select moments, estimate the model, and give intervals."""
-    from pelcli.cli.output import emit, warn
+    from pelcli.cli.output import emit
     from pelcli.results.terminal import result_view
 
     result = _fit_and_save(spec, data, out, overrides, intervals=True)
-    try:
-        emit(output_format, result.to_dict(), result.estimates, result_view)
-    finally:
-        warn(result.warnings)
+    emit(output_format, result.to_dict(), result.estimates, result_view)
 
 
 @click.command(epilog=example("pel select wages.yaml --list rejected"))
@@ -59,16 +56,12 @@ def select(
         raise click.UsageError("--list prints bare names, and cannot be combined with --format.")
     result = _fit_and_save(spec, data, out, overrides, intervals=False)
     moments = result.moments
-    try:
-        if listed:
-            chosen = (moments["role"] == "uncertain") & (
-                moments["selected"] == (listed == "selected")
-            )
-            click.echo("".join(f"{name}\n" for name in moments["moment"][chosen]), nl=False)
-        else:
-            emit(output_format, result.to_dict(), moments, result_view)
-    finally:
+    if listed:
         warn(result.warnings)
+        chosen = (moments["role"] == "uncertain") & (moments["selected"] == (listed == "selected"))
+        click.echo("".join(f"{name}\n" for name in moments["moment"][chosen]), nl=False)
+    else:
+        emit(output_format, result.to_dict(), moments, result_view)
 
 
 def _fit_and_save(

@@ -7,7 +7,9 @@ from typing import Any
 import click
 
 from pelcli.cli.fitting import estimate, select
+from pelcli.cli.inspecting import check, models
 from pelcli.cli.options import debug_option
+from pelcli.cli.studies import stability
 from pelcli.errors import PelError
 from pelcli.version import __version__
 
@@ -62,7 +64,7 @@ def pel() -> None:
     """
 
 
-for _command in (estimate, select):
+for _command in (estimate, select, check, stability, models):
     pel.add_command(_command)
 
 

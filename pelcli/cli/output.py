@@ -1,8 +1,9 @@
 """Results to standard output; progress, notices and warnings to standard error."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -46,14 +47,31 @@ def show(view: RenderableType) -> None:
 def emit(
     output_format: str, content: Any, table: "pd.DataFrame", view: Callable[[Any], RenderableType]
 ) -> None:
-    """Print `content` as JSON, its main `table` as CSV, or its terminal `view`."""
+    """Print `content` as JSON, its main `table` as CSV, or its `view`; then its warnings."""
     from pelcli.results.formats import csv_text, json_text, plain
 
-    if output_format == "table":
-        show(view(plain(content)))
-    else:
-        sys.stdout.write(json_text(content) if output_format == "json" else csv_text(table))
-        sys.stdout.flush()
+    try:
+        if output_format == "table":
+            show(view(plain(content)))
+        else:
+            sys.stdout.write(json_text(content) if output_format == "json" else csv_text(table))
+            sys.stdout.flush()
+    finally:
+        warn(content["warnings"] if isinstance(content, Mapping) else [])
+
+
+def save_files(directory: str | None, files: Mapping[str, Any], inputs: Sequence[Path]) -> None:
+    """If a folder is named, write each value as the CSV or JSON that its name says."""
+    from pelcli.results.files import write_files
+    from pelcli.results.formats import csv_text, json_text
+
+    if directory:
+        texts = {
+            name: csv_text(value) if name.endswith(".csv") else json_text(value)
+            for name, value in files.items()
+        }
+        write_files(Path(directory), texts, inputs)
+        notice(f"Saved {', '.join(files)} in {directory}")
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """What an estimator returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,17 @@ class Estimates:
     names: Sequence[str]
     values: Floats
     std_errors: Floats
+
+    def without_errors_for(self, names: Collection[str]) -> "Estimates":
+        withheld = [name in names for name in self.names]
+        return replace(self, std_errors=np.where(withheld, np.nan, self.std_errors))
+
+    def with_zeros(self, every_name: Sequence[str]) -> "Estimates":
+        """Add the parameters that were shrunk to zero, which have no standard error."""
+        positions = np.flatnonzero(np.isin(every_name, self.names))
+        values, std_errors = np.zeros(len(every_name)), np.full(len(every_name), np.nan)
+        values[positions], std_errors[positions] = self.values, self.std_errors
+        return Estimates(every_name, values, std_errors)
 
     @classmethod
     def from_working(

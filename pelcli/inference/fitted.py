@@ -9,7 +9,7 @@ from pelcli.arrays import Floats, Indices
 from pelcli.engine.problem import Point
 from pelcli.engine.scaling import Scale
 from pelcli.inference.variance import Variance
-from pelcli.models.protocol import MomentModel, MomentValues, Role
+from pelcli.models.protocol import MomentModel, MomentValues
 
 
 @dataclass(frozen=True)
@@ -41,16 +41,6 @@ class Fitted:
 
     @cached_property
     def trusted(self) -> Indices:
-        """Return the valid moments, and for each penalized parameter kept its own moment.
-
-        A parameter's own moment is the assumed one that it moves most.
-        """
-        assumed = np.flatnonzero(self.model.roles == Role.ASSUMED)
-        kept = self.estimated[self.model.parameters.penalized[self.estimated]]
-        if not len(assumed) or not len(kept):
-            return self.model.valid
-        from scipy.optimize import linear_sum_assignment
-
-        pull = self.jacobian[np.ix_(assumed, kept)] * self.scale.parameters[kept]
-        own, _ = linear_sum_assignment(-np.abs(pull) / self.scale.moments[assumed, None])
-        return np.union1d(self.model.valid, assumed[own])
+        """Return the valid moments, and the own moment of each penalized parameter kept."""
+        own = self.scale.own_moment[self.estimated]
+        return np.union1d(self.model.valid, own[own >= 0])

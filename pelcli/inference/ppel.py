@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Mask
 from pelcli.inference.estimates import WithheldError
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.projection import sparsest_combination
@@ -16,6 +16,7 @@ from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
 
 _MAX_STEPS = 50
+NOISE_SLACK = 1.0
 
 
 @dataclass(frozen=True)
@@ -127,13 +128,39 @@ class Projector:
         on_theta, on_auxiliary = np.split(direction, [model.n_parameters])
         # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
         room = np.where(model.roles == Role.UNCERTAIN, slack, np.inf)
-        return sparsest_combination(
-            self._jacobian,
-            on_theta - slack,
-            on_theta + slack,
-            -on_auxiliary - room,
-            room - on_auxiliary,
-        )
+        slacks = np.full(model.n_parameters, slack)
+
+        def solve(imposed: Mask) -> Floats | None:
+            low, high = (on_theta - slacks)[imposed], (on_theta + slacks)[imposed]
+            # Free of its own row, a control's moment would be picked as an instrument wherever
+            # it fits the endogenous regressor by chance.
+            idle = self._fitted.scale.own_moment[~imposed]
+            usable = np.where(np.isin(np.arange(model.n_moments), idle), 0.0, room)
+            least, most = -on_auxiliary - usable, usable - on_auxiliary
+            return sparsest_combination(self._jacobian[:, imposed], low, high, least, most)
+
+        imposed = np.isin(np.arange(model.n_parameters), self._fitted.estimated)
+        imposed[np.abs(on_theta).argmax()] |= on_theta.any()
+        row = solve(imposed)
+        if row is None or imposed.all():
+            return row
+        slacks[~imposed] = np.maximum(slack, self._noise(row)[~imposed])
+        while row is not None:
+            violated = ~imposed & (np.abs(row @ self._jacobian - on_theta) > slacks)
+            if not violated.any():
+                break
+            imposed |= violated
+            row = solve(imposed)
+        return row
+
+    def _noise(self, row: Floats) -> Floats:
+        """Return the slack for parameters shrunk to zero: the sampling noise in their rows.
+
+        With more of them than observations, ς itself is unattainable or buys only variance.
+        """
+        spread = self._fitted.values.combine(self._frame.moments.transposed()(row)).std()
+        unit = self._fitted.scale.parameters * self._frame.parameters.factor
+        return NOISE_SLACK * self._rate * spread / unit
 
 
 def _solve(moments: ProjectedMoments) -> ProjectedEstimate:

@@ -32,7 +32,7 @@ def valid_el(fitted: Fitted, pilot: Floats) -> ValidEL:
         raise WithheldError("the trusted moments cannot identify all the parameters that PEL kept")
     result = fit_el(trusted, start[estimated])
     if not result.converged:
-        raise WithheldError("it has no solution with the parameters that PEL kept")
+        raise WithheldError("they alone pin the parameters down too weakly for it to converge")
     theta = trusted.whole_theta(result.point.theta)
     efficient = Efficient.of(model.at(theta), model.n_obs, fitted.trusted, estimated)
     covariance = efficient.covariance(fitted.variance)

@@ -27,9 +27,7 @@ def assemble(
     content = {
         "format_version": FORMAT_VERSION,
         "command": "estimate" if analysis.estimates else "select",
-        "n_obs": table.n_rows,
-        "n_dropped": table.n_dropped,
-        "focus": setup.focus,
+        **sample_record(table, setup),
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
         "tuning": tables.tuning_table(model, tuned),
@@ -37,6 +35,8 @@ def assemble(
         "sensitivity": tables.sensitivity_table(analysis, levels)
         if len(analysis.sensitivity) > 1
         else [],
+        "regions": analysis.regions,
+        "penalized": _penalized(analysis),
         "diagnostics": {},
         "warnings": [*tuning_warnings(model, tuned, spec.tuning), *table.notes, *analysis.warnings],
         "spec": resolved_spec(spec, setup),
@@ -45,9 +45,23 @@ def assemble(
     return Result(content, inputs)
 
 
+def sample_record(table: Table, setup: Setup) -> dict[str, Any]:
+    return {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "focus": setup.focus}
+
+
+def _penalized(analysis: Analysis) -> dict[str, list[str]]:
+    parameters, theta = analysis.fitted.model.parameters, analysis.fitted.point.theta
+    names = np.array(parameters.names)
+    return {
+        "kept": names[parameters.penalized & (theta != 0)].tolist(),
+        "zero": names[parameters.penalized & (theta == 0)].tolist(),
+    }
+
+
 def resolved_spec(spec: Spec, setup: Setup) -> dict[str, Any]:
     """Return the spec with its defaults filled in and its patterns expanded. It runs as it is."""
     document = spec.model_dump(by_alias=True, exclude_none=True)
+    del document["moments" if spec.moment_section == "instruments" else "instruments"]
     for (section, key), names in setup.resolved.items():
         document[str(section)][key] = names
     return document

@@ -84,7 +84,9 @@ def moments_table(analysis: Analysis, level: float) -> pd.DataFrame:
             # Adding zero turns -0.0 into 0.0.
             "xi": point.auxiliary * unit + 0.0,
             "multiplier": multipliers + 0.0,
-            "scale": fitted.scale.moments * unit if fitted.standardized else 1.0,
+            "scale": fitted.scale.moments * fitted.scale.leeway * unit
+            if fitted.standardized
+            else 1.0,
             "xi_estimate": tested,
             "std_error": std_errors,
             **wald,

@@ -23,6 +23,10 @@ def result_view(result: Record) -> RenderableType:
             list(_other_methods(result)),
             list(_sensitivity(result)),
         ]
+    if rows := wording.region_rows(result):
+        sections.append([grid(wording.REGION_HEADERS, rows, labels=2)])
+    if kept := wording.penalized_sentence(result):
+        sections.append([paragraph(kept)])
     sections += [list(_selection(result)), [paragraph(wording.tuning_sentence(result))]]
     spaced = [part for section in sections if section for part in (literal(""), *section)]
     return Group(*spaced[1:])

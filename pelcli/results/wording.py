@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from pelcli.errors import counted
+from pelcli.errors import counted, name_list
 
 Record = Mapping[str, Any]
 ABSENT = "n/a"
+REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
 
 
 def number(value: float | None, precision_of: float | None = None) -> str:
@@ -51,7 +52,7 @@ def rejected_moments(result: Record) -> list[Record]:
 
 
 def moment_noun(result: Record) -> str:
-    return "instrument" if result["spec"].get("instruments", {}).get("valid") else "moment"
+    return "instrument" if "instruments" in result["spec"] else "moment"
 
 
 def sample_sentence(result: Record) -> str:
@@ -72,6 +73,48 @@ def selection_sentence(result: Record) -> str:
     rejected = len(rejected_moments(result))
     herd = counted(total, f"uncertain {noun}")
     return f"Rejected {rejected:,} of {herd}, and kept {total - rejected:,}."
+
+
+def penalized_sentence(result: Record) -> str | None:
+    kept, zero = result["penalized"]["kept"], result["penalized"]["zero"]
+    if not kept and not zero:
+        return None
+    total = counted(len(kept) + len(zero), "penalized coefficient")
+    return f"Kept {len(kept):,} of {total}" + (f": {name_list(kept, most=15)}." if kept else ".")
+
+
+def confidence_set(record: Record, precision_of: float | None = None) -> str:
+    """Write out a set on the line, or give the shape of a region."""
+    pieces = [
+        ("(-inf" if lower is None else f"[{number(lower, precision_of)}")
+        + (", inf)" if upper is None else f", {number(upper, precision_of)}]")
+        for lower, upper in record.get("pieces", [])
+    ]
+    return " and ".join(pieces) or record["shape"]
+
+
+def region_rows(result: Record) -> list[list[str]]:
+    """Return a row for each set of targets and kind of test, under REGION_HEADERS."""
+    rows = []
+    for region in result["regions"]:
+        null = zip(region["targets"], region["hypothesis"], strict=True)
+        hypothesis = ", ".join(f"{name} = {value:g}" for name, value in null)
+        for each in region["sets"]:
+            test = region["tests"][each["method"]]
+            statistic = "inf" if test["statistic"] is None else f"{test['statistic']:.2f}"
+            extent = confidence_set(each, math.sqrt(region["covariance"][0][0]))
+            name = "Wald" if each["method"] == "wald" else "EL ratio"
+            rows.append(
+                [
+                    hypothesis,
+                    name,
+                    statistic,
+                    p_value(test["p_value"]),
+                    percent(each["level"]),
+                    extent,
+                ]
+            )
+    return rows
 
 
 def tuning_sentence(result: Record) -> str:

@@ -13,7 +13,7 @@ from pelcli.engine.scaling import measure_scale
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.ppel import Projector
 from pelcli.inference.variance import Variance
-from pelcli.models.setup import build_setup
+from pelcli.models.build import build_setup
 from pelcli.pipeline import open_job
 from tests.helpers import ROOT, method, pel
 

@@ -1,0 +1,27 @@
+"""A confidence set on the line, which need not be an interval."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+
+def shape_words(bounded: bool, connected: bool) -> str:
+    flaws = ["unbounded"] * (not bounded) + ["in pieces"] * (not connected)
+    return " and ".join(flaws) or "bounded"
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """Disjoint closed intervals in rising order. Their ends may be infinite."""
+
+    pieces: list[tuple[float, float]]
+
+    @property
+    def shape(self) -> str:
+        if not self.pieces:
+            return "empty"
+        bounded = math.isfinite(self.pieces[0][0]) and math.isfinite(self.pieces[-1][1])
+        return shape_words(bounded, connected=len(self.pieces) == 1)
+
+    def record(self) -> dict[str, Any]:
+        return {"shape": self.shape, "pieces": self.pieces}

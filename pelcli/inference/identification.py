@@ -1,0 +1,38 @@
+"""Whether the fit pins every parameter down, away from its bounds."""
+
+import numpy as np
+
+from pelcli.errors import FitError, name_list
+from pelcli.inference.fitted import Fitted
+
+_FLAT = 1e-7
+
+
+def require_identified(fitted: Fitted) -> None:
+    """Raise if some change of the unpenalized parameters leaves the valid moments as they are."""
+    model = fitted.model
+    free = np.flatnonzero(~model.parameters.penalized)
+    if not len(free):
+        return
+    jacobian = fitted.jacobian[np.ix_(model.valid, free)] / fitted.scale.moments[model.valid, None]
+    length = np.linalg.norm(jacobian, axis=0)
+    moves = length * fitted.scale.parameters[free] > _FLAT
+    _, strengths, directions = np.linalg.svd(
+        jacobian * moves / np.where(moves, length, 1), full_matrices=False
+    )
+    involved = (np.abs(directions[strengths < _FLAT]) > 1e-3).any(axis=0)
+    if involved.any():
+        names = name_list(model.parameters.names[index] for index in free[involved])
+        raise FitError(
+            f"Not identified at the solution: {names}. In model '{model.name}' they can change "
+            "without moving the valid moments. Remove or fix one, add a valid moment that depends "
+            "on it, or set starting values and bounds that avoid this point."
+        )
+
+
+def on_bounds(fitted: Fitted) -> list[str]:
+    """Name the parameters that sit on a bound, other than those shrunk to zero."""
+    parameters, theta = fitted.model.parameters, fitted.point.theta
+    margin = 1e-9 * fitted.scale.parameters
+    touching = (theta <= parameters.lower + margin) | (theta >= parameters.upper - margin)
+    return [parameters.names[index] for index in fitted.estimated if touching[index]]
