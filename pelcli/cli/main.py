@@ -9,7 +9,7 @@ import click
 from pelcli.cli.fitting import estimate, select
 from pelcli.cli.inspecting import check, models
 from pelcli.cli.options import debug_option
-from pelcli.cli.studies import stability
+from pelcli.cli.studies import simulate, stability
 from pelcli.errors import PelError
 from pelcli.version import __version__
 
@@ -64,7 +64,7 @@ def pel() -> None:
     """
 
 
-for _command in (estimate, select, check, stability, models):
+for _command in (estimate, select, check, stability, simulate, models):
     pel.add_command(_command)
 
 

@@ -61,15 +61,13 @@ def emit(
 
 
 def save_files(directory: str | None, files: Mapping[str, Any], inputs: Sequence[Path]) -> None:
-    """If a folder is named, write each value as the CSV or JSON that its name says."""
+    """If a folder is named, write each value in the format that its name says."""
     from pelcli.results.files import write_files
-    from pelcli.results.formats import csv_text, json_text
+    from pelcli.results.formats import csv_text, json_text, yaml_text
 
     if directory:
-        texts = {
-            name: csv_text(value) if name.endswith(".csv") else json_text(value)
-            for name, value in files.items()
-        }
+        writers = {".csv": csv_text, ".json": json_text, ".yaml": yaml_text}
+        texts = {name: writers[Path(name).suffix](value) for name, value in files.items()}
         write_files(Path(directory), texts, inputs)
         notice(f"Saved {', '.join(files)} in {directory}")
 

@@ -10,6 +10,7 @@ from pelcli.arrays import Floats, Indices, Mask
 from pelcli.data.collinearity import cross_products, independent_in_order, independent_of
 from pelcli.data.names import natural_order
 from pelcli.data.roles import assign_roles
+from pelcli.data.sampling import Sampling
 from pelcli.data.table import Table
 from pelcli.errors import DataError, Key, SpecError, counted, name_list
 
@@ -56,6 +57,7 @@ class Design:
     values: Floats
     centre: Floats
     spread: Floats
+    sampling: Sampling
 
     @property
     def n_rows(self) -> int:
@@ -149,7 +151,7 @@ def _standardized(names: list[str], uses: Indices, values: Floats, intercept: bo
     flat = spread <= 1e-14 * size
     spread[flat] = 1.0
     values *= (~flat / spread)[:, None]
-    return Design(names, uses, values, centre, spread)
+    return Design(names, uses, values, centre, spread, Sampling(values.shape[1]))
 
 
 def _without_redundant(design: Design, precedence: Indices, notes: list[str]) -> Design:

@@ -42,7 +42,8 @@ def first_fit(problem: Problem, pilot: Fit, guard: Guard, threshold: float) -> F
             lower = best is None or found.objective < best.objective - 1e-9
             if found.converged and lower and guard.excess(found.point.theta) <= guard.start_limit:
                 best = found
-        if best and np.count_nonzero(best.point.auxiliary) <= _SUSPECT_SHARE * len(model.uncertain):
+        rejected = np.count_nonzero(best.point.auxiliary) if best else np.inf
+        if rejected <= _SUSPECT_SHARE * len(model.uncertain) or (best and not pilot.converged):
             break
     return best
 

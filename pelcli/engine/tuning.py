@@ -22,6 +22,12 @@ AUTO_NU = 0.5
 START_THRESHOLD = 0.75
 FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
 
+# A wild pilot inflates the scale, under which every moment looks valid. So the first fit is
+# repeated for as long as it shrinks the scale by more than this factor.
+_SETTLED_SCALE = 1.5
+_MAX_RESCALINGS = 10
+_FEW_OBSERVATIONS = 150
+
 Progress = Callable[[int, int], None]
 
 
@@ -57,6 +63,12 @@ def noise_level(model: MomentModel) -> float:
     return float(np.sqrt(np.log(max(model.n_obs, model.n_moments)) / model.n_obs))
 
 
+def default_pis(model: MomentModel) -> list[float]:
+    """Return the grid for π. A herd that outnumbers a small sample pulls too hard at the top."""
+    crowded = model.n_obs < min(len(model.uncertain), _FEW_OBSERVATIONS)
+    return [factor * noise_level(model) for factor in (AUTO_PI[:-1] if crowded else AUTO_PI)]
+
+
 def tune(
     model: MomentModel,
     penalties: Penalties,
@@ -77,14 +89,23 @@ def tune(
         plain = _grid_point(Problem.build(model, scale, penalties, 0, 0), solved, guard)
         return TunedFit([plain], _choose([plain]), scale, pilot)
 
-    first_problem = Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
-    if first := first_fit(first_problem, pilot_fit, guard, START_THRESHOLD * u):
-        start, scale = first.point, measure_scale(model, first.point.theta)
+    def first_problem(scale: Scale) -> Problem:
+        return Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
+
+    origin = pilot_fit
+    for _ in range(_MAX_RESCALINGS):
+        first = first_fit(first_problem(scale), origin, guard, START_THRESHOLD * u)
+        if first is None:
+            break
+        earlier, scale = scale, measure_scale(model, first.point.theta)
+        origin, start = first, first.point
+        if np.median(earlier.moments / scale.moments) < _SETTLED_SCALE:
+            break
 
     def problem_at(pi: float, nu: float) -> Problem:
         return Problem.build(model, scale, penalties, pi, nu)
 
-    pi_grid = [factor * u for factor in AUTO_PI] if pis is None else sorted(set(pis))
+    pi_grid = default_pis(model) if pis is None else sorted(set(pis))
     nu_grid = [AUTO_NU * u] if nus is None else sorted(set(nus))
     grid: list[GridPoint] = []
     for nu in nu_grid:
@@ -103,7 +124,7 @@ def tune(
         if any(each.passes_guard for each in grid):
             break
         if factor == FALLBACK_PI[-1]:
-            start = thresholded_start(first_problem, pilot, threshold=0)
+            start = thresholded_start(first_problem(scale), pilot, threshold=0)
         grid += [_grid_point(problem_at(factor * u, nu), start, guard) for nu in nu_grid]
         start = _if_converged(grid[-1].fit, start)
     grid.sort(key=lambda each: (each.nu, each.pi))

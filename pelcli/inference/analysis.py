@@ -13,11 +13,11 @@ from pelcli.inference.debiased import pel_and_debiased
 from pelcli.inference.estimates import Estimates, WithheldError
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.identification import on_bounds, require_identified
+from pelcli.inference.linear_methods import refit_estimates, two_stage_estimates
 from pelcli.inference.linear_system import LinearSystem
 from pelcli.inference.ppel import Projector
 from pelcli.inference.regions import joint_region
 from pelcli.inference.targets import Positions, Targets
-from pelcli.inference.two_stage import two_stage
 from pelcli.inference.valid_el import valid_el
 from pelcli.inference.validity import ValidityTests, validity_tests
 from pelcli.inference.variance import Variance
@@ -136,7 +136,13 @@ def _add_other_methods(analysis: Analysis, spec: Spec, setup: Setup, tuned: Tune
         )
     with analysis.attempting("EL on the valid moments"):
         estimates["el"] = valid_el(fitted, tuned.pilot).estimates
-    if setup.linear_design:
-        system = LinearSystem.of(fitted, setup.linear_design)
+    if design := setup.linear_design:
+        classical = spec.inference.covariance == "classical"
+        system = LinearSystem.of(
+            design, fitted.estimated, setup.sampling, fitted.variance, classical
+        )
         with analysis.attempting("2SLS"):
-            estimates["2sls"] = two_stage(system, spec.inference.covariance == "classical")
+            estimates["2sls"] = two_stage_estimates(fitted, system)
+        if len(fitted.model.uncertain) and len(system.endogenous):
+            with analysis.attempting("The refit"):
+                estimates["refit"] = refit_estimates(fitted, system, design, tuned.chosen)

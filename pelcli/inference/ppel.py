@@ -16,7 +16,6 @@ from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
 
 _MAX_STEPS = 50
-NOISE_SLACK = 1.0
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ class Projector:
         """
         spread = self._fitted.values.combine(self._frame.moments.transposed()(row)).std()
         unit = self._fitted.scale.parameters * self._frame.parameters.factor
-        return NOISE_SLACK * self._rate * spread / unit
+        return self._rate * spread / unit
 
 
 def _solve(moments: ProjectedMoments) -> ProjectedEstimate:

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from pelcli.arrays import checked_inverse
-from pelcli.inference.estimates import Estimates, WithheldError
+from pelcli.arrays import Floats, checked_inverse
+from pelcli.inference.estimates import WithheldError
 from pelcli.inference.linear_system import LinearSystem
 
 
-def two_stage(system: LinearSystem, classical: bool) -> Estimates:
-    """Estimate, with a sandwich variance or the classical one on n - p degrees of freedom."""
-    fitted, regressors, instruments = system.fitted, system.regressors, system.instruments
+def two_stage(system: LinearSystem) -> tuple[Floats, Floats]:
+    """Return the coefficients, endogenous first, and their covariance.
+
+    The classical covariance has n - p degrees of freedom. The sandwiches have no correction.
+    """
+    regressors = np.vstack([system.endogenous, system.controls])
+    instruments = np.vstack([system.excluded, system.controls])
     n_parameters, n_rows = regressors.shape
     try:
         cross = instruments @ regressors.T
@@ -18,14 +22,10 @@ def two_stage(system: LinearSystem, classical: bool) -> Estimates:
     except np.linalg.LinAlgError:
         raise WithheldError("its regressors or instruments are collinear") from None
     loadings = bread @ first_stage.T
-    slopes = loadings @ (instruments @ system.outcome)
-    residual = system.outcome - slopes @ regressors
-    if classical:
-        covariance = bread * (residual @ residual) / (n_rows - n_parameters)
-    else:
-        influence = loadings @ instruments
-        influence *= n_rows * residual
-        covariance = fitted.variance.matrix(influence)
-    theta = np.zeros(fitted.model.n_parameters)
-    theta[fitted.estimated] = slopes
-    return Estimates.from_working(fitted.model, theta, fitted.estimated, covariance)
+    coefficients = loadings @ (instruments @ system.outcome)
+    residual = system.outcome - coefficients @ regressors
+    if system.classical:
+        return coefficients, bread * (residual @ residual) / (n_rows - n_parameters)
+    influence = np.matmul(loadings, instruments, out=regressors)
+    influence *= residual
+    return coefficients, system.variance_of_sum(influence)

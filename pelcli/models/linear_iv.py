@@ -48,4 +48,4 @@ def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
         regressors=design.values[regressor_columns(design)],
         instruments=design.instruments,
     )
-    return Setup(model, regression_focus(design), resolved, linear_design=design)
+    return Setup(model, regression_focus(design), resolved, design.sampling, design)

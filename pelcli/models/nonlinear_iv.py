@@ -85,7 +85,7 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
             [np.broadcast_to(slope, rows) for slope in residual.slopes(theta)], dtype=float
         ),
     )
-    return Setup(model, parameters.unpenalized_names, resolved)
+    return Setup(model, parameters.unpenalized_names, resolved, design.sampling)
 
 
 def _check_names(expression: Expression, section: NonlinearIVSection, table: Table) -> None:

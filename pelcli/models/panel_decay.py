@@ -14,6 +14,7 @@ from scipy.special import expit
 from pelcli.arrays import Floats, Indices
 from pelcli.data.names import natural_order
 from pelcli.data.roles import assign_roles
+from pelcli.data.sample import settle_sample
 from pelcli.data.table import Table
 from pelcli.errors import SpecError
 from pelcli.models.dense import DenseArray
@@ -75,7 +76,7 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         raise SpecError("the panel model needs at least three periods.", _PERIODS)
     used, roles, resolved = resolve_moments(spec.moments, columns[1:], section.kind, table.notes)
     names = [columns[position + 1] for position in used]
-    table.drop_incomplete([columns[0], *names])
+    sampling = settle_sample(table, spec.inference, [columns[0], *names])
     later = np.array([table.numeric(name) for name in names]).reshape(len(names), table.n_rows)
     first = table.numeric(columns[0])
     level = table.numeric(columns[used.max(initial=-1) + 1]).mean()
@@ -92,7 +93,7 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         later=later,
         periods=(used + 1).astype(float),
     )
-    return Setup(model, list(defaults), resolved | {_PERIODS: columns})
+    return Setup(model, list(defaults), resolved | {_PERIODS: columns}, sampling)
 
 
 def _in_time_order(names: list[str]) -> list[str]:

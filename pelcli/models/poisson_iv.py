@@ -44,4 +44,4 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
     parameters = regression_parameters(design, np.log(outcome + outcome.mean() / 4))
     units = regression_units(design, origin=0.0, unit=1.0)
     model = NonlinearIV.of(section.kind, design, parameters, units, residual, derivatives)
-    return Setup(model, regression_focus(design), resolved)
+    return Setup(model, regression_focus(design), resolved, design.sampling)

@@ -6,6 +6,7 @@ from typing import Any
 
 from pelcli.arrays import Floats
 from pelcli.data.design import Design
+from pelcli.data.sampling import Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
 
@@ -21,6 +22,7 @@ class Setup:
     model: MomentModel
     focus: list[str]
     resolved: dict[Key, Any]
+    sampling: Sampling
     linear_design: Design | None = None
     jacobian_error: Callable[[Floats], float | None] = lambda theta: None
     starting_jacobian_error: float | None = None

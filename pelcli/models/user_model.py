@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, largest
+from pelcli.data.sample import settle_sample
 from pelcli.data.table import Table
 from pelcli.errors import ModelError
 from pelcli.models.dense import DenseArray
@@ -133,7 +134,7 @@ def set_up_user_model(spec: Spec, section: RegisteredSection, table: Table) -> S
     trial = UserFunctions(registered, table, section.options)
     with suppress(ModelError):
         trial.moments(parameters.starts[0])
-    table.drop_incomplete(trial.columns.used)
+    sampling = settle_sample(table, spec.inference, trial.columns.used)
     functions = UserFunctions(registered, table, section.options)
     functions.moments(parameters.starts[0])
 
@@ -151,4 +152,6 @@ def set_up_user_model(spec: Spec, section: RegisteredSection, table: Table) -> S
         functions=functions,
         used=used,
     )
-    return Setup(model, parameters.unpenalized_names, resolved, jacobian_error=model.jacobian_error)
+    return Setup(
+        model, parameters.unpenalized_names, resolved, sampling, jacobian_error=model.jacobian_error
+    )

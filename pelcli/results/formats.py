@@ -1,4 +1,4 @@
-"""Strict JSON, and CSV that a spreadsheet cannot mistake for formulas."""
+"""Strict JSON, YAML, and CSV that a spreadsheet cannot mistake for formulas."""
 
 import json
 import math
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 
 FORMAT_VERSION = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -29,6 +30,12 @@ def plain(value: Any) -> Any:
 
 def json_text(value: Any) -> str:
     return json.dumps(plain(value), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def yaml_text(value: Any) -> str:
+    return yaml.safe_dump(
+        plain(value), sort_keys=False, allow_unicode=True, default_flow_style=None, width=96
+    )
 
 
 def csv_text(table: pd.DataFrame) -> str:

@@ -7,6 +7,10 @@ LABELS = {
     "el": "EL",
     "pel": "PEL",
     "db_pel": "DB-PEL",
+    "ols": "OLS",
+    "oracle": "Oracle",
+    "ppel_wald": "Wald region",
+    "ppel_el_ratio": "EL-ratio region",
 }
 
 _TOO_NARROW = (

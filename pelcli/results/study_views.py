@@ -1,13 +1,17 @@
-"""Terminal views of a stability check."""
+"""Terminal views of a stability check and of a Monte Carlo study."""
+
+from collections.abc import Mapping
 
 from rich.console import Group, RenderableType
 
 from pelcli.results import wording
-from pelcli.results.methods import LABELS
-from pelcli.results.text import grid, literal
+from pelcli.results.methods import CAVEATS, LABELS
+from pelcli.results.text import grid, literal, paragraph
 from pelcli.results.wording import Record, number
 
 _MOST_MOMENTS = 15
+_STATISTICS = ("bias", "rmse", "coverage_95", "median_width_95")
+FIGURE_HEADERS = ["", "method", "failed", "bias", "RMSE", "95% coverage", "median width"]
 
 
 def stability_view(content: Record) -> RenderableType:
@@ -40,3 +44,57 @@ def stability_view(content: Record) -> RenderableType:
             grid(["least often selected", *(f"size {size:,}" for size in sizes)], lines),
         ]
     return Group(*parts)
+
+
+def simulation_view(content: Record) -> RenderableType:
+    designs = figures_by_design(content)
+    title = (
+        f"{content['spec']['draws']:,} draws, seed {content['spec']['seed']}. Monte Carlo errors "
+        "are in (), and the paper's figures in []."
+    )
+    parts: list[RenderableType] = [literal(title, "bold")]
+    for label, figures in designs.items():
+        rates = [
+            f"{key[2].upper()} {figure_cell(row)}" for key, row in figures.items() if not key[1]
+        ]
+        parts += [literal(""), literal(label, "bold"), literal(", ".join(rates))]
+        parts.append(
+            grid(FIGURE_HEADERS, figure_rows(figures, every_parameter=len(designs) == 1), labels=2)
+        )
+    if any(row["method"] == "refit" for row in content["summary"]):
+        parts += [literal(""), paragraph(CAVEATS["refit"], "dim")]
+    return Group(*parts)
+
+
+def figures_by_design(content: Record) -> dict[str, dict[tuple[str, str, str], Record]]:
+    designs: dict[str, dict[tuple[str, str, str], Record]] = {}
+    for row in content["summary"]:
+        designs.setdefault(row["design"], {})[row["method"], row["parameter"], row["statistic"]] = (
+            row
+        )
+    return designs
+
+
+def figure_cell(row: Record | None) -> str:
+    if row is None:
+        return ""
+    error = "" if row["mc_error"] is None else f" ({row['mc_error']:.3f})"
+    return f"{row['value']:z.3f}{error}" + (
+        "" if row["paper"] is None else f" [{row['paper']:.3f}]"
+    )
+
+
+def figure_rows(
+    figures: Mapping[tuple[str, str, str], Record], every_parameter: bool
+) -> list[list[str]]:
+    """Return rows under FIGURE_HEADERS: all methods for the first parameter, PPEL for the rest."""
+    covered = [key[:2] for key in figures if key[2] == "coverage_95"]
+    parameters = list(dict.fromkeys(parameter for _, parameter in covered))
+    return [
+        [parameter, label, f"{figures[method, parameter, 'coverage_95']['n_failed']:,}"]
+        + [figure_cell(figures.get((method, parameter, each))) for each in _STATISTICS]
+        for parameter in parameters
+        for method, label in LABELS.items()
+        if (method, parameter) in covered
+        and (parameter == parameters[0] or (every_parameter and method.startswith("ppel")))
+    ]

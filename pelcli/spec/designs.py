@@ -56,6 +56,8 @@ class LinearDesign(Section):
     """Further controls c_*, fitted with a penalty."""
     relevant_controls: Columns = 5
     """How many of c_* enter the outcome and the first stage."""
+    known_controls: bool = False
+    """Fit only those, and without a penalty: the benchmark for a sparse fit."""
     cluster_size: int = Field(default=1, ge=1)
     """Rows in a cluster."""
     cluster_correlation: Number = Field(default=0.7, ge=0, le=1)

@@ -117,6 +117,13 @@ def _as_sets(value: Any) -> Any:
     return [entries] if entries and all(isinstance(each, str) for each in entries) else entries
 
 
+JointSets = Annotated[
+    list[JointSet],
+    Field(max_length=100),
+    BeforeValidator(_as_sets, json_schema_input_type=list[JointSet]),
+]
+
+
 class Inference(Section):
     """Intervals and standard errors."""
 
@@ -130,9 +137,7 @@ class Inference(Section):
     """What gets a PPEL interval: parameters, or "xi[moment]". Default: the unpenalized ones."""
     el_ratio: bool = False
     """Also give each target's EL-ratio confidence set."""
-    joint: Annotated[list[JointSet], BeforeValidator(_as_sets)] = Field(
-        default_factory=list, max_length=100
-    )
+    joint: JointSets = Field(default_factory=list)
     """Sets of targets, each to get a joint covariance, tests and regions."""
     hypothesis: dict[Name, Number] = Field(default_factory=dict)
     """The values that the joint tests test. The default is zero."""

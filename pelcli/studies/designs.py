@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from pelcli.arrays import Floats
+from pelcli.data.memory import require_memory
 from pelcli.spec.designs import SEVERITIES, LinearDesign, PanelDesign
 
 _SLOPE = 0.5
@@ -18,13 +19,16 @@ _FIRST_STAGE_CONTROL = 0.8
 class Draw:
     """A data set, the spec that fits it, and the truth that only a simulation knows.
 
-    `oracle` names the instruments of the paper's oracle 2SLS.
+    `targets` are the parameters studied by default. `oracle` and `controls` name the
+    instruments and the controls of the paper's oracle 2SLS.
     """
 
     data: pd.DataFrame
     spec: dict[str, Any]
     truth: dict[str, float]
+    targets: list[str]
     invalid: list[str]
+    controls: list[str] = field(default_factory=list)
     oracle: list[str] = field(default_factory=list)
 
 
@@ -36,7 +40,12 @@ def _numbered(prefix: str, count: int, first: int = 1) -> list[str]:
     return [f"{prefix}_{index}" for index in range(first, first + count)]
 
 
+def _violations(moments: list[str], values: Floats) -> dict[str, float]:
+    return {f"xi[{name}]": value for name, value in zip(moments, values.tolist(), strict=True)}
+
+
 def _linear(design: LinearDesign, rng: np.random.Generator) -> Draw:
+    require_memory(design.n, design.instruments + design.penalized_controls)
     cluster = np.arange(design.n) // design.cluster_size
 
     def normals(count: int) -> Floats:
@@ -81,7 +90,10 @@ def _linear(design: LinearDesign, rng: np.random.Generator) -> Draw:
             "uncertain": [f"{prefix}_*" for prefix in ("w2", "w3") if names[prefix]],
         },
     }
-    if design.penalized_controls:
+    true_controls = ["z1", "z2", *names["c"][: design.relevant_controls]]
+    if design.known_controls:
+        spec["model"]["controls"] = true_controls
+    elif design.penalized_controls:
         spec["model"]["penalized_controls"] = ["c_*"]
     if design.cluster_size > 1:
         data["cluster"], spec["inference"] = cluster + 1, {"cluster": "cluster"}
@@ -89,17 +101,26 @@ def _linear(design: LinearDesign, rng: np.random.Generator) -> Draw:
     return Draw(
         data,
         spec,
-        truth=dict.fromkeys(["x", "z1", "z2"], _SLOPE),
+        truth=dict.fromkeys(names["c"], 0.0)
+        | dict.fromkeys(["x", *true_controls, "const"], _SLOPE)
+        # ξ belongs to the observation, which is a cluster's sum.
+        | _violations(
+            names["w2"] + names["w3"],
+            np.r_[np.zeros(len(w2)), delta] * design.n / (cluster[-1] + 1),
+        ),
+        targets=["x", "z1", "z2"],
+        controls=true_controls,
         invalid=[name for name, each in zip(names["w3"], delta, strict=True) if each],
         oracle=["w1", *(names["w2"][index] for index in strongest)],
     )
 
 
 def _panel(design: PanelDesign, rng: np.random.Generator) -> Draw:
+    require_memory(design.n, design.moments)
     periods = np.arange(design.moments + 1)
     effect = 1 + rng.standard_normal((design.n, 1))
     error = (effect - 1 + rng.standard_normal((design.n, len(periods)))) / np.sqrt(2)
-    shift = design.shift * (periods > design.moments - design.invalid)
+    shift = np.where(periods > design.moments - design.invalid, design.shift, 0.0)
     outcomes = 2 * expit(-design.beta1 * periods) * effect + design.beta2 + shift + error
     names = _numbered("y", len(periods), first=0)
     spec = {
@@ -108,4 +129,10 @@ def _panel(design: PanelDesign, rng: np.random.Generator) -> Draw:
     }
     truth = {"beta1": design.beta1, "beta2": design.beta2}
     invalid = [names[period] for period in np.flatnonzero(shift)]
-    return Draw(pd.DataFrame(outcomes, columns=names), spec, truth, invalid)
+    return Draw(
+        pd.DataFrame(outcomes, columns=names),
+        spec,
+        truth | _violations(names, shift),
+        list(truth),
+        invalid,
+    )

@@ -1,0 +1,90 @@
+"""The refit: one ridge-jackknife IV step from PEL, on the valid and selected instruments.
+
+It is not in the paper, and has no proof. With the controls partialled out, Z the k instruments,
+S = Z'Z/n and α = (k + q)/n, let K = Z (S + α tr(S)/k I)⁻¹ Z', and B its diagonal (its diagonal
+blocks, with clusters). Then, with c = n/(n - q),
+
+    H = X'KX - c X'BX,    θ̃ = θ̂ + H⁻¹ (X'Ke - κ c X'Be).
+
+Selection keeps only the moments whose mean is small, which shrinks their variance by κ.
+Writing K = W'W turns every term into sums over observations of k-vectors.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtr
+
+from pelcli.arrays import Floats, blocks, checked_inverse, damped_cholesky, solve_lower
+from pelcli.data.sampling import Sampling
+from pelcli.inference.estimates import WithheldError
+from pelcli.inference.linear_system import LinearSystem
+
+
+def trimming_factor(threshold: float) -> float:
+    """Return κ, the variance of a standard normal given that it is within ±threshold."""
+    return float(chdtr(3, threshold**2) / chdtr(1, threshold**2))
+
+
+def refit(
+    system: LinearSystem, instruments: Floats, start: Floats, kappa: float
+) -> tuple[Floats, Floats]:
+    """Return the endogenous coefficients and their covariance. `instruments` is overwritten."""
+    sampling, n_rows, n_controls = system.sampling, len(system.outcome), len(system.controls)
+    partialled = system.partial_out(np.vstack([system.endogenous, system.outcome]))
+    endogenous, outcome = partialled[:-1], partialled[-1]
+    root = _kernel_root(system.partial_out(instruments), n_controls, sampling.n_obs)
+    inflation = n_rows / (n_rows - n_controls)
+
+    columns = np.vstack([endogenous, outcome - start @ endogenous])
+    whole = columns @ root.T
+    own = sum(np.einsum("akg,bkg->ab", sums, sums) for sums in _sums(root, columns, sampling))
+    products = whole @ whole.T
+    own = inflation * np.asarray(own)
+    try:
+        inverse = checked_inverse(products[:-1, :-1] - own[:-1, :-1])
+    except np.linalg.LinAlgError:
+        raise WithheldError("the selected instruments are too weak for a jackknife") from None
+    estimate = start + inverse @ (products[:-1, -1] - kappa * own[:-1, -1])
+
+    columns[-1] = outcome - estimate @ endogenous
+    covariance = inverse @ _score_variance(root, columns, whole[:-1], sampling) @ inverse / kappa
+    if not (covariance.diagonal() > 0).all():
+        raise WithheldError("its variance came out negative")
+    return estimate, covariance
+
+
+def _kernel_root(instruments: Floats, n_controls: int, n_obs: int) -> Floats:
+    """Return W, with K = W'W and no more rows than the instruments have rank."""
+    count, n_rows = instruments.shape
+    ridge = (count + n_controls) / n_obs * np.einsum("ij,ij->", instruments, instruments) / count
+    if count > n_rows:
+        # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
+        instruments = damped_cholesky(instruments.T @ instruments).T.copy()
+    factor = damped_cholesky(instruments @ instruments.T + ridge * np.eye(len(instruments)))
+    inverse = solve_lower(factor, np.eye(len(factor)))
+    for rows in blocks(n_rows, len(instruments)):
+        instruments[:, rows] = inverse @ instruments[:, rows]
+    return instruments
+
+
+def _sums(root: Floats, columns: Floats, sampling: Sampling) -> Iterator[Floats]:
+    """Yield W_g u_g for each column u and observation g, as (columns, k, some observations)."""
+    if sampling.clusters is not None:
+        yield np.array([sampling.totals(root * column) for column in columns])
+        return
+    for rows in blocks(sampling.n_rows, len(root) * len(columns)):
+        yield root[:, rows] * columns[:, None, rows]
+
+
+def _score_variance(root: Floats, columns: Floats, whole: Floats, sampling: Sampling) -> Floats:
+    """Return the variance of X'(K - B)e: its own term, and the term of pairs of observations."""
+    variance = np.zeros((len(whole), len(whole)))
+    crossed = np.zeros((len(whole), len(root), len(root)))
+    for sums in _sums(root, columns, sampling):
+        regressors, residuals = sums[:-1], sums[-1]
+        own = np.einsum("akg,kg->ag", regressors, residuals)
+        scores = whole @ residuals - own
+        variance += scores @ scores.T - own @ own.T
+        crossed += regressors @ residuals.T
+    return variance + np.einsum("aij,bji->ab", crossed, crossed)

@@ -1,0 +1,113 @@
+"""One draw of a study: its data, its fit, and how far each method landed from the truth."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pelcli.data.sampling import Sampling
+from pelcli.errors import DataError, FitError, ModelError
+from pelcli.inference.analysis import Analysis, analyze
+from pelcli.inference.chi_square import chi_square_test
+from pelcli.inference.estimates import Estimates, WithheldError
+from pelcli.inference.linear_system import LinearSystem
+from pelcli.inference.ppel import Projector
+from pelcli.inference.regions import el_statistic, wald_statistic
+from pelcli.inference.targets import Positions, Targets
+from pelcli.inference.two_stage import two_stage
+from pelcli.inference.variance import Variance
+from pelcli.pipeline import fit_path, open_job, prepare
+from pelcli.results.formats import plain
+from pelcli.spec.study import StudySpec
+from pelcli.studies.designs import Draw, draw
+
+Outcome = dict[str, Any]
+
+
+def draw_data(study: StudySpec, design: int, number: int) -> Draw:
+    """Draw from a stream that depends on the seed and the draw's number alone.
+
+    So a design gives the same draws alone or in a list, and designs that differ only in
+    severity share their random numbers, as the paper's do.
+    """
+    return draw(study.design[design], np.random.default_rng([study.seed, number]))
+
+
+def fitting_spec(study: StudySpec, drawn: Draw) -> dict[str, Any]:
+    settings = study.model_dump(
+        by_alias=True, exclude_defaults=True, include={"penalty", "tuning", "inference"}
+    )
+    inference = drawn.spec.get("inference", {}) | settings.pop("inference", {})
+    return drawn.spec | settings | ({"inference": inference} if inference else {})
+
+
+def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
+    """Return the draw's errors and standard errors, or why it failed."""
+    drawn = draw_data(study, *task)
+    outcome: Outcome = {"design": task[0], "draw": task[1]}
+    spec = fitting_spec(study, drawn)
+    spec["inference"] = {"targets": drawn.targets} | spec.get("inference", {})
+    try:
+        job = open_job(spec, drawn.data)
+        setup, targets = prepare(job)
+        tuned = fit_path(job.spec, setup)
+        analysis = analyze(job.spec, setup, tuned, Targets(targets.single, joint=[]))
+    except (DataError, FitError, ModelError) as error:
+        return outcome | {"failure": str(error)}
+
+    model = setup.model
+    invalid = np.isin(model.moment_names, drawn.invalid)[model.uncertain]
+    selected = tuned.point.auxiliary[model.uncertain] == 0
+    estimates = analysis.estimates | _benchmarks(drawn, setup.sampling)
+    outcome |= {
+        "fp": (~selected[~invalid]).mean() if not invalid.all() else None,
+        "fn": selected[invalid].mean() if invalid.any() else None,
+        "errors": [
+            [method, name, value - drawn.truth[name], std_error]
+            for method, each in estimates.items()
+            for name, value, std_error in zip(each.names, each.values, each.std_errors, strict=True)
+            if name in targets.single
+        ],
+        "p_values": [
+            row for group in targets.joint for row in _joint_tests(analysis, study, group, drawn)
+        ],
+    }
+    return plain(outcome)
+
+
+def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
+    """Return OLS and the paper's oracle, both given the controls that matter."""
+    if not drawn.oracle:
+        return {}
+    outcome, endogenous, oracle = (
+        drawn.data[names].to_numpy().T for names in ("y", ["x"], drawn.oracle)
+    )
+    controls = drawn.data[drawn.controls].assign(const=1.0)
+    benchmarks = {}
+    for method, excluded in (("ols", endogenous), ("oracle", oracle)):
+        system = LinearSystem(
+            outcome, endogenous, controls.to_numpy().T, excluded, sampling, Variance()
+        )
+        with suppress(WithheldError):
+            values, covariance = two_stage(system)
+            benchmarks[method] = Estimates(["x", *controls], values, np.sqrt(covariance.diagonal()))
+    return benchmarks
+
+
+def _joint_tests(
+    analysis: Analysis, study: StudySpec, group: Positions, drawn: Draw
+) -> list[list[Any]]:
+    """Test the true values: a region covers them exactly when its test does not reject."""
+    truth = np.array([drawn.truth[name] for name in group])
+    try:
+        estimate = Projector(analysis.fitted, study.inference.zeta).estimate(list(group.values()))
+        statistics = {
+            "ppel_wald": wald_statistic(estimate, truth),
+            "ppel_el_ratio": el_statistic(estimate, truth),
+        }
+    except WithheldError:
+        statistics = {"ppel_wald": np.nan, "ppel_el_ratio": np.nan}
+    return [
+        [method, "_and_".join(group), chi_square_test(statistic, len(group))["p_value"]]
+        for method, statistic in statistics.items()
+    ]

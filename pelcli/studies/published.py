@@ -1,0 +1,45 @@
+"""The figures that Chang, Shi and Zhang published for their designs."""
+
+import csv
+from functools import cache
+from importlib.resources import files
+
+from pelcli.spec.designs import LinearDesign, PanelDesign
+from pelcli.spec.study import SUITES
+
+Figures = dict[tuple[str, str, str], float]
+
+
+@cache
+def _by_design() -> dict[tuple[str, ...], Figures]:
+    lines = (files("pelcli.studies") / "published.csv").read_text("utf-8").splitlines()
+    table: dict[tuple[str, ...], Figures] = {}
+    for row in csv.DictReader(line for line in lines if not line.startswith("#")):
+        design = tuple(row[key] for key in ("model", "n", "size", "invalid", "severity"))
+        figure = (row["method"], row["parameter"], row["statistic"])
+        table.setdefault(design, {})[figure] = float(row["value"])
+    return table
+
+
+def design_columns(design: LinearDesign | PanelDesign) -> dict[str, str | int]:
+    """Describe a design as the paper's tables do."""
+    if isinstance(design, PanelDesign):
+        model, size, severity = "panel", design.moments, f"{design.shift:g}"
+    else:
+        model, size = "linear_iv", design.instruments
+        severity = "{:g} to {:g}".format(*design.delta) if design.delta else design.severity
+    return {
+        "model": model,
+        "n": design.n,
+        "size": size,
+        "invalid": design.invalid,
+        "severity": severity,
+    }
+
+
+def published_figures(design: LinearDesign | PanelDesign) -> Figures:
+    """Return the paper's figures by (method, parameter, statistic), if it ran just this design."""
+    suite = SUITES["paper_panel" if isinstance(design, PanelDesign) else "paper_linear"]
+    if not any(design.model_dump() == type(design)(**each).model_dump() for each in suite):
+        return {}
+    return _by_design()[tuple(map(str, design_columns(design).values()))]
