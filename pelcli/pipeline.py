@@ -59,7 +59,12 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
             raise SpecError("The spec and the data cannot both come from standard input.")
         if path is None and data is None:
             raise SpecError("no data file is named. Add this key, or pass --data PATH.", ("data",))
-        table = Table(frame_source(data) if path is None else read_source(path), spec.data)
+        table = Table(
+            frame_source(data)
+            if path is None
+            else read_source(path, spec.data, spec.named_columns),
+            spec.data,
+        )
     return Job(spec, loaded.origin, table)
 
 
@@ -76,7 +81,7 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
     """Do all that can fail before the fit: build the model, and find the targets in it."""
     with job.origin.locating_errors(), single_blas_thread():
         setup = build_setup(job.spec, job.table)
-        return setup, resolve_targets(job.spec.inference, setup)
+        return setup, resolve_targets(job.spec.inference, setup, job.table.notes)
 
 
 def run(job: Job, intervals: bool, progress: Progress | None = None) -> Result:

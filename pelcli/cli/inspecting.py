@@ -1,8 +1,38 @@
-"""The commands that fit nothing: `check` and `models`."""
+"""The commands that fit nothing: `init`, `check` and `models`."""
 
 import click
 
-from pelcli.cli.options import data_option, debug_option, example, format_option, spec_options
+from pelcli.cli.options import (
+    data_option,
+    debug_option,
+    example,
+    format_option,
+    set_option,
+    spec_options,
+)
+
+
+@click.command(
+    epilog=example("pel init wages.csv > wages.yaml", "pel init wages.xlsx --set data.sheet=2019")
+)
+@click.argument("data", type=click.Path(allow_dash=True))
+@set_option
+@debug_option
+def init(data: str, overrides: tuple[str, ...]) -> None:
+    """Print a commented starter spec for a data file."""
+    from pelcli.cli.output import warn
+    from pelcli.data.read import read_source
+    from pelcli.data.starter import starter_spec
+    from pelcli.data.table import Table
+    from pelcli.spec.loader import load_spec
+    from pelcli.spec.schema import DataOnly
+
+    loaded = load_spec({"data": {"path": data}}, DataOnly, overrides)
+    options = loaded.spec.data
+    with loaded.origin.locating_errors():
+        table = Table(read_source(data, options), options)
+        click.echo(starter_spec(table, options), nl=False)
+    warn(table.notes)
 
 
 @click.command(epilog=example("pel check wages.yaml --data wages.dta"))

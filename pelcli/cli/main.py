@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from pelcli.cli.fitting import estimate, select
-from pelcli.cli.inspecting import check, models
+from pelcli.cli.inspecting import check, init, models
 from pelcli.cli.options import debug_option
 from pelcli.cli.studies import simulate, stability
 from pelcli.errors import PelError
@@ -64,7 +64,7 @@ def pel() -> None:
     """
 
 
-for _command in (estimate, select, check, stability, simulate, models):
+for _command in (estimate, select, init, check, stability, simulate, models):
     pel.add_command(_command)
 
 

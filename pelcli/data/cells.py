@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from itertools import compress
 from numbers import Real
 from string import ascii_lowercase
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import compute
 
 from pelcli.arrays import Floats, Indices
 from pelcli.data.names import natural_order, tidy
@@ -27,6 +29,7 @@ _MISSING_NUMBER = frozenset(
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DRESSING = re.compile(r"[$€£¥]|^'")
+_ASCII_FORMS = str.maketrans("−０１２３４５６７８９．－", "-0123456789.-")
 _GAPS = " \u00a0\u202f\u2009'’"
 
 
@@ -62,7 +65,7 @@ class Conventions:
         marks = _MISSING.union(missing).difference(present)
         return cls(declared or detected, declared is not None, marks)
 
-    @property
+    @cached_property
     def missing_codes(self) -> list[float]:
         """Return the marks, such as -99, that are numbers."""
         extra = (parse_number(mark, ".") for mark in self.missing - _MISSING)
@@ -75,6 +78,7 @@ class Labels:
 
     codes: Indices
     levels: list[str]
+    na_among_words: bool = False
 
     def at(self, rows: Indices) -> "Labels":
         """Return some rows, with only the levels that they hold."""
@@ -91,7 +95,9 @@ class Labels:
 
 def parse_number(text: str, decimal: str) -> float | None:
     """Read a number as a spreadsheet shows it, such as -1,234.5, (12), $3 or 40%."""
-    text, factor = _DRESSING.sub("", text).strip().replace("−", "-"), 1.0
+    text, factor = _DRESSING.sub("", text).strip().translate(_ASCII_FORMS), 1.0
+    if text.endswith("-") and not text.startswith("-"):
+        text = "-" + text[:-1]
     if text.startswith("(") and text.endswith(")"):
         text, factor = text[1:-1].strip(), -1.0
     if text.endswith("%"):
@@ -121,7 +127,7 @@ def to_numbers(column: pd.Series, conventions: Conventions) -> Floats:
         raise CellError(0, "dates, durations and complex numbers cannot be used as numbers")
     else:
         values = _plain_text_numbers(column, conventions)
-    if len(conventions.missing) > len(_MISSING) or not conventions.missing <= _MISSING:
+    if conventions.missing_codes:
         values = np.where(np.isin(values, conventions.missing_codes), np.nan, values)
     return values
 
@@ -142,13 +148,17 @@ def _plain_text_numbers(column: pd.Series, conventions: Conventions) -> Floats:
         try:
             cells = pa.array(column)
             if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
-                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                cells = compute.utf8_trim_whitespace(cells)
+                marked = compute.is_in(cells, pa.array(conventions.missing, cells.type))
+                numbers = compute.if_else(marked, None, cells).cast(pa.float64())
+                return numbers.to_numpy(zero_copy_only=False)
         except (pa.ArrowException, OverflowError):
             pass
     codes, distinct = _factorize(column)
     decimal = conventions.decimal
     if not conventions.declared and len(shown := decimal_marks(distinct)) == 1:
-        decimal = shown.pop()
+        # A column that contradicts the rest of its file settles nothing.
+        decimal = shown.pop() if decimal is None or decimal in shown else None
     numbers = np.full(len(distinct) + 1, np.nan)
     for code, cell in enumerate(distinct):
         try:
@@ -201,13 +211,16 @@ def to_labels(column: pd.Series, conventions: Conventions) -> Labels:
         distinct = [np.float32(cell) for cell in distinct]
     texts = [label_text(cell, conventions.decimal) for cell in distinct]
     present = set(texts) - conventions.missing
+    doubtful = bool({"NA"} & (set(texts) - present)) and not all(
+        _NUMBER["."].fullmatch(text) for text in present
+    )
     if all(_NUMBER["."].fullmatch(text) for text in present):
         levels = sorted(present, key=lambda text: (parse_number(text, "."), text))
     else:
         levels = sorted(present, key=lambda text: (natural_order(text), text))
     position = {level: code for code, level in enumerate(levels)}
     recode = np.array([*(position.get(text, -1) for text in texts), -1])
-    return Labels(recode[codes], levels)
+    return Labels(recode[codes], levels, doubtful)
 
 
 def label_text(cell: Any, decimal: str | None = ".") -> str:

@@ -7,11 +7,12 @@ from pelcli.errors import Key, SpecError, name_list
 
 
 def assign_roles(
-    names: Names, lists: Mapping[Key, Sequence[str]], notes: list[str]
+    names: Names, lists: Mapping[Key, Sequence[object]], notes: list[str]
 ) -> dict[Key, list[list[str]]]:
     """Expand each list, entry by entry, so that no name serves in two roles.
 
-    A pattern passes over a name that another role spells out in full.
+    Entries that are not names are left empty. A pattern passes over a name
+    that another role spells out in full.
     """
     owner: dict[int, Key] = {}
     spelled_out: set[int] = set()
@@ -19,7 +20,10 @@ def assign_roles(
         role: [[] for _ in entries] for role, entries in lists.items()
     }
     entries = [
-        (role, index, entry) for role, listed in lists.items() for index, entry in enumerate(listed)
+        (role, index, entry)
+        for role, listed in lists.items()
+        for index, entry in enumerate(listed)
+        if isinstance(entry, str)
     ]
     for role, index, entry in sorted(entries, key=lambda each: names.is_pattern(each[2])):
         key, is_pattern, passed_over = (*role, index), names.is_pattern(entry), []

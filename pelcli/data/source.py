@@ -1,6 +1,7 @@
 """What every file format is read into: named columns that are loaded on demand."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -8,7 +9,31 @@ from typing import Any
 
 import pandas as pd
 
-from pelcli.errors import DataError
+from pelcli.errors import DataError, PelError
+from pelcli.spec.schema import Data
+
+
+@dataclass(frozen=True)
+class RawFile:
+    """A file's bytes, with the spec's word on how to read them and the names it expects."""
+
+    name: str
+    content: bytes
+    options: Data
+    expected: Collection[str]
+
+    @contextmanager
+    def reading(self, kind: str) -> Iterator[None]:
+        """Report whatever a format's library raises as a damaged file; they raise many types."""
+        try:
+            yield
+        except (PelError, MemoryError):
+            raise
+        except Exception as error:
+            raise DataError(
+                f"Cannot read {self.name} as {kind}: {error}. It may be damaged or cut short, or "
+                "be an archive to unpack. Save it again."
+            ) from error
 
 
 @dataclass

@@ -76,6 +76,11 @@ class Table:
         if position not in self._labels:
             with self._naming_the_cell(name):
                 labels = to_labels(self._column(position), self._conventions)
+            if labels.na_among_words:
+                self.notes.append(
+                    f"In column '{name}', NA was read as missing. If it is a category, list it "
+                    "under data.not_missing."
+                )
             named = (
                 self.source.value_labels.get(self.source.headers[position], {})
                 if position in self._raw
@@ -136,6 +141,10 @@ class Table:
         """Return where a row of the sample is in the file, such as 'line 17'."""
         row = position if self._rows is None else int(self._rows[position])
         return f"{self.source.row_word} {self.source.row_numbers[row]}"
+
+    def count_gaps(self) -> int:
+        """Count the places where rows between two kept ones were left out."""
+        return 0 if self._rows is None else int(np.count_nonzero(np.diff(self._rows) > 1))
 
     def subsample(self, rows: Indices) -> "Table":
         """Return a table of some rows. It holds the columns read so far, and can be pickled."""

@@ -1,7 +1,6 @@
-"""Runs the inference that a spec asks for, and collects what had to be withheld."""
+"""Runs the inference that a spec asks for."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,123 +9,127 @@ import numpy as np
 from pelcli.engine.tuning import TunedFit
 from pelcli.errors import name_list
 from pelcli.inference.debiased import pel_and_debiased
-from pelcli.inference.estimates import Estimates, WithheldError
+from pelcli.inference.diagnostics import Diagnostics, diagnostic_warnings
+from pelcli.inference.estimates import Estimates, attempting
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.identification import on_bounds, require_identified
 from pelcli.inference.linear_methods import refit_estimates, two_stage_estimates
 from pelcli.inference.linear_system import LinearSystem
 from pelcli.inference.ppel import Projector
-from pelcli.inference.regions import joint_region
-from pelcli.inference.targets import Positions, Targets
+from pelcli.inference.ppel_results import ppel_estimates, ppel_regions
+from pelcli.inference.targets import Targets
 from pelcli.inference.valid_el import valid_el
 from pelcli.inference.validity import ValidityTests, validity_tests
 from pelcli.inference.variance import Variance
 from pelcli.models.setup import Setup
-from pelcli.spec.schema import Spec
+from pelcli.spec.schema import Inference, Spec
+
+_SUSPECT_GAIN = 5
 
 
 @dataclass
 class Analysis:
-    """Everything inferred from one fit."""
+    """Everything inferred from one fit. What had to be withheld is among the warnings."""
 
     fitted: Fitted
     validity: ValidityTests | None = None
     estimates: dict[str, Estimates] = field(default_factory=dict)
     sensitivity: dict[float, Estimates] = field(default_factory=dict)
     regions: list[dict[str, Any]] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    @contextmanager
-    def attempting(self, statistic: str) -> Iterator[None]:
-        try:
-            yield
-        except WithheldError as reason:
-            self.warnings.append(f"{statistic} is withheld: {reason}.")
+    def revise(self, change: Callable[[Estimates], Estimates]) -> None:
+        self.estimates = {key: change(each) for key, each in self.estimates.items()}
+        self.sensitivity = {key: change(each) for key, each in self.sensitivity.items()}
 
 
 def analyze(spec: Spec, setup: Setup, tuned: TunedFit, targets: Targets | None) -> Analysis:
-    """Test every uncertain moment and, given `targets`, estimate by every method."""
-    fitted = Fitted(setup.model, tuned.point, tuned.scale, Variance(), spec.tuning.standardize)
+    """Test the moments and, given `targets`, estimate by every method."""
+    variance = Variance(spec.inference.lags_for(setup.model.n_obs))
+    fitted = Fitted(setup.model, tuned.point, tuned.scale, variance, spec.tuning.standardize)
     require_identified(fitted)
-    analysis = Analysis(fitted)
-    with analysis.attempting("The validity test of each moment"):
+    analysis, system = Analysis(fitted), None
+    if setup.design:
+        system = LinearSystem.of(
+            setup.design, fitted.estimated, variance, spec.inference.covariance == "classical"
+        )
+    with attempting("The validity test of each moment", analysis.warnings):
         analysis.validity = validity_tests(fitted)
+    benchmarks = _check_valid_moments(analysis, system, tuned, spec.inference.levels)
     if targets is not None:
-        projectors = {zeta: Projector(fitted, zeta) for zeta in spec.inference.zeta}
-        _add_ppel(analysis, projectors, targets.single)
-        _add_regions(analysis, spec, next(iter(projectors.values())), targets.joint)
-        _add_other_methods(analysis, spec, setup, tuned)
+        analysis.estimates |= benchmarks
+        _add_ppel(analysis, spec.inference, targets)
+        _add_pel(analysis, tuned)
+        if setup.design and system and _has_refit(fitted, system):
+            with attempting("The refit", analysis.warnings):
+                analysis.estimates["refit"] = refit_estimates(
+                    fitted, system, setup.design, tuned.chosen
+                )
+    _flag_untested_precision(analysis)
+    analysis.revise(lambda estimates: estimates.without(setup.absorbed))
     if bounded := on_bounds(fitted):
         _withhold_on_bounds(analysis, bounded)
     return analysis
 
 
-def _withhold_on_bounds(analysis: Analysis, names: list[str]) -> None:
-    analysis.estimates = {
-        key: each.without_errors_for(names) for key, each in analysis.estimates.items()
-    }
-    analysis.sensitivity = {
-        key: each.without_errors_for(names) for key, each in analysis.sensitivity.items()
-    }
-    analysis.regions = [each for each in analysis.regions if set(names).isdisjoint(each["targets"])]
-    analysis.warnings.insert(
-        0,
-        f"On a bound at the solution: {name_list(names)}. The theory needs an interior point, so "
-        "their standard errors and regions are withheld, and the others may be off. Widen the "
-        "bounds.",
-    )
+def _has_refit(fitted: Fitted, system: LinearSystem) -> bool:
+    return bool(fitted.model.is_linear and len(fitted.model.uncertain) and len(system.endogenous))
 
 
-def _add_regions(
-    analysis: Analysis, spec: Spec, projector: Projector, sets: list[Positions]
-) -> None:
-    for group in sets:
-        names = ", ".join(group)
-        null = np.array([spec.inference.hypothesis.get(name, 0.0) for name in group])
-        with analysis.attempting(f"The region for {names}"):
-            estimate = projector.estimate(list(group.values()))
-            region = joint_region(estimate, list(group), null, spec.inference.levels, el=True)
-            analysis.regions.append(region)
-            analysis.warnings += [
-                f"The {each['level']:.4g} EL-ratio set for {names} is {each['shape']}, so the Wald "
-                "one understates the doubt. An infinite end is written null."
-                for each in region["sets"]
-                if each["shape"] != "bounded"
-            ]
-            if any(np.isinf(test["statistic"]) for test in region["tests"].values()):
-                analysis.warnings.append(
-                    f"The EL ratio for {names} is infinite (written null) at the hypothesis: no "
-                    "weighting of the data agrees with it."
-                )
-
-
-def _add_ppel(analysis: Analysis, projectors: dict[float, Projector], targets: Positions) -> None:
-    for zeta, projector in projectors.items():
-        values, variances = np.full((2, len(targets)), np.nan)
-        for position, (name, target) in enumerate(targets.items()):
-            with analysis.attempting(f"PPEL for {name} at ζ = {zeta:g}"):
-                estimate = projector.estimate([target])
-                values[position], variances[position] = (
-                    estimate.values[0],
-                    estimate.covariance[0, 0],
-                )
-        analysis.sensitivity[zeta] = Estimates(list(targets), values, np.sqrt(variances))
-        if raised := [name for name, target in targets.items() if target in projector.raised_slack]:
+def _flag_untested_precision(analysis: Analysis) -> None:
+    refit, two_stage = analysis.estimates.get("refit"), analysis.estimates.get("2sls")
+    if refit and two_stage:
+        gain = (two_stage.std_errors[: len(refit.names)] / refit.std_errors).max()
+        if gain > _SUSPECT_GAIN:
             analysis.warnings.append(
-                f"PPEL's projection was infeasible at ζ = {zeta:g} for {name_list(raised)}, so its "
-                f"slack was raised from {projector.slack:.2g} to as much as "
-                f"{max(projector.raised_slack.values()):.2g}. Those intervals may be too narrow."
+                f"The refit's interval is {gain:.0f} times shorter than that of 2SLS. The valid "
+                "instruments are too "
+                "imprecise to detect a bias of its width, so it rests on the kept instruments "
+                "being valid."
             )
-    analysis.estimates["ppel"] = next(iter(analysis.sensitivity.values()))
 
 
-def _add_other_methods(analysis: Analysis, spec: Spec, setup: Setup, tuned: TunedFit) -> None:
+def _check_valid_moments(
+    analysis: Analysis, system: LinearSystem | None, tuned: TunedFit, levels: list[float]
+) -> dict[str, Estimates]:
+    """Add the diagnostics, and return the estimates from the valid moments alone."""
+    fitted, estimates, plain_el = analysis.fitted, {}, None
+    first_step = fitted.point.theta
+    with attempting("EL on the valid moments", analysis.warnings):
+        plain_el = valid_el(fitted, tuned.pilot)
+        first_step, estimates["el"] = plain_el.theta, plain_el.estimates
+    if system and fitted.model.is_linear:
+        with attempting("2SLS", analysis.warnings):
+            first_step, estimates["2sls"] = two_stage_estimates(fitted, system)
+    analysis.diagnostics = Diagnostics(fitted, system, plain_el, first_step, levels).records()
+    analysis.warnings[:0] = diagnostic_warnings(analysis.diagnostics)
+    return estimates
+
+
+def _add_ppel(analysis: Analysis, inference: Inference, targets: Targets) -> None:
+    projectors = [Projector(analysis.fitted, zeta) for zeta in dict.fromkeys(inference.zeta)]
+    for projector in projectors:
+        analysis.sensitivity[projector.zeta] = ppel_estimates(
+            projector, targets.single, analysis.warnings
+        )
+    analysis.estimates["ppel"] = analysis.sensitivity[inference.zeta[0]]
+    analysis.regions = ppel_regions(projectors[0], targets.joint, inference, analysis.warnings)
+    analysis.warnings += [
+        f"PPEL's projection was infeasible at ζ = {each.zeta:g}, so its slack was raised from "
+        f"{each.slack:.2g} to as much as {each.highest_slack:.2g}. Its intervals may be too narrow."
+        for each in projectors
+        if each.highest_slack > each.slack
+    ]
+
+
+def _add_pel(analysis: Analysis, tuned: TunedFit) -> None:
     fitted, estimates = analysis.fitted, analysis.estimates
     unknown = np.full((len(fitted.estimated),) * 2, np.nan)
     estimates["pel"] = Estimates.from_working(
         fitted.model, fitted.point.theta, fitted.estimated, unknown
     )
-    with analysis.attempting("PEL's standard error, and with it DB-PEL,"):
+    with attempting("PEL's standard error, and with it DB-PEL,", analysis.warnings):
         estimates["pel"], estimates["db_pel"] = pel_and_debiased(fitted, tuned.chosen.fit.weights)
     if len(fitted.estimated) < fitted.model.n_parameters:
         estimates["pel"] = estimates["pel"].with_zeros(fitted.model.parameters.names)
@@ -134,15 +137,14 @@ def _add_other_methods(analysis: Analysis, spec: Spec, setup: Setup, tuned: Tune
             "A coefficient that PEL shrank to zero has no standard error; for its PPEL interval, "
             "list it under inference.targets. The other methods take the kept ones as given."
         )
-    with analysis.attempting("EL on the valid moments"):
-        estimates["el"] = valid_el(fitted, tuned.pilot).estimates
-    if design := setup.linear_design:
-        classical = spec.inference.covariance == "classical"
-        system = LinearSystem.of(
-            design, fitted.estimated, setup.sampling, fitted.variance, classical
-        )
-        with analysis.attempting("2SLS"):
-            estimates["2sls"] = two_stage_estimates(fitted, system)
-        if len(fitted.model.uncertain) and len(system.endogenous):
-            with analysis.attempting("The refit"):
-                estimates["refit"] = refit_estimates(fitted, system, design, tuned.chosen)
+
+
+def _withhold_on_bounds(analysis: Analysis, names: Collection[str]) -> None:
+    analysis.revise(lambda estimates: estimates.without_errors_for(names))
+    analysis.regions = [each for each in analysis.regions if set(names).isdisjoint(each["targets"])]
+    analysis.warnings.insert(
+        0,
+        f"On a bound at the solution: {name_list(names)}. The theory needs an interior point, so "
+        "their standard errors and regions are withheld, and the others may be off. Widen the "
+        "bounds.",
+    )

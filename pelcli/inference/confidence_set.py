@@ -23,5 +23,8 @@ class ConfidenceSet:
         bounded = math.isfinite(self.pieces[0][0]) and math.isfinite(self.pieces[-1][1])
         return shape_words(bounded, connected=len(self.pieces) == 1)
 
+    def scaled(self, factor: float) -> "ConfidenceSet":
+        return ConfidenceSet([(low * factor, high * factor) for low, high in self.pieces])
+
     def record(self) -> dict[str, Any]:
         return {"shape": self.shape, "pieces": self.pieces}

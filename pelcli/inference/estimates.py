@@ -1,6 +1,7 @@
 """What an estimator returns."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,15 @@ class WithheldError(Exception):
     """A statistic cannot be computed. The message gives the reason, to follow 'withheld:'."""
 
 
+@contextmanager
+def attempting(statistic: str, warnings: list[str]) -> Iterator[None]:
+    """Turn a statistic that cannot be computed into a warning."""
+    try:
+        yield
+    except WithheldError as reason:
+        warnings.append(f"{statistic} is withheld: {reason}.")
+
+
 @dataclass(frozen=True)
 class Estimates:
     """Estimates and standard errors in the user's units. NaN marks one that is withheld."""
@@ -20,6 +30,10 @@ class Estimates:
     names: Sequence[str]
     values: Floats
     std_errors: Floats
+
+    def without(self, names: Collection[str]) -> "Estimates":
+        kept = [at for at, name in enumerate(self.names) if name not in names]
+        return Estimates([self.names[at] for at in kept], self.values[kept], self.std_errors[kept])
 
     def without_errors_for(self, names: Collection[str]) -> "Estimates":
         withheld = [name in names for name in self.names]

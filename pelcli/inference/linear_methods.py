@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
-from pelcli.data.design import Design, Use
+from pelcli.arrays import Floats
+from pelcli.data.design import Design
+from pelcli.data.terms import Use
 from pelcli.engine.tuning import GridPoint
 from pelcli.inference.estimates import Estimates, WithheldError
 from pelcli.inference.fitted import Fitted
@@ -12,8 +13,12 @@ from pelcli.inference.refit import refit, trimming_factor
 from pelcli.inference.two_stage import two_stage
 
 
-def two_stage_estimates(fitted: Fitted, system: LinearSystem) -> Estimates:
-    return _in_user_units(fitted, fitted.estimated, *two_stage(system))
+def two_stage_estimates(fitted: Fitted, system: LinearSystem) -> tuple[Floats, Estimates]:
+    """Return θ in working units too."""
+    values, covariance = two_stage(system)
+    theta = np.zeros(fitted.model.n_parameters)
+    theta[fitted.estimated] = values
+    return theta, Estimates.from_working(fitted.model, theta, fitted.estimated, covariance)
 
 
 def refit_estimates(
@@ -29,15 +34,7 @@ def refit_estimates(
     instruments /= fitted.scale.moments[kept, None]
     kappa = trimming_factor(np.sqrt(fitted.model.n_obs) * (chosen.nu + chosen.pi))
     endogenous = np.arange(len(system.endogenous))
-    start = fitted.point.theta[endogenous]
-    return _in_user_units(
-        fitted, endogenous, *refit(system, system.sampling.root_weighted(instruments), start, kappa)
-    )
-
-
-def _in_user_units(
-    fitted: Fitted, positions: Indices, values: Floats, covariance: Floats
-) -> Estimates:
-    theta = np.zeros(fitted.model.n_parameters)
-    theta[positions] = values
-    return Estimates.from_working(fitted.model, theta, positions, covariance)
+    theta = fitted.point.theta.copy()
+    weighted = system.sampling.root_weighted(instruments)
+    theta[endogenous], covariance = refit(system, weighted, theta[endogenous], kappa)
+    return Estimates.from_working(fitted.model, theta, endogenous, covariance)

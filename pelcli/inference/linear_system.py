@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from pelcli.arrays import Floats, Indices, blocks, solve_semidefinite
-from pelcli.data.design import Design, Use
+from pelcli.data.design import Design
 from pelcli.data.sampling import Sampling
+from pelcli.data.terms import Use
 from pelcli.inference.variance import Variance
 from pelcli.models.regression import regressor_columns
 
@@ -23,22 +24,40 @@ class LinearSystem:
     sampling: Sampling
     variance: Variance
     classical: bool = False
+    n_absorbed: int = 0
 
     @classmethod
     def of(
-        cls,
-        design: Design,
-        estimated: Indices,
-        sampling: Sampling,
-        variance: Variance,
-        classical: bool,
+        cls, design: Design, estimated: Indices, variance: Variance, classical: bool
     ) -> "LinearSystem":
         """Take the `estimated` parameters' columns: the endogenous ones, then the controls."""
-        endogenous = design.where(Use.ENDOGENOUS)
-        controls = regressor_columns(design)[estimated][len(endogenous) :]
-        parts = (design.where(Use.OUTCOME)[0], endogenous, controls, design.where(Use.VALID))
-        outcome, *arrays = (sampling.root_weighted(design.values[part]) for part in parts)
-        return cls(outcome, arrays[0], arrays[1], arrays[2], sampling, variance, classical)
+        endogenous, sampling = design.where(Use.ENDOGENOUS), design.sampling
+
+        def columns(positions: Indices) -> Floats:
+            return sampling.root_weighted(design.values[positions])
+
+        return cls(
+            outcome=columns(design.where(Use.OUTCOME))[0],
+            endogenous=columns(endogenous),
+            controls=columns(regressor_columns(design)[estimated][len(endogenous) :]),
+            excluded=columns(design.where(Use.VALID)),
+            sampling=sampling,
+            variance=variance,
+            classical=classical,
+            n_absorbed=design.n_absorbed,
+        )
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Say whether the rows are independent and equally weighted."""
+        return (
+            self.sampling.weights is None
+            and self.sampling.clusters is None
+            and not self.variance.lags
+        )
+
+    def residual_df(self, n_other_regressors: int) -> int:
+        return len(self.outcome) - len(self.controls) - self.n_absorbed - n_other_regressors
 
     def partial_out(self, columns: Floats) -> Floats:
         """Replace (m, rows) columns by their residuals on the controls, in place."""

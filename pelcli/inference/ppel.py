@@ -73,8 +73,8 @@ class Projector:
         self._jacobian = self._from_frame.transposed()(self._frame.moments(fitted.jacobian).T).T
         self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
         self._rows: dict[int, Floats] = {}
-        self.slack = zeta * self._rate
-        self.raised_slack: dict[int, float] = {}
+        self.zeta = zeta
+        self.slack = self.highest_slack = zeta * self._rate
 
     def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
         """Estimate the targets jointly, or raise WithheldError."""
@@ -116,7 +116,8 @@ class Projector:
             direction /= np.linalg.norm(direction)
             slack = self.slack
             while (row := self._combination(direction, slack)) is None:
-                slack = self.raised_slack[target] = max(2 * slack, 1e-4)
+                slack = max(2 * slack, 1e-4)
+                self.highest_slack = max(self.highest_slack, slack)
             if not row.any():
                 raise WithheldError(f"a slack of {slack:.2g} leaves no moment in its projection")
             self._rows[target] = self._frame.moments.transposed()(row)

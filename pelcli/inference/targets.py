@@ -9,6 +9,8 @@ from pelcli.models.setup import Setup
 from pelcli.spec.schema import Inference
 
 Positions = dict[str, int]
+# Each target costs a linear program, and nobody reads a hundred fixed effects.
+_MOST_DUMMIES = 30
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,18 @@ class Targets:
     joint: list[Positions]
 
 
-def resolve_targets(section: Inference, setup: Setup) -> Targets:
-    model = setup.model
+def resolve_targets(section: Inference, setup: Setup, notes: list[str]) -> Targets:
+    model, skipped = setup.model, set(setup.absorbed)
+    if section.targets is None and len(dummies := set(setup.dummies) - skipped) > _MOST_DUMMIES:
+        skipped |= dummies
+        notes.append(
+            f"The {len(dummies):,} dummy controls have no PPEL interval unless inference.targets "
+            "lists them."
+        )
     default = {
         name: index
         for index, name in enumerate(model.parameters.names)
-        if not model.parameters.penalized[index]
+        if not model.parameters.penalized[index] and name not in skipped
     }
     if section.targets is None and not (section.joint or section.hypothesis or section.el_ratio):
         return Targets(default, [])
@@ -38,6 +46,11 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
         finder.find(names, ("inference", "joint", index))
         for index, names in enumerate(section.joint)
     ]
+    if lost := [name for group in (single, *joint) for name in group if name in setup.absorbed]:
+        raise SpecError(
+            f"'{lost[0]}' concerns a single row or cluster, and has no interval. Remove it.",
+            ("inference",),
+        )
     tested = [name for group in joint for name in group] + list(single) * section.el_ratio
     for name in section.hypothesis:
         if name not in tested:

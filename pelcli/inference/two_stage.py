@@ -14,7 +14,6 @@ def two_stage(system: LinearSystem) -> tuple[Floats, Floats]:
     """
     regressors = np.vstack([system.endogenous, system.controls])
     instruments = np.vstack([system.excluded, system.controls])
-    n_parameters, n_rows = regressors.shape
     try:
         cross = instruments @ regressors.T
         first_stage = checked_inverse(instruments @ instruments.T) @ cross
@@ -25,7 +24,9 @@ def two_stage(system: LinearSystem) -> tuple[Floats, Floats]:
     coefficients = loadings @ (instruments @ system.outcome)
     residual = system.outcome - coefficients @ regressors
     if system.classical:
-        return coefficients, bread * (residual @ residual) / (n_rows - n_parameters)
+        return coefficients, bread * (residual @ residual) / system.residual_df(
+            len(system.endogenous)
+        )
     influence = np.matmul(loadings, instruments, out=regressors)
     influence *= residual
     return coefficients, system.variance_of_sum(influence)

@@ -13,6 +13,7 @@ from pelcli.models.nonlinear_iv import set_up_nonlinear
 from pelcli.models.panel_decay import set_up_panel
 from pelcli.models.poisson_iv import set_up_poisson
 from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
+from pelcli.models.sampled import under_sampling
 from pelcli.models.setup import Setup
 from pelcli.models.user_model import set_up_user_model
 from pelcli.spec import models as sections
@@ -32,13 +33,15 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_panel(spec, section, table)
         case sections.RegisteredSection():
             setup = set_up_user_model(spec, section, table)
-    _require_counts(setup.model, spec.moment_section)
+    setup = replace(setup, model=under_sampling(setup.model, setup.sampling))
+    _require_counts(setup.model, spec)
     if setup.model.is_linear:
         return setup
     return replace(setup, starting_jacobian_error=setup.jacobian_error(_usable_start(setup.model)))
 
 
-def _require_counts(model: MomentModel, section: str) -> None:
+def _require_counts(model: MomentModel, spec: Spec) -> None:
+    section, unit = spec.moment_section, "clusters" if spec.inference.cluster else "rows"
     n_valid, n_free = len(model.valid), len(model.parameters.unpenalized_names)
     if n_valid < max(n_free, 1):
         raise SpecError(
@@ -48,8 +51,14 @@ def _require_counts(model: MomentModel, section: str) -> None:
         )
     if model.n_obs < n_valid + 2:
         raise DataError(
-            f"Too few rows: {counted(n_valid, 'valid moment')} need at least {n_valid + 2} "
-            f"observations, and there are {model.n_obs:,}. Use more data or fewer valid moments."
+            f"Too few {unit}: {counted(n_valid, 'valid moment')} need at least {n_valid + 2} "
+            f"{unit}, and there are {model.n_obs:,}. Use more data, or fewer controls and valid "
+            "moments."
+        )
+    if spec.inference.lags_for(model.n_obs) > model.n_obs // 2:
+        raise SpecError(
+            f"there are more lags than half the {model.n_obs:,} rows. Use fewer.",
+            ("inference", "lags"),
         )
 
 

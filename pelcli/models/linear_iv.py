@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 
 from pelcli.arrays import Floats
-from pelcli.data.design import Use
 from pelcli.data.table import Table
+from pelcli.data.terms import Use
 from pelcli.models.instrumented import InstrumentedValues, combine_rows
+from pelcli.models.iv_design import regression_design
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.regression import (
-    instrument_roles,
-    regression_design,
-    regression_focus,
     regression_parameters,
     regression_units,
     regressor_columns,
@@ -34,13 +32,14 @@ class LinearIV(MomentModel):
 
 
 def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
-    design, resolved = regression_design(spec, section, table)
+    built = regression_design(spec, section, table)
+    design = built.design
     (outcome,) = design.where(Use.OUTCOME)
     model = LinearIV(
         name=section.kind,
-        n_obs=design.n_rows,
-        moment_names=design.names[: len(design.instruments)],
-        roles=instrument_roles(design),
+        n_obs=table.n_rows,
+        moment_names=design.instrument_names,
+        roles=built.roles,
         parameters=regression_parameters(design, design.values[outcome]),
         units=regression_units(design, design.centre[outcome], design.spread[outcome]),
         is_linear=True,
@@ -48,4 +47,4 @@ def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
         regressors=design.values[regressor_columns(design)],
         instruments=design.instruments,
     )
-    return Setup(model, regression_focus(design), resolved, design.sampling, design)
+    return built.regression_setup(model)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.data.design import Design
 from pelcli.data.table import Table
 from pelcli.errors import SpecError, suggestion
 from pelcli.models.instrumented import InstrumentedValues
+from pelcli.models.iv_design import Instrumented, instrument_design
 from pelcli.models.parameters import merge_parameters
 from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError, Parameters
-from pelcli.models.regression import instrument_design, instrument_map, instrument_roles
+from pelcli.models.regression import instrument_map
 from pelcli.models.setup import Setup
 from pelcli.models.units import LinearMap, Units
 from pelcli.spec.expressions import Expression, parse_expression
@@ -34,22 +34,23 @@ class NonlinearIV(MomentModel):
     def of(
         cls,
         name: str,
-        design: Design,
+        built: Instrumented,
         parameters: Parameters,
         units: Units,
         residual: Callable[[Floats], Floats],
         derivatives: Callable[[Floats], Floats],
     ) -> "NonlinearIV":
-        names, roles = design.names[: len(design.instruments)], instrument_roles(design)
+        instruments, names = built.design.instruments, built.design.instrument_names
+        n_rows = instruments.shape[1]
         return cls(
             name,
-            design.n_rows,
+            n_rows,
             names,
-            roles,
+            built.roles,
             parameters,
             units,
             False,
-            design.instruments,
+            instruments,
             residual,
             derivatives,
         )
@@ -71,21 +72,21 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
     expression = parse_expression(section.residual, _RESIDUAL)
     _check_names(expression, section, table)
     columns = [name for name in expression.names if name not in section.parameters]
-    design, resolved = instrument_design(spec, table, {}, section.intercept, also_used=columns)
+    built = instrument_design(spec, section, table, {}, also_used=columns)
     parameters = merge_parameters(section.parameters, {})
     residual = Residual(expression, parameters.names, table, _RESIDUAL)
-    rows, ones = (design.n_rows,), np.ones(len(parameters.names))
+    rows, ones = (table.n_rows,), np.ones(len(parameters.names))
     model = NonlinearIV.of(
         section.kind,
-        design,
+        built,
         parameters,
-        Units(0 * ones, LinearMap.diagonal(ones), instrument_map(design, 1.0)),
+        Units(0 * ones, LinearMap.diagonal(ones), instrument_map(built.design, 1.0)),
         residual=lambda theta: np.broadcast_to(residual.value(theta), rows).astype(float),
         derivatives=lambda theta: np.array(
             [np.broadcast_to(slope, rows) for slope in residual.slopes(theta)], dtype=float
         ),
     )
-    return Setup(model, parameters.unpenalized_names, resolved, design.sampling)
+    return Setup(model, parameters.unpenalized_names, built.resolved, built.design.sampling)
 
 
 def _check_names(expression: Expression, section: NonlinearIVSection, table: Table) -> None:

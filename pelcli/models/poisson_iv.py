@@ -3,14 +3,13 @@
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.data.design import KEYS, Use
 from pelcli.data.table import Table
+from pelcli.data.terms import KEYS, Use
 from pelcli.errors import DataError
 from pelcli.models.instrumented import combine_rows
+from pelcli.models.iv_design import regression_design
 from pelcli.models.nonlinear_iv import NonlinearIV
 from pelcli.models.regression import (
-    regression_design,
-    regression_focus,
     regression_parameters,
     regression_units,
     regressor_columns,
@@ -21,7 +20,8 @@ from pelcli.spec.schema import Spec
 
 
 def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup:
-    design, resolved = regression_design(spec, section, table)
+    built = regression_design(spec, section, table)
+    design = built.design
     outcome = table.numeric(section.outcome)
     if outcome.min() < 0:
         raise DataError(
@@ -43,5 +43,5 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
 
     parameters = regression_parameters(design, np.log(outcome + outcome.mean() / 4))
     units = regression_units(design, origin=0.0, unit=1.0)
-    model = NonlinearIV.of(section.kind, design, parameters, units, residual, derivatives)
-    return Setup(model, regression_focus(design), resolved, design.sampling)
+    model = NonlinearIV.of(section.kind, built, parameters, units, residual, derivatives)
+    return built.regression_setup(model)

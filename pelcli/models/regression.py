@@ -1,70 +1,18 @@
-"""What the IV models share: their design, parameters and units."""
-
-from collections.abc import Mapping, Sequence
+"""The parameters and units that IV models take from their design."""
 
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, checked_inverse, solve_semidefinite
-from pelcli.data.design import KEYS, Design, Use, build_design
-from pelcli.data.table import Table
-from pelcli.errors import DataError, Key, SpecError, name_list
-from pelcli.models.protocol import Parameters, Role
+from pelcli.data.design import Design
+from pelcli.data.terms import KEYS, Use
+from pelcli.errors import DataError, name_list
+from pelcli.models.protocol import Parameters
 from pelcli.models.units import LinearMap, Units
-from pelcli.spec.models import Regression
-from pelcli.spec.schema import Spec
-
-_ROLES = np.array(
-    [Role.VALID, Role.VALID, Role.VALID, Role.ASSUMED, Role.ASSUMED, Role.UNCERTAIN], dtype=np.intp
-)
-
-
-def instrument_design(
-    spec: Spec,
-    table: Table,
-    regressors: Mapping[Use, Sequence[str]],
-    intercept: bool,
-    also_used: Sequence[str] = (),
-) -> tuple[Design, dict[Key, list[str]]]:
-    """Build the design of the spec's instruments and the given regressors."""
-    listed = spec.instruments
-    instruments = {
-        Use.VALID: listed.valid,
-        Use.ASSUMED: listed.assumed,
-        Use.UNCERTAIN: listed.uncertain,
-    }
-    return build_design(table, {**regressors, **instruments}, intercept, also_used)
-
-
-def regression_design(
-    spec: Spec, section: Regression, table: Table
-) -> tuple[Design, dict[Key, list[str]]]:
-    if not (section.endogenous or section.controls or section.intercept):
-        raise SpecError("the model has no regressor. Add 'endogenous'.", ("model",))
-    table.names.position(section.outcome, KEYS[Use.OUTCOME])
-    regressors = {
-        Use.OUTCOME: [section.outcome],
-        Use.ENDOGENOUS: section.endogenous,
-        Use.CONTROL: section.controls,
-        Use.PENALIZED_CONTROL: section.penalized_controls,
-    }
-    design, resolved = instrument_design(spec, table, regressors, section.intercept)
-    del resolved[KEYS[Use.OUTCOME]]
-    return design, resolved
-
-
-def regression_focus(design: Design) -> list[str]:
-    """Return the coefficients of main interest: the endogenous ones, if there are any."""
-    endogenous = design.names_at(design.where(Use.ENDOGENOUS))
-    return endogenous or design.names_at(design.where(Use.CONTROL, Use.CONSTANT))
 
 
 def regressor_columns(design: Design) -> Indices:
     """Return the design's columns that have a coefficient, in the order of θ."""
     return design.where(Use.ENDOGENOUS, Use.CONTROL, Use.PENALIZED_CONTROL, Use.CONSTANT)
-
-
-def instrument_roles(design: Design) -> Indices:
-    return _ROLES[design.uses[: len(design.instruments)]]
 
 
 def instrument_map(design: Design, residual_unit: float) -> LinearMap:
@@ -90,12 +38,13 @@ def regression_parameters(design: Design, outcome: Floats) -> Parameters:
     """Start at 2SLS on the valid instruments, with the penalized coefficients at zero."""
     columns = regressor_columns(design)
     free = design.uses[columns] != Use.PENALIZED_CONTROL
-    valid = design.values[: np.count_nonzero(design.uses <= Use.VALID)]
-    cross = valid @ design.values[columns[free]].T
+    weighted = design.sampling.root_weighted
+    valid = weighted(design.values[: np.count_nonzero(design.uses <= Use.VALID)])
+    cross = valid @ weighted(design.values[columns[free]]).T
     first_stage = solve_semidefinite(valid @ valid.T, cross)
     explained = cross.T @ first_stage
     try:
-        if explained.diagonal().min() < 1e-20 * design.n_rows:
+        if explained.diagonal().min() < 1e-20 * design.sampling.n_rows:
             raise np.linalg.LinAlgError
         inverse = checked_inverse(explained)
     except np.linalg.LinAlgError:
@@ -106,5 +55,5 @@ def regression_parameters(design: Design, outcome: Floats) -> Parameters:
             KEYS[Use.VALID],
         ) from None
     start = np.zeros(len(columns))
-    start[free] = inverse @ (first_stage.T @ (valid @ outcome))
+    start[free] = inverse @ (first_stage.T @ (valid @ weighted(outcome)))
     return Parameters.unbounded(design.names_at(columns), start, ~free)

@@ -1,6 +1,6 @@
 """What setting a model up yields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +16,16 @@ class Setup:
     """A model with what inference and the report need beside it.
 
     `focus` names the parameters of main interest, and `resolved` holds the spec's lists with
-    their patterns expanded. `jacobian_error` checks derivatives that the user supplied.
+    their patterns expanded. A regression also has its `design`, the controls whose coefficients
+    were `absorbed`, and those that are `dummies`. `jacobian_error` checks a user's derivatives.
     """
 
     model: MomentModel
     focus: list[str]
     resolved: dict[Key, Any]
     sampling: Sampling
-    linear_design: Design | None = None
+    design: Design | None = None
+    absorbed: Collection[str] = ()
+    dummies: Collection[str] = ()
     jacobian_error: Callable[[Floats], float | None] = lambda theta: None
     starting_jacobian_error: float | None = None

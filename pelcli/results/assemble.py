@@ -37,7 +37,7 @@ def assemble(
         else [],
         "regions": analysis.regions,
         "penalized": _penalized(analysis),
-        "diagnostics": {},
+        "diagnostics": analysis.diagnostics,
         "warnings": [*tuning_warnings(model, tuned, spec.tuning), *table.notes, *analysis.warnings],
         "spec": resolved_spec(spec, setup),
         "provenance": provenance() | {"data": table.source.name, "data_sha256": table.sha256()},
@@ -46,7 +46,9 @@ def assemble(
 
 
 def sample_record(table: Table, setup: Setup) -> dict[str, Any]:
-    return {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "focus": setup.focus}
+    clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
+    counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
+    return counts | clusters | {"focus": setup.focus}
 
 
 def _penalized(analysis: Analysis) -> dict[str, list[str]]:
@@ -61,6 +63,8 @@ def _penalized(analysis: Analysis) -> dict[str, list[str]]:
 def resolved_spec(spec: Spec, setup: Setup) -> dict[str, Any]:
     """Return the spec with its defaults filled in and its patterns expanded. It runs as it is."""
     document = spec.model_dump(by_alias=True, exclude_none=True)
+    if spec.inference.covariance == "hac":
+        document["inference"]["lags"] = spec.inference.lags_for(setup.model.n_obs)
     del document["moments" if spec.moment_section == "instruments" else "instruments"]
     for (section, key), names in setup.resolved.items():
         document[str(section)][key] = names

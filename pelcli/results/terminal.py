@@ -27,7 +27,11 @@ def result_view(result: Record) -> RenderableType:
         sections.append([grid(wording.REGION_HEADERS, rows, labels=2)])
     if kept := wording.penalized_sentence(result):
         sections.append([paragraph(kept)])
-    sections += [list(_selection(result)), [paragraph(wording.tuning_sentence(result))]]
+    sections += [
+        list(_selection(result)),
+        list(_diagnostics(result)),
+        [paragraph(wording.tuning_sentence(result))],
+    ]
     spaced = [part for section in sections if section for part in (literal(""), *section)]
     return Group(*spaced[1:])
 
@@ -89,6 +93,12 @@ def _sensitivity(result: Record) -> Iterator[RenderableType]:
     ]
     if lines:
         yield grid(["", "ζ", "PPEL", "std. err.", f"{percent(level)} interval"], lines)
+
+
+def _diagnostics(result: Record) -> Iterator[RenderableType]:
+    rows = [row[:2] for row in wording.diagnostic_rows(result) if row[2]]
+    if rows:
+        yield grid([f"valid {wording.moment_noun(result)}s", ""], rows[:_MOST_PARAMETERS], labels=2)
 
 
 def _selection(result: Record) -> Iterator[RenderableType]:

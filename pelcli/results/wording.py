@@ -8,6 +8,14 @@ from pelcli.errors import counted, name_list
 
 Record = Mapping[str, Any]
 ABSENT = "n/a"
+_DIAGNOSTICS = {
+    "first_stage": "First stage",
+    "anderson_rubin_robust": "Anderson-Rubin, robust",
+    "anderson_rubin": "Anderson-Rubin, classical",
+    "hansen_j": "Over-identification (J)",
+    "el_overidentification": "Over-identification (EL)",
+    "agreement": "PEL agrees with them",
+}
 REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
 
 
@@ -61,9 +69,13 @@ def sample_sentence(result: Record) -> str:
     sample = counted(result["n_obs"], "row")
     if result.get("n_clusters"):
         sample += f" in {counted(result['n_clusters'], 'cluster')}"
-    if result["n_dropped"]:
-        sample += f" ({result['n_dropped']:,} dropped)"
-    return f"{subject}, {sample}"
+    left_out = {"outside data.where": result["n_filtered"], "dropped": result["n_dropped"]}
+    if reasons := [f"{count:,} {reason}" for reason, count in left_out.items() if count]:
+        sample += f" ({', '.join(reasons)})"
+    inference = result["spec"]["inference"]
+    weights = [f"weighted by {inference['weights']}"] if "weights" in inference else []
+    lags = [f"HAC with {counted(inference['lags'], 'lag')}"] if "lags" in inference else []
+    return ", ".join([subject, sample, *weights, *lags])
 
 
 def selection_sentence(result: Record) -> str:
@@ -115,6 +127,42 @@ def region_rows(result: Record) -> list[list[str]]:
                 ]
             )
     return rows
+
+
+def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
+    """Return each diagnostic's title and finding, and whether it was computed."""
+    records, rows = result["diagnostics"], []
+    precision = {row["parameter"]: row["std_error"] for row in reversed(result["estimates"])}
+    for key, title in _DIAGNOSTICS.items():
+        record = records[key]
+        if "withheld" in record:
+            rows.append((title, f"withheld: {record['withheld']}", False))
+        elif "statistic" in record:
+            rows.append(
+                (
+                    title,
+                    f"χ²({record['df']}) = {record['statistic']:.2f}, p "
+                    f"{_relation(record['p_value'])}",
+                    True,
+                )
+            )
+        for row in record.get("regressors", []):
+            rows.append(
+                (
+                    title,
+                    f"{row['parameter']}: effective F = {row['effective_f']:.1f}, partial R² = "
+                    f"{row['partial_r2']:.2g}",
+                    True,
+                )
+            )
+        for row in record.get("sets", []):
+            extent = confidence_set(row, precision.get(row["parameter"]))
+            rows.append((title, f"{row['parameter']}: {percent(row['level'])} {extent}", True))
+    return rows
+
+
+def _relation(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.3f}"
 
 
 def tuning_sentence(result: Record) -> str:

@@ -1,6 +1,7 @@
 """YAML text to plain values, remembering the line of every key."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -73,13 +74,24 @@ def decode_spec(content: bytes, name: str) -> str:
             'data file? Patterns such as "w_*" shorten long lists of columns.'
         )
     if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16", errors="replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+        text = content.decode("utf-16", errors="replace")
+    elif b"\0" in content[:2]:
+        text = content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
+    else:
+        text = utf8_or_western(content).removeprefix("\ufeff")
+    # Text copied from a web page brings no-break spaces, and perhaps its code fence.
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return re.sub(r"^```\w*", "", text, flags=re.MULTILINE)
+
+
+def utf8_or_western(content: bytes) -> str:
+    """Decode UTF-8, taking any byte that is not part of it as Western Windows text."""
+    text = content.decode(errors="surrogateescape")
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda match: bytes([ord(match[0]) & 0xFF]).decode("cp1252", "replace"),
+        text,
+    )
 
 
 def parse_yaml(text: str, origin: Origin) -> Any:

@@ -11,7 +11,23 @@ from pelcli.errors import suggestion
 from pelcli.spec.base import Name, Number, OneOrMore, PathText, Section, fault
 from pelcli.spec.document import Unquoted
 
-Terms = OneOrMore[Name]
+
+class Interaction(Section):
+    """The product of columns. A categorical one gives a dummy for each of its levels."""
+
+    interact: list[Name] = Field(min_length=2, max_length=10)
+
+
+def _term_form(value: Any) -> str:
+    return "<interaction>" if isinstance(value, Mapping | Interaction) else "<name>"
+
+
+Terms = OneOrMore[
+    Annotated[
+        Annotated[Name, Tag("<name>")] | Annotated[Interaction, Tag("<interaction>")],
+        Discriminator(_term_form),
+    ]
+]
 
 
 class Instruments(Section):
@@ -90,6 +106,8 @@ class Regression(Section):
     """Exogenous regressors, always their own instruments."""
     penalized_controls: Terms = Field(default_factory=list)
     """Controls of which only a few matter. They may outnumber the rows."""
+    categorical: OneOrMore[Name] = Field(default_factory=list)
+    """Columns that enter as dummies wherever they are listed. One listed nowhere is a control."""
     intercept: bool = True
     """Add a constant, named const."""
 
@@ -115,6 +133,8 @@ class NonlinearIVSection(Section):
     residual: Name
     """An expression in the parameters and the columns."""
     parameters: ParameterSettings = Field(min_length=1)
+    categorical: OneOrMore[Name] = Field(default_factory=list)
+    """Instruments that enter as dummies."""
     intercept: bool = True
     """Use the constant as a valid instrument."""
 

@@ -28,11 +28,26 @@ from pelcli.spec.models import (
 )
 
 
+def _separator(value: Any) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(value), str(value))
+    if len(text) != 1 or not text.isascii() or text in '"\r\n\0':
+        raise fault('expected one character, such as ";", or the word tab or space.')
+    return text
+
+
 class Data(Section):
     """The data file and how to read it."""
 
     path: PathText | None = None
     """The file, relative to the spec. `-` is standard input."""
+    sheet: Name | None = None
+    """The sheet of a workbook, by name or by position from 1."""
+    encoding: Name | None = None
+    """The encoding of a text file, such as utf-8 or cp1250."""
+    separator: Annotated[str, BeforeValidator(_separator)] | None = None
+    """What separates the cells of a text file: one character, `tab` or `space`."""
+    header_row: int | None = Field(default=None, ge=1)
+    """The row that holds the columns' names, counted from 1."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. The other mark is then the thousands separator."""
     missing: OneOrMore[str] = Field(default_factory=list)
@@ -141,8 +156,41 @@ class Inference(Section):
     """Sets of targets, each to get a joint covariance, tests and regions."""
     hypothesis: dict[Name, Number] = Field(default_factory=dict)
     """The values that the joint tests test. The default is zero."""
-    covariance: Literal["robust", "classical"] = "robust"
-    """The kind of variance. `classical` changes 2SLS only."""
+    covariance: Literal["robust", "classical", "hac"] = "robust"
+    """The kind of variance. `classical` changes 2SLS only. `hac` takes the rows in time order."""
+    lags: int | None = Field(default=None, ge=0)
+    """The lags of Bartlett's kernel, for `hac`. The default is floor(4 (n/100)^(2/9))."""
+    cluster: Name | None = None
+    """The column that names each row's cluster."""
+    weights: Name | None = None
+    """The column of sampling weights."""
+
+    def lags_for(self, n_obs: int) -> int:
+        if self.covariance != "hac":
+            return 0
+        return int(4 * (n_obs / 100) ** (2 / 9)) if self.lags is None else self.lags
+
+    @model_validator(mode="after")
+    def _supported_combination(self) -> Self:
+        if self.cluster and self.covariance != "robust":
+            raise fault(
+                f"clusters cannot be combined with '{self.covariance}'. Remove one of them.",
+                "covariance",
+            )
+        if self.weights and self.covariance == "classical":
+            raise fault(
+                "sampling weights need a robust or HAC variance. Remove 'classical'.", "covariance"
+            )
+        if self.lags is not None and self.covariance != "hac":
+            raise fault(
+                "lags are for HAC variances. Set covariance to hac, or remove them.", "lags"
+            )
+        if self.el_ratio and self.covariance == "hac":
+            raise fault(
+                "EL-ratio sets do not allow for serial correlation. Remove this, or 'hac'.",
+                "el_ratio",
+            )
+        return self
 
 
 class Stability(Section):
@@ -164,6 +212,12 @@ class Output(Section):
 
 def _data_mapping(value: Any) -> Any:
     return value if isinstance(value, Mapping | Data) else {"path": value}
+
+
+class DataOnly(Section):
+    """As much of a spec as `pel init` takes."""
+
+    data: Data
 
 
 class Spec(Section):
@@ -188,6 +242,16 @@ class Spec(Section):
         """Return the section that gives this model's moments their roles."""
         names_its_own = isinstance(self.model, PanelDecaySection | RegisteredSection)
         return "moments" if names_its_own else "instruments"
+
+    @property
+    def named_columns(self) -> list[str]:
+        """Return names that the data's header probably holds."""
+        model = self.model.model_dump()
+        listed = [model.get("outcome"), *self.instruments.valid, *self.instruments.uncertain[:50]]
+        listed += [
+            name for key in ("endogenous", "controls", "periods") for name in model.get(key, [])
+        ]
+        return [name for name in listed if isinstance(name, str)]
 
     @model_validator(mode="after")
     def _sections_fit_the_model(self) -> Self:

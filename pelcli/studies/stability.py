@@ -14,6 +14,15 @@ from pelcli.pipeline import Job, run
 from pelcli.results.formats import FORMAT_VERSION
 from pelcli.studies.workers import Workers
 
+_FROM_FULL_SAMPLE = (
+    "n_obs",
+    "n_dropped",
+    "n_filtered",
+    "n_clusters",
+    "focus",
+    "spec",
+    "provenance",
+)
 _SPREAD = {"min": 0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1}
 
 
@@ -46,9 +55,15 @@ class _Refit:
 
 def run_stability(job: Job, workers: Workers, progress: Progress | None = None) -> dict[str, Any]:
     """Return the content of stability.json."""
+    if job.spec.inference.covariance == "hac":
+        raise SpecError(
+            "pel stability draws rows at random, which would break up a time series. Remove "
+            "inference.covariance: hac."
+        )
     result = run(job, intervals=True)
     full, settings = result.to_dict(), job.spec.stability
-    units = np.arange(job.table.n_rows)
+    cluster = job.spec.inference.cluster
+    units = job.table.labels(cluster).codes if cluster else np.arange(job.table.n_rows)
     with job.origin.locating_errors():
         sizes = sorted({_subsample_size(size, int(units.max()) + 1) for size in settings.sizes})
     # Only the estimates and the selection are kept, so regions would be wasted work.
@@ -77,7 +92,7 @@ def run_stability(job: Job, workers: Workers, progress: Progress | None = None) 
         columns=["size", "draw", "method", "parameter", "estimate"],
     )
     lost = f"{counted(len(failures), 'subsample')} of {len(tasks):,} gave no fit."
-    return {key: full[key] for key in ("n_obs", "n_dropped", "focus", "spec", "provenance")} | {
+    return {key: full[key] for key in _FROM_FULL_SAMPLE if key in full} | {
         "format_version": FORMAT_VERSION,
         "command": "stability",
         "spread": _spread(draws, result.estimates, settings.draws),

@@ -76,3 +76,7 @@ def test_overrides(load):
         load(BASE, ["tuning.pie=1"])
     with pytest.raises(SpecError, match=r"key\.path=value"):
         load(BASE, ["tuning.pi"])
+
+
+def test_a_spec_copied_from_a_web_page(load):
+    assert load("```yaml\n" + BASE.replace(": ", ":\u00a0") + "```\n") == load(BASE)
