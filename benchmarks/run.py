@@ -1,11 +1,17 @@
-"""Time the whole fit on the sample with 200 rows and 240 instruments."""
+"""Run pel and its peers side by side: python benchmarks/run.py [CASE ...]."""
 
-import timeit
-from pathlib import Path
+import sys
 
-import pelcli
+from cases import CASES, AbsentError
 
 if __name__ == "__main__":
-    spec = Path(__file__).parent.parent / "specs" / "many_instruments.yaml"
-    seconds = min(timeit.repeat(lambda: pelcli.estimate(spec), number=1, repeat=7))
-    print(f"whole fit, 200 x 240: {seconds:.3f} s")
+    by_name = {case.__name__: case for case in CASES}
+    if not set(sys.argv[1:]) <= set(by_name):
+        sys.exit(f"The cases are {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        print(by_name[name].__doc__)
+        try:
+            for what, figure in by_name[name]():
+                print(f"  {what:<45}{figure}", flush=True)
+        except AbsentError as reason:
+            print(f"  skipped: {reason}")

@@ -13,10 +13,10 @@ Mask = NDArray[np.bool_]
 EVERY = slice(None)
 
 # Blocks of about this many numbers stay in the processor's cache and bound temporary memory.
-_BLOCK_SIZE = 1 << 17
+_BLOCK_SIZE = 1 << 16
 
 
-def blocks(length: int, width: int, at_least: int = 512) -> Iterator[slice]:
+def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
     """Cut range(length) into slices, for work that holds `width` numbers for each element."""
     step = max(at_least, _BLOCK_SIZE // max(width, 1))
     for first in range(0, length, step):
@@ -62,11 +62,12 @@ def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floa
 
 def checked_inverse(matrix: Floats) -> Floats:
     """Invert a symmetric matrix; raise LinAlgError unless it is safely positive definite."""
-    diagonal = matrix.diagonal()
-    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
-        raise np.linalg.LinAlgError("the matrix is singular")
-    outer_root = np.sqrt(np.outer(diagonal, diagonal))
-    values, vectors = np.linalg.eigh(matrix / outer_root)
-    if values[0] < 1e-13 * values[-1]:
-        raise np.linalg.LinAlgError("the matrix is singular")
-    return (vectors / values) @ vectors.T / outer_root
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if not failed:
+        root, failed = lapack.dtrtri(factor, lower=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            inverse = root.T @ root
+            # These are the variance inflation factors, which do not depend on the units.
+            if not failed and (inverse.diagonal() * matrix.diagonal()).max() < 1e12:
+                return inverse
+    raise np.linalg.LinAlgError("the matrix is singular")

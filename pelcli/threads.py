@@ -13,5 +13,8 @@ def _controller() -> ThreadpoolController:
 
 
 def single_blas_thread() -> AbstractContextManager[object]:
-    """Run BLAS on one thread, so that sums are taken in the same order on every core count."""
+    """Run BLAS on one thread, so that sums are taken in the same order on every core count.
+
+    It is also no slower: the products are either small, or limited by the speed of memory.
+    """
     return _controller().limit(limits=1, user_api="blas")

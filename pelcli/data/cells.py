@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -17,6 +18,7 @@ from pyarrow import compute
 
 from pelcli.arrays import Floats, Indices
 from pelcli.data.names import natural_order, tidy
+from pelcli.data.source import RawColumn
 
 _MISSING = frozenset(
     ["", ".", "..", "NA", "N/A", "n/a", "n.a.", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!"]
@@ -118,7 +120,7 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     return marks
 
 
-def to_numbers(column: pd.Series, conventions: Conventions) -> Floats:
+def to_numbers(column: RawColumn, conventions: Conventions) -> Floats:
     """Return float64 values with NaN for missing. Do not write to them: they may be the user's."""
     kind = column.dtype.kind
     if kind in "biuf":
@@ -132,8 +134,8 @@ def to_numbers(column: pd.Series, conventions: Conventions) -> Floats:
     return values
 
 
-def _stored_numbers(column: pd.Series) -> Floats:
-    stored = column.to_numpy() if isinstance(column.dtype, np.dtype) else None
+def _stored_numbers(column: RawColumn) -> Floats:
+    stored = np.asarray(column) if isinstance(column.dtype, np.dtype) else None
     if stored is None:
         width = np.float32 if column.dtype.kind == "f" and column.dtype.itemsize == 4 else float
         stored = column.to_numpy(dtype=width, na_value=np.nan)
@@ -143,11 +145,13 @@ def _stored_numbers(column: pd.Series) -> Floats:
     return stored.astype(float, copy=False)
 
 
-def _plain_text_numbers(column: pd.Series, conventions: Conventions) -> Floats:
+def _plain_text_numbers(column: RawColumn, conventions: Conventions) -> Floats:
     if conventions.decimal == ".":
         try:
             cells = pa.array(column)
             if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+                with suppress(pa.ArrowInvalid):
+                    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
                 cells = compute.utf8_trim_whitespace(cells)
                 marked = compute.is_in(cells, pa.array(conventions.missing, cells.type))
                 numbers = compute.if_else(marked, None, cells).cast(pa.float64())
@@ -168,7 +172,7 @@ def _plain_text_numbers(column: pd.Series, conventions: Conventions) -> Floats:
     return numbers[codes]
 
 
-def _factorize(column: pd.Series) -> tuple[Indices, list[Any]]:
+def _factorize(column: RawColumn) -> tuple[Indices, list[Any]]:
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, pa.ArrowException):
@@ -204,7 +208,7 @@ def _cell_number(cell: Any, decimal: str | None, conventions: Conventions) -> fl
     )
 
 
-def to_labels(column: pd.Series, conventions: Conventions) -> Labels:
+def to_labels(column: RawColumn, conventions: Conventions) -> Labels:
     """Return the column as categories, the same whether 3 is stored as text, integer or float."""
     codes, distinct = _factorize(column)
     if column.dtype == np.float32:
@@ -228,4 +232,6 @@ def label_text(cell: Any, decimal: str | None = ".") -> str:
     text = tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
     if decimal == "," and re.fullmatch(r"-?\d+,\d+", text):
         text = text.replace(",", ".")
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", text.removesuffix(" 00:00:00"))
+    if text.endswith("0"):
+        return re.sub(r"^(-?\d+)\.0+$", r"\1", text.removesuffix(" 00:00:00"))
+    return text

@@ -16,11 +16,11 @@ from pyarrow import csv as arrow_csv
 from pelcli.data import layout
 from pelcli.data.decoding import as_utf8
 from pelcli.data.layout import FOOT_ROWS, HEAD_ROWS, Row
-from pelcli.data.source import RawFile, Source
+from pelcli.data.source import RawColumn, RawFile, Source
 from pelcli.errors import DataError, counted
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SNIFFED_BYTES = 1 << 18
+_SNIFFED_BYTES = 1 << 15
 
 
 def read_delimited(file: RawFile) -> Source:
@@ -67,7 +67,7 @@ def _parse(
 def _first_lines(lines: Sequence[bytes]) -> Sequence[bytes]:
     """Return up to HEAD_ROWS lines, and fewer of a very wide file."""
     sizes = np.cumsum([len(line) for line in lines[:HEAD_ROWS]])
-    return lines[: max(int(np.searchsorted(sizes, _SNIFFED_BYTES)), 12)]
+    return lines[: max(int(np.searchsorted(sizes, _SNIFFED_BYTES)), 20)]
 
 
 def _detect_separator(lines: list[bytes], file: RawFile) -> str:
@@ -111,7 +111,7 @@ def _regular_source(
     body = pa.py_buffer(b"\n".join([*lines[start:stop], b""]))
     block_size = max(1 << 22, 4 * max(map(len, lines)))
 
-    def read(positions: Sequence[int]) -> list[pd.Series]:
+    def read(positions: Sequence[int]) -> list[RawColumn]:
         wanted = [str(position) for position in positions]
         table = arrow_csv.read_csv(
             body,
@@ -123,7 +123,7 @@ def _regular_source(
                 include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
             ),
         )
-        return [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in table.columns]
+        return [pd.arrays.ArrowExtensionArray(column) for column in table.columns]
 
     try:
         if len(read([0])[0]) != stop - start:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,9 +40,13 @@ class Design:
     def instrument_names(self) -> list[str]:
         return [column.name for column in self.columns[: len(self.instruments)]]
 
+    @cached_property
+    def _by_use(self) -> list[Indices]:
+        return [(self.uses == use).nonzero()[0] for use in range(len(Use))]
+
     def where(self, *uses: Use) -> Indices:
         """Return the positions of the columns with these uses, in the order given."""
-        return np.concatenate([np.flatnonzero(self.uses == use) for use in uses])
+        return np.concatenate([self._by_use[use] for use in uses])
 
     def by_precedence(self, *uses: Use) -> Indices:
         """Order columns by the spec and then by name, never by their order in the file."""

@@ -25,7 +25,11 @@ def filled(cells: Sequence[Any]) -> list[str]:
 def expected_names(cells: Sequence[Any], file: RawFile) -> int:
     """Count the spec's column names in a row."""
     wanted = {tidy(name).casefold() for name in file.expected}
-    return len(wanted.intersection(label_text(text).casefold() for text in filled(cells)))
+    # Most rows are numbers, and a plain search rules them out at once.
+    row = " ".join(texts := filled(cells)).casefold()
+    if row.isascii() and not any(name.partition(" ")[0] in row for name in wanted):
+        return 0
+    return len(wanted.intersection(label_text(text).casefold() for text in texts))
 
 
 def find_header(head: Sequence[Row], file: RawFile, notes: list[str]) -> int:

@@ -5,21 +5,23 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from fnmatch import translate
+from functools import lru_cache
 
 from pelcli.errors import Key, SpecError, name_list, suggestion
 
 
 def tidy(name: str) -> str:
     """Drop what the eye does not see: padding, doubled spaces and zero-width marks."""
-    if name.isascii() and name.isidentifier():
+    if name.isascii() and name.isprintable() and " " not in name:
         return name
     return " ".join(re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", name)).split())
 
 
-def natural_order(name: str) -> list[str | int]:
+@lru_cache(maxsize=4096)
+def natural_order(name: str) -> tuple[str | int, ...]:
     """Return a sort key under which w2 comes before w10."""
     parts = re.split(r"([0-9]{1,30})", name.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+    return tuple(int(part) if index % 2 else part for index, part in enumerate(parts))
 
 
 class Names:
@@ -43,6 +45,8 @@ class Names:
         """Find one name: exactly if possible, else in another case."""
         wanted = tidy(name)
         alike = self._by_folded.get(wanted.casefold(), [])
+        if len(alike) == 1:
+            return alike[0]
         found = [position for position in alike if self.all[position] == wanted] or alike
         if not found:
             raise SpecError(

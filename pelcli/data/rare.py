@@ -80,11 +80,12 @@ def rare_instruments(design: Design) -> Indices:
     """Return the valid instruments that leave their usual value in only a few observations."""
     sampling, valid = design.sampling, design.where(Use.VALID)
 
-    def is_rare(column: Floats) -> bool:
-        usual = np.median(column[:: max(len(column) // 101, 1)])
-        count = np.count_nonzero(
-            sampling.totals((np.abs(column - usual) > 1e-9)[None].astype(float))
+    rare = np.zeros(len(valid), dtype=bool)
+    for part in blocks(len(valid), sampling.n_rows, at_least=1):
+        columns = design.values[valid[part]]
+        probes = np.sort(columns[:, :: max(sampling.n_rows // 101, 1)], axis=1)
+        unusual = np.abs(columns - probes[:, probes.shape[1] // 2, None]) > 1e-9
+        rare[part] = np.count_nonzero(sampling.totals(unusual.astype(float)), axis=1) < min(
+            RARE, sampling.n_obs / 5
         )
-        return bool(count < min(RARE, sampling.n_obs / 5))
-
-    return valid[[is_rare(design.values[position]) for position in valid]]
+    return valid[rare]

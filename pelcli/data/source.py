@@ -5,12 +5,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from pelcli.errors import DataError, PelError
 from pelcli.spec.schema import Data
+
+# A numpy array, or a pandas array or Series: anything with a dtype and `take`.
+RawColumn: TypeAlias = Any
+# Up to this many cells, copying a frame at once is quicker than visiting its columns.
+_SMALL_FRAME = 200_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Source:
 
     name: str
     headers: list[str]
-    read: Callable[[Sequence[int]], Sequence[pd.Series]]
+    read: Callable[[Sequence[int]], Sequence[RawColumn]]
     row_numbers: Sequence[Any]
     row_word: str = "row"
     decimal: str | None = "."
@@ -61,13 +67,23 @@ def frame_source(frame: pd.DataFrame, name: str = "the data frame") -> Source:
         raise DataError(f"data must be a pandas DataFrame, not a {type(frame).__name__}.")
     levels = [level for level in frame.index.names if level and level not in frame.columns]
 
-    headers = [str(header) for header in [*frame.columns, *levels]]
+    headers = [str(header) for header in [*frame.columns.tolist(), *levels]]
     return Source(name, headers, partial(_frame_columns, frame, levels), frame.index, "index")
 
 
 def _frame_columns(
     frame: pd.DataFrame, levels: list[Any], positions: Sequence[int]
-) -> list[pd.Series]:
-    columns = [column for _, column in frame.items()]
-    columns += [pd.Series(frame.index.get_level_values(level)) for level in levels]
-    return [columns[position] for position in positions]
+) -> list[RawColumn]:
+    width = frame.shape[1]
+    if (
+        frame.size < _SMALL_FRAME
+        and max(positions) < width
+        and set(frame.dtypes.tolist()) == {np.dtype(float)}
+    ):
+        return list(frame.to_numpy().T[list(positions)])
+    return [
+        frame.iloc[:, at].values
+        if at < width
+        else frame.index.get_level_values(levels[at - width]).values
+        for at in positions
+    ]

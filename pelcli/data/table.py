@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.data.cells import CellError, Conventions, Labels, label_text, to_labels, to_numbers
 from pelcli.data.names import Names
-from pelcli.data.source import Source
+from pelcli.data.source import RawColumn, Source
 from pelcli.errors import DataError, Key, SpecError, counted, name_list, suggestion
 from pelcli.spec.expressions import Expression, parse_expression
 from pelcli.spec.schema import Data
@@ -34,7 +33,7 @@ class Table:
             source.decimal, options.decimal, options.missing, options.not_missing
         )
         self._rows: Indices | None = None
-        self._raw: dict[int, pd.Series] = {}
+        self._raw: dict[int, RawColumn] = {}
         self._numbers: dict[int, Floats] = {}
         self._labels: dict[int, Labels] = {}
         self._derived: dict[int, Expression] = {}
@@ -200,13 +199,13 @@ class Table:
             )
         self._keep(kept)
 
-    def _column(self, position: int) -> pd.Series:
+    def _column(self, position: int) -> RawColumn:
         if position in self._derived:
-            return pd.Series(self._derive(self._derived[position]))
+            return self._derive(self._derived[position])
         if position not in self._raw:
             self.load([self.names.all[position]])
         column = self._raw[position]
-        return column if self._rows is None else column.iloc[self._rows]
+        return column if self._rows is None else column.take(self._rows)
 
     def _derive(self, expression: Expression) -> Floats:
         values = np.broadcast_to(expression.evaluate(self), self.n_rows)
@@ -229,5 +228,5 @@ class Table:
             raise DataError(f"{self.source.name}, column '{name}'{place}: {error}.") from None
 
 
-def _from_memory(columns: dict[int, pd.Series], positions: Iterable[int]) -> list[pd.Series]:
+def _from_memory(columns: dict[int, RawColumn], positions: Iterable[int]) -> list[RawColumn]:
     return [columns[position] for position in positions]

@@ -60,7 +60,7 @@ def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Fit:
 def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | None:
     values = problem.model.at(point.theta)
     mass, residual, damping = 1.0, 1.0, 0.1
-    certificate, pattern, next_newton, patience = None, np.zeros(0, dtype=bool), 0, 1
+    certificate, pattern, next_newton, patience = None, _zeros(problem, point), 0, 1
     lowest, lowest_round = np.inf, 0
     for round_number in range(max_rounds):
         if round_number > lowest_round + _STALLED_ROUNDS:
@@ -81,7 +81,7 @@ def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | N
         certificate = certify(problem, values, point)
         if certificate is None:
             continue
-        previous, pattern = pattern, _zeros(point)
+        previous, pattern = pattern, _zeros(problem, point)
         settled = np.array_equal(previous, pattern)
         if certificate.residual > _TARGET and settled and round_number >= next_newton:
             values, certificate = _polish(problem, values, certificate)
@@ -112,8 +112,11 @@ def _read_auxiliary(problem: InnerProblem, inner: InnerSolution) -> Floats:
     return np.where(held, soft_threshold(inner.weighted_sum, problem.l1) / inner.mass, 0.0)
 
 
-def _zeros(point: Point) -> Mask:
-    return np.concatenate([point.theta, point.auxiliary, point.multipliers]) == 0
+def _zeros(problem: Problem, point: Point) -> Mask:
+    """Mark the penalized coordinates that are zero."""
+    units = (problem.on_theta.unit, problem.on_auxiliary.unit, problem.on_multipliers.unit)
+    values = np.concatenate([point.theta, point.auxiliary, point.multipliers])
+    return values * np.concatenate(units) == 0
 
 
 def _polish(

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pelcli.arrays import Floats
+from pelcli.engine.fit import Fit
 from pelcli.engine.multipliers import el_ratio
 from pelcli.engine.pilot import fit_el
 from pelcli.engine.scaling import Scale
@@ -18,13 +19,13 @@ _START_SIZE = 0.0001
 class Guard:
     """Compares the valid moments' EL ratio at a θ with its minimum."""
 
-    def __init__(self, model: MomentModel, scale: Scale, pilot: Floats):
+    def __init__(self, model: MomentModel, scale: Scale, pilot: Fit):
         self._model = model
         self._spread = scale.moments[model.valid]
         self._free = np.flatnonzero(~model.parameters.penalized)
         self.limit = float(chdtri(max(len(self._free), 1), _GUARD_SIZE))
         self.start_limit = float(chdtri(max(len(self._free), 1), _START_SIZE))
-        self._minimum = None if model.parameters.penalized.any() else self._ratio(pilot)
+        self._minimum = None if model.parameters.penalized.any() else pilot.el_ratio
 
     def excess(self, theta: Floats) -> float:
         """Return how far the ratio at θ lies above its minimum."""

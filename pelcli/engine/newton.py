@@ -69,7 +69,7 @@ def _hessian(
     row_gradients = values.row_gradients(point.multipliers, moving)
     size = n_binding + 1 + len(moving)
     gram = np.zeros((size, size))
-    for rows in blocks(len(root), size):
+    for rows in blocks(len(root), size, at_least=256):
         centred = values.block(binding, rows) - point.auxiliary[binding, None]
         stacked = np.vstack([centred, np.ones(centred.shape[1]), row_gradients[:, rows]])
         stacked *= root[rows]

@@ -19,6 +19,11 @@ def minimize_quadratic(
     """
     x, smooth_slope = start, gradient
     kinked = l1 > 0
+    if not kinked.any():
+        # Without kinks, the plain Newton step is the answer unless it leaves the bounds.
+        newton = start - solve_semidefinite(hessian, gradient)
+        if ((newton >= lower) & (newton <= upper)).all():
+            return newton
     norm = np.sqrt(np.maximum(hessian.diagonal(), np.finfo(float).tiny))
     tolerance = None
     for _ in range(_MAX_FACES):

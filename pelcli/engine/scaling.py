@@ -59,7 +59,7 @@ def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
     means = values.weighted_sum(model.equal_weights)
     variance = np.zeros(len(every))
     covariance = np.zeros((len(valid), len(every)))
-    for rows in blocks(model.n_obs, len(every), at_least=32):
+    for rows in blocks(model.n_obs, len(every)):
         centred = values.block(every, rows)
         centred -= means[:, None]
         variance += np.einsum("ij,ij->i", centred, centred) / model.n_obs

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pelcli.arrays import Floats
 from pelcli.engine.first_fit import first_fit, thresholded_start
 from pelcli.engine.fit import Fit, fit
 from pelcli.engine.guard import Guard
@@ -18,6 +17,7 @@ from pelcli.models.protocol import MomentModel
 # The default rule, in multiples of the noise level u. docs/method.md gives the reasons.
 FIRST_PI = 0.14
 AUTO_PI = (0.15, 0.2, 0.25, 0.3)
+CROWDED_PI = (0.15, 0.19, 0.23, 0.27)
 AUTO_NU = 0.5
 START_THRESHOLD = 0.75
 FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
@@ -51,7 +51,7 @@ class TunedFit:
     grid: list[GridPoint]
     chosen: GridPoint
     scale: Scale
-    pilot: Floats
+    pilot: Fit
 
     @property
     def point(self) -> Point:
@@ -66,7 +66,7 @@ def noise_level(model: MomentModel) -> float:
 def default_pis(model: MomentModel) -> list[float]:
     """Return the grid for π. A herd that outnumbers a small sample pulls too hard at the top."""
     crowded = model.n_obs < min(len(model.uncertain), _FEW_OBSERVATIONS)
-    return [factor * noise_level(model) for factor in (AUTO_PI[:-1] if crowded else AUTO_PI)]
+    return [factor * noise_level(model) for factor in (CROWDED_PI if crowded else AUTO_PI)]
 
 
 def tune(
@@ -79,20 +79,18 @@ def tune(
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
     standard = replace(penalties, standardize=True)
-    pilot_fit = find_pilot(model, standard, AUTO_PI[-1] * u, AUTO_NU * u)
-    pilot = pilot_fit.point.theta
-    scale = measure_scale(model, pilot)
-    guard = Guard(model, scale, pilot)
-    start = Point.cold(pilot, model.n_moments)
+    pilot = find_pilot(model, standard, AUTO_PI[-1] * u, AUTO_NU * u)
+    start = Point.cold(pilot.point.theta, model.n_moments)
+    scale = measure_scale(model, start.theta)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
-        solved = replace(start, multipliers=pilot_fit.point.multipliers)
-        plain = _grid_point(Problem.build(model, scale, penalties, 0, 0), solved, guard)
+        plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)
         return TunedFit([plain], _choose([plain]), scale, pilot)
+    guard = Guard(model, scale, pilot)
 
     def first_problem(scale: Scale) -> Problem:
         return Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
 
-    origin = pilot_fit
+    origin = pilot
     for _ in range(_MAX_RESCALINGS):
         first = first_fit(first_problem(scale), origin, guard, START_THRESHOLD * u)
         if first is None:
@@ -124,7 +122,7 @@ def tune(
         if any(each.passes_guard for each in grid):
             break
         if factor == FALLBACK_PI[-1]:
-            start = thresholded_start(first_problem(scale), pilot, threshold=0)
+            start = thresholded_start(first_problem(scale), pilot.point.theta, threshold=0)
         grid += [_grid_point(problem_at(factor * u, nu), start, guard) for nu in nu_grid]
         start = _if_converged(grid[-1].fit, start)
     grid.sort(key=lambda each: (each.nu, each.pi))
@@ -136,11 +134,15 @@ def _if_converged(result: Fit, otherwise: Point) -> Point:
 
 
 def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:
-    model = problem.model
     result = fit(problem, start)
+    excess = guard.excess(result.point.theta) if result.converged else np.nan
+    return _scored(problem, result, excess, bool(excess <= guard.limit))
+
+
+def _scored(problem: Problem, result: Fit, excess: float, passes_guard: bool) -> GridPoint:
+    model = problem.model
     estimated = ~model.parameters.penalized | (result.point.theta != 0)
     df = int(np.count_nonzero(estimated) + np.count_nonzero(result.point.auxiliary))
-    excess = guard.excess(result.point.theta) if result.converged else np.nan
     return GridPoint(
         pi=problem.on_auxiliary.level,
         nu=problem.on_multipliers.level,
@@ -148,7 +150,7 @@ def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:
         df=df,
         bic=result.el_ratio + np.log(model.n_obs) * df if result.converged else np.nan,
         valid_excess=excess,
-        passes_guard=bool(excess <= guard.limit),
+        passes_guard=passes_guard,
     )
 
 

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import eigvals
 
-from pelcli.arrays import solve_semidefinite
+from pelcli.arrays import Floats, solve_semidefinite
 from pelcli.inference.chi_square import critical_value
 from pelcli.inference.confidence_set import ConfidenceSet
 from pelcli.inference.reduced_form import ReducedForm
+
+_CENTRE = 1 / np.pi
 
 
 def classical_set(form: ReducedForm, position: int, level: float) -> ConfidenceSet:
@@ -41,12 +42,18 @@ def robust_set(form: ReducedForm, level: float) -> ConfidenceSet:
     """
     size, critical = len(form.slopes), critical_value(level, len(form.slopes))
     pencil = critical * form.covariance - np.einsum("ia,jb->aibj", form.slopes, form.slopes)
-    square, linear, constant = pencil[0, :, 0], -pencil[0, :, 1] - pencil[1, :, 0], pencil[1, :, 1]
-    unit = np.abs(pencil).max() * np.eye(size)
-    roots = eigvals(
-        np.block([[0 * unit, unit], [-constant, -linear]]),
-        np.block([[unit, 0 * unit], [0 * unit, square]]),
+
+    def at(first: Floats, second: Floats) -> Floats:
+        return np.einsum("a,aibj,b->ij", first, pencil, second)
+
+    # Writing β = centre + 1/t makes the problem monic in t, which halves the work. Any centre
+    # that is not itself a root will do.
+    mix, turn = np.array([-_CENTRE, 1.0]), np.array([-1.0, 0.0])
+    lower = np.linalg.solve(
+        at(mix, mix), np.hstack([at(turn, turn), at(mix, turn) + at(turn, mix)])
     )
+    reciprocals = np.linalg.eigvals(np.vstack([np.eye(size, 2 * size, size), -lower]))
+    roots = _CENTRE + 1 / reciprocals[reciprocals != 0]
 
     def accepts(beta: float) -> bool:
         mix = np.array([-beta, 1.0])

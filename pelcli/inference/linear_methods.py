@@ -9,7 +9,7 @@ from pelcli.engine.tuning import GridPoint
 from pelcli.inference.estimates import Estimates, WithheldError
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.linear_system import LinearSystem
-from pelcli.inference.refit import refit, trimming_factor
+from pelcli.inference.refit import kernel_root, refit, trimming_factor
 from pelcli.inference.two_stage import two_stage
 
 
@@ -35,6 +35,6 @@ def refit_estimates(
     kappa = trimming_factor(np.sqrt(fitted.model.n_obs) * (chosen.nu + chosen.pi))
     endogenous = np.arange(len(system.endogenous))
     theta = fitted.point.theta.copy()
-    weighted = system.sampling.root_weighted(instruments)
-    theta[endogenous], covariance = refit(system, weighted, theta[endogenous], kappa)
+    root = kernel_root(system, system.sampling.root_weighted(instruments))
+    theta[endogenous], covariance = refit(system, root, theta[endogenous], kappa)
     return Estimates.from_working(fitted.model, theta, endogenous, covariance)

@@ -46,8 +46,11 @@ class ProjectedMoments:
 
     def slope(self, values: MomentValues) -> Floats:
         """Return the m x m derivative of their mean."""
-        weights = self.fitted.model.equal_weights
-        gradients = np.array([values.gradient(weights, row) for row in self.rows])
+        model = self.fitted.model
+        if model.is_linear:
+            gradients = self.rows @ self.fitted.jacobian
+        else:
+            gradients = np.array([values.gradient(model.equal_weights, row) for row in self.rows])
         return gradients @ self.theta_steps - self.rows @ self.auxiliary_steps
 
 
@@ -81,9 +84,9 @@ class Projector:
         model, point = self._fitted.model, self._fitted.point
         directions = np.array([self._direction(target) for target in targets])
         steps = np.linalg.solve(directions @ directions.T, directions).T
-        user = np.r_[
+        user = np.append(
             model.units.user_theta(point.theta), model.units.moments.factor * point.auxiliary
-        ]
+        )
         moments = ProjectedMoments(
             self._fitted,
             rows=np.array([self._row(target) for target in targets]),
@@ -125,7 +128,7 @@ class Projector:
 
     def _combination(self, direction: Floats, slack: float) -> Floats | None:
         model = self._fitted.model
-        on_theta, on_auxiliary = np.split(direction, [model.n_parameters])
+        on_theta, on_auxiliary = direction[: model.n_parameters], direction[model.n_parameters :]
         # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
         room = np.where(model.roles == Role.UNCERTAIN, slack, np.inf)
         slacks = np.full(model.n_parameters, slack)
@@ -134,12 +137,12 @@ class Projector:
             low, high = (on_theta - slacks)[imposed], (on_theta + slacks)[imposed]
             # Free of its own row, a control's moment would be picked as an instrument wherever
             # it fits the endogenous regressor by chance.
-            idle = self._fitted.scale.own_moment[~imposed]
-            usable = np.where(np.isin(np.arange(model.n_moments), idle), 0.0, room)
+            idle, usable = self._fitted.scale.own_moment[~imposed], room.copy()
+            usable[idle[idle >= 0]] = 0.0
             least, most = -on_auxiliary - usable, usable - on_auxiliary
             return sparsest_combination(self._jacobian[:, imposed], low, high, least, most)
 
-        imposed = np.isin(np.arange(model.n_parameters), self._fitted.estimated)
+        imposed = ~model.parameters.penalized | (self._fitted.point.theta != 0)
         imposed[np.abs(on_theta).argmax()] |= on_theta.any()
         row = solve(imposed)
         if row is None or imposed.all():
@@ -167,12 +170,13 @@ def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
     """Find the root nearest the PEL estimate by damped Newton steps."""
     point, values = moments.pel_values, moments.fitted.values
     series = moments.series(point, values)
-    spread = np.sqrt((series**2).mean(axis=1))
+    spread, inverse = np.sqrt((series**2).mean(axis=1)), None
     for _ in range(_MAX_STEPS):
         means = series.mean(axis=1)
         distance = np.linalg.norm(means / spread)
         try:
-            inverse = np.linalg.inv(moments.slope(values))
+            if inverse is None or not moments.fitted.model.is_linear:
+                inverse = np.linalg.inv(moments.slope(values))
         except (np.linalg.LinAlgError, NonFiniteMomentsError):
             raise WithheldError("its projected moments do not depend on it") from None
         if distance < 1e-10:

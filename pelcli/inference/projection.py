@@ -5,8 +5,6 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.inference.estimates import WithheldError
 
-_OUT_OF_STEPS, _INFEASIBLE = 1, 2
-
 
 def sparsest_combination(
     jacobian: Floats, low: Floats, high: Floats, least: Floats, most: Floats
@@ -15,23 +13,34 @@ def sparsest_combination(
 
     Return None if no a satisfies them.
     """
-    from scipy.optimize import linprog
+    import highspy
 
-    # With a = plus - minus, both at least zero, |a|₁ is linear. Further variables hold jacobian'a.
-    n_moments, n_rows = jacobian.shape
-    floor, ceiling = np.maximum(np.r_[least, -most], 0), np.maximum(np.r_[most, -least], 0)
-    solution = linprog(
-        c=np.r_[np.ones(2 * n_moments), np.zeros(n_rows)],
-        A_eq=np.hstack([jacobian.T, -jacobian.T, -np.eye(n_rows)]),
-        b_eq=np.zeros(n_rows),
-        bounds=np.column_stack([np.r_[floor, low], np.r_[ceiling, high]]),
-        method="highs-ds",
-        # On a nearly infeasible program the simplex method can wander for hours.
-        options={"presolve": False, "maxiter": 1000 + 20 * n_rows},
+    # With a = plus - minus, both at least zero, |a|₁ is linear. Each is a dense column.
+    n_rows, n_columns = jacobian.shape[1], 2 * len(jacobian)
+    solver = highspy.Highs()
+    solver.silent()
+    solver.setOptionValue("presolve", "off")
+    solver.setOptionValue("solver", "simplex")
+    # On a nearly infeasible program the simplex method can wander for hours.
+    solver.setOptionValue("simplex_iteration_limit", 1000 + 20 * n_rows)
+    solver.addRows(
+        n_rows, low, high, 0, np.zeros(n_rows, np.int32), np.zeros(0, np.int32), np.zeros(0)
     )
-    if solution.status in (_OUT_OF_STEPS, _INFEASIBLE):
+    solver.addCols(
+        n_columns,
+        np.ones(n_columns),
+        np.maximum(np.concatenate([least, -most]), 0),
+        np.maximum(np.concatenate([most, -least]), 0),
+        n_columns * n_rows,
+        np.arange(n_columns, dtype=np.int32) * n_rows,
+        np.tile(np.arange(n_rows, dtype=np.int32), n_columns),
+        np.concatenate([jacobian, -jacobian]).ravel(),
+    )
+    solver.run()
+    status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
+    if status in (statuses.kInfeasible, statuses.kIterationLimit):
         return None
-    if not solution.success:
+    if status != statuses.kOptimal or solver.getNumCol() != n_columns:
         raise WithheldError("its linear program could not be solved; try standardize: true")
-    plus, minus = np.split(solution.x[: 2 * n_moments], 2)
+    plus, minus = np.reshape(solver.getSolution().col_value, (2, -1))
     return plus - minus

@@ -13,9 +13,10 @@ Writing K = W'W turns every term into sums over observations of k-vectors.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import blas, lapack
 from scipy.special import chdtr
 
-from pelcli.arrays import Floats, blocks, checked_inverse, damped_cholesky, solve_lower
+from pelcli.arrays import Floats, blocks, checked_inverse, damped_cholesky
 from pelcli.data.sampling import Sampling
 from pelcli.inference.estimates import WithheldError
 from pelcli.inference.linear_system import LinearSystem
@@ -26,14 +27,11 @@ def trimming_factor(threshold: float) -> float:
     return float(chdtr(3, threshold**2) / chdtr(1, threshold**2))
 
 
-def refit(
-    system: LinearSystem, instruments: Floats, start: Floats, kappa: float
-) -> tuple[Floats, Floats]:
-    """Return the endogenous coefficients and their covariance. `instruments` is overwritten."""
+def refit(system: LinearSystem, root: Floats, start: Floats, kappa: float) -> tuple[Floats, Floats]:
+    """Return the endogenous coefficients and their covariance. `root` is from `kernel_root`."""
     sampling, n_rows, n_controls = system.sampling, len(system.outcome), len(system.controls)
     partialled = system.partial_out(np.vstack([system.endogenous, system.outcome]))
     endogenous, outcome = partialled[:-1], partialled[-1]
-    root = _kernel_root(system.partial_out(instruments), n_controls, sampling.n_obs)
     inflation = n_rows / (n_rows - n_controls)
 
     columns = np.vstack([endogenous, outcome - start @ endogenous])
@@ -54,15 +52,21 @@ def refit(
     return estimate, covariance
 
 
-def _kernel_root(instruments: Floats, n_controls: int, n_obs: int) -> Floats:
-    """Return W, with K = W'W and no more rows than the instruments have rank."""
+def kernel_root(system: LinearSystem, instruments: Floats) -> Floats:
+    """Return W, with K = W'W and at most min(k, n) rows. It reuses their memory."""
+    n_controls, n_obs = len(system.controls), system.sampling.n_obs
+    instruments = system.partial_out(instruments)
     count, n_rows = instruments.shape
     ridge = (count + n_controls) / n_obs * np.einsum("ij,ij->", instruments, instruments) / count
     if count > n_rows:
         # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
-        instruments = damped_cholesky(instruments.T @ instruments).T.copy()
-    factor = damped_cholesky(instruments @ instruments.T + ridge * np.eye(len(instruments)))
-    inverse = solve_lower(factor, np.eye(len(factor)))
+        instruments[:n_rows] = damped_cholesky(instruments.T @ instruments).T
+        instruments = instruments[:n_rows]
+    gram = instruments @ instruments.T
+    gram[np.diag_indices_from(gram)] += ridge
+    inverse = lapack.dtrtri(
+        lapack.dpotrf(gram.T, lower=True, overwrite_a=True)[0], lower=True, overwrite_c=True
+    )[0]
     for rows in blocks(n_rows, len(instruments)):
         instruments[:, rows] = inverse @ instruments[:, rows]
     return instruments
@@ -86,5 +90,8 @@ def _score_variance(root: Floats, columns: Floats, whole: Floats, sampling: Samp
         own = np.einsum("akg,kg->ag", regressors, residuals)
         scores = whole @ residuals - own
         variance += scores @ scores.T - own @ own.T
-        crossed += regressors @ residuals.T
+        for total, regressor in zip(crossed, regressors, strict=True):
+            blas.dgemm(
+                1.0, residuals.T, regressor.T, beta=1.0, c=total.T, trans_a=True, overwrite_c=True
+            )
     return variance + np.einsum("aij,bji->ab", crossed, crossed)

@@ -21,10 +21,17 @@ class InstrumentedValues(MomentValues):
         self._instruments = instruments
         self._residual = residual
         self._compute_regressors = regressors
+        self._last_key, self._last = b"", residual
 
     @cached_property
     def _regressors(self) -> Floats:
         return self._compute_regressors()
+
+    def _combined(self, coefficients: Floats) -> Floats:
+        """Return coefficients' z_i. The engine often asks for the same ones several times over."""
+        if (key := coefficients.tobytes()) != self._last_key:
+            self._last_key, self._last = key, combine_rows(self._instruments, coefficients)
+        return self._last
 
     def block(self, moments: Indices, rows: slice = EVERY, times: Floats | None = None) -> Floats:
         block = self._instruments[moments, rows]
@@ -32,7 +39,7 @@ class InstrumentedValues(MomentValues):
         return block
 
     def combine(self, coefficients: Floats) -> Floats:
-        return combine_rows(self._instruments, coefficients) * self._residual
+        return self._combined(coefficients) * self._residual
 
     def weighted_sum(self, weights: Floats, moments: Indices | None = None) -> Floats:
         return take_rows(self._instruments, moments) @ (weights * self._residual)
@@ -45,11 +52,10 @@ class InstrumentedValues(MomentValues):
         return total
 
     def row_gradients(self, coefficients: Floats, parameters: Indices) -> Floats:
-        combined = combine_rows(self._instruments, -coefficients)
-        return take_rows(self._regressors, parameters) * combined
+        return take_rows(self._regressors, parameters) * -self._combined(coefficients)
 
     def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
-        return self._regressors @ (weights * combine_rows(self._instruments, -coefficients))
+        return -(self._regressors @ (weights * self._combined(coefficients)))
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
         squares = np.einsum("ij,ij->i", self._regressors, self._regressors)
@@ -60,7 +66,7 @@ def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
     """Return matrix[chosen], without a copy when the rows are the leading ones."""
     if chosen is None:
         return matrix
-    if np.array_equal(chosen, np.arange(len(chosen))):
+    if chosen.tobytes() == np.arange(len(chosen)).tobytes():
         return matrix[: len(chosen)]
     return matrix[chosen]
 

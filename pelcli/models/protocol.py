@@ -67,7 +67,7 @@ class MomentArray(ABC):
     def gram(self, moments: Indices, root_weights: Floats) -> Floats:
         """Return Σ root_weights_i² g_i g_i' over the given moments."""
         total = np.zeros((len(moments), len(moments)))
-        for rows in blocks(len(root_weights), len(moments)):
+        for rows in blocks(len(root_weights), len(moments), at_least=256):
             block = self.block(moments, rows, root_weights[rows])
             total += block @ block.T
         return total

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from pelcli.errors import OutputError, name_list
 from pelcli.results.files import write_files
-from pelcli.results.formats import csv_text, json_text, plain
+from pelcli.results.formats import Columns, csv_text, json_text, plain
 from pelcli.results.saved import read_saved
 from pelcli.results.tables import ESTIMATE_COLUMNS
 
@@ -29,20 +30,20 @@ class Result:
         self._content = content
         self._inputs = [path.absolute() for path in inputs]
 
-    @property
+    @cached_property
     def estimates(self) -> pd.DataFrame:
         """A row for each method, parameter and level. Empty after `select`."""
-        return self._content["estimates"]
+        return self._frame("estimates")
 
-    @property
+    @cached_property
     def moments(self) -> pd.DataFrame:
         """A row for each moment."""
-        return self._content["moments"]
+        return self._frame("moments")
 
-    @property
+    @cached_property
     def tuning(self) -> pd.DataFrame:
         """A row for each grid point."""
-        return self._content["tuning"]
+        return self._frame("tuning")
 
     @property
     def warnings(self) -> list[str]:
@@ -56,14 +57,21 @@ class Result:
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the CSV tables and results.json, in place of any earlier run's."""
         folder = Path(directory)
-        contents = {
-            f"{table}.csv": csv_text(pd.DataFrame(self._content[table]))
-            for table in _TABLES
-            if len(self._content[table])
-        }
+        frames = {f"{table}.csv": self._frame(table) for table in _TABLES}
+        contents = {name: csv_text(frame) for name, frame in frames.items() if len(frame)}
         contents["results.json"] = json_text(self._content)
         holds_earlier_run = os.path.isfile(folder / "results.json")  # noqa: PTH113  # Never raises.
         write_files(folder, contents, self._inputs, RESULT_FILES if holds_earlier_run else ())
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        """Return a new copy, so that a user's edits never reach what is saved."""
+        table = self._content[name]
+        if isinstance(table, Columns):
+            return pd.DataFrame(dict(table.by_name), copy=True)
+        frame = pd.DataFrame(table, columns=None if table else ESTIMATE_COLUMNS)
+        # A numeric column that holds only nulls has no type of its own.
+        untyped = [key for key in frame if frame[key].dtype == object and key not in _TEXT_COLUMNS]
+        return frame.astype(dict.fromkeys(untyped, float))
 
     def __str__(self) -> str:
         from pelcli.results.terminal import result_view
@@ -82,9 +90,4 @@ def load(directory: str | os.PathLike[str]) -> Result:
     content = read_saved(path)
     if lacking := [key for key in _REQUIRED if key not in content]:
         raise OutputError(f"{path} is not from estimate or select: it lacks {name_list(lacking)}.")
-    for name in ("estimates", "moments", "tuning"):
-        table = pd.DataFrame(content[name], columns=None if content[name] else ESTIMATE_COLUMNS)
-        # A numeric column that holds only nulls has no type of its own.
-        untyped = [key for key in table if table[key].dtype == object and key not in _TEXT_COLUMNS]
-        content[name] = table.astype(dict.fromkeys(untyped, float))
     return Result(content)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from pelcli.arrays import Floats
@@ -13,6 +12,7 @@ from pelcli.inference.analysis import Analysis
 from pelcli.inference.estimates import Estimates
 from pelcli.inference.validity import holm, normal_p_values
 from pelcli.models.protocol import MomentModel, Role
+from pelcli.results.formats import Columns
 from pelcli.results.methods import CAVEATS, LABELS
 
 _INTERVAL_COLUMNS = [
@@ -54,19 +54,19 @@ def _intervals(
     }
 
 
-def estimates_table(analysis: Analysis, levels: Sequence[float]) -> pd.DataFrame:
+def estimates_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
     ordered = {
         method: analysis.estimates[method] for method in LABELS if method in analysis.estimates
     }
     columns = _intervals(ordered, "method", levels)
-    return pd.DataFrame(columns | {"caveat": [CAVEATS.get(each, "") for each in columns["method"]]})
+    return Columns(columns | {"caveat": [CAVEATS.get(each, "") for each in columns["method"]]})
 
 
-def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> pd.DataFrame:
-    return pd.DataFrame(_intervals(dict(sorted(analysis.sensitivity.items())), "zeta", levels))
+def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
+    return Columns(_intervals(dict(sorted(analysis.sensitivity.items())), "zeta", levels))
 
 
-def moments_table(analysis: Analysis, level: float) -> pd.DataFrame:
+def moments_table(analysis: Analysis, level: float) -> Columns:
     fitted = analysis.fitted
     model, point = fitted.model, fitted.point
     unit = model.units.moments.factor
@@ -75,7 +75,7 @@ def moments_table(analysis: Analysis, level: float) -> pd.DataFrame:
     if analysis.validity:
         tested, std_errors = analysis.validity.estimates, analysis.validity.std_errors
     wald = _wald(tested, std_errors, level)
-    return pd.DataFrame(
+    return Columns(
         {
             "moment": list(model.moment_names),
             "role": np.array([role.name.lower() for role in Role])[model.roles],
@@ -86,7 +86,7 @@ def moments_table(analysis: Analysis, level: float) -> pd.DataFrame:
             "multiplier": multipliers + 0.0,
             "scale": fitted.scale.moments * fitted.scale.leeway * unit
             if fitted.standardized
-            else 1.0,
+            else np.ones_like(unit),
             "xi_estimate": tested,
             "std_error": std_errors,
             **wald,
@@ -95,7 +95,7 @@ def moments_table(analysis: Analysis, level: float) -> pd.DataFrame:
     )
 
 
-def tuning_table(model: MomentModel, tuned: TunedFit) -> pd.DataFrame:
+def tuning_table(model: MomentModel, tuned: TunedFit) -> Columns:
     rows = []
     for each in tuned.grid:
         fit, uncertain = each.fit, model.uncertain
@@ -115,7 +115,7 @@ def tuning_table(model: MomentModel, tuned: TunedFit) -> pd.DataFrame:
                 "passes_guard": each.passes_guard,
             }
         )
-    return pd.DataFrame(rows)
+    return Columns({key: [row[key] for row in rows] for key in rows[0]})
 
 
 def path_records(model: MomentModel, tuned: TunedFit, focus: Sequence[str]) -> list[dict[str, Any]]:

@@ -72,11 +72,14 @@ def test_no_multiplier_penalty_and_a_large_pi_give_el_on_all_moments(small):
 
 def test_valid_moments_that_contradict_each_other_are_an_error(small):
     data = small.data.copy()
-    # Two pairs of rows with the same regressors, whose outcomes lie far apart: no intercept
-    # falls inside both pairs. Only weights of zero on them would do, and those do not count.
-    data.loc[:3, ["x", "z1", "z2"]] = 0.0
-    data.loc[:3, "y"] = [-11, -10, 10, 11]
-    data["low"], data["high"] = data.index.isin([0, 1]), data.index.isin([2, 3])
+    # Two groups of rows with the same regressors, whose outcomes lie far apart: no intercept
+    # falls inside both groups. Only weights of zero on them would do, and those do not count.
+    data.loc[:23, ["x", "z1", "z2"]] = 0.0
+    data.loc[:23, "y"] = [-11, -10, 10, 11] * 6
+    data["low"], data["high"] = (
+        (data.index < 24) & (data["y"] < 0),
+        (data.index < 24) & (data["y"] > 0),
+    )
     spec = changed(small.spec, instruments={"valid": ["w1", "low", "high"]})
     with pytest.raises(pelcli.FitError, match="convex hull"):
         pelcli.estimate(spec, data)

@@ -1,0 +1,221 @@
+"""The benchmarks. Each yields lines of (what, figure), and raises if the answers disagree."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from measure import peak_bytes, seconds
+
+import pelcli
+from pelcli.engine.multipliers import InnerProblem, solve_multipliers
+from pelcli.engine.scaling import measure_scale
+from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.valid_el import valid_el
+from pelcli.inference.variance import Variance
+from pelcli.models.dense import DenseArray
+from pelcli.pipeline import fit_path, open_job, prepare
+from pelcli.spec.designs import LinearDesign
+from pelcli.studies.designs import Draw, draw
+from pelcli.threads import single_blas_thread
+
+ROOT = Path(__file__).parent.parent
+MANY_INSTRUMENTS = ROOT / "specs" / "many_instruments.yaml"
+Lines = Iterator[tuple[str, str]]
+
+
+class AbsentError(Exception):
+    """A peer or a data set is not on this machine."""
+
+
+def _require(package: str) -> None:
+    if find_spec(package) is None:
+        raise AbsentError(f"{package} is not installed")
+
+
+def _draw(**settings: Any) -> Draw:
+    return draw(LinearDesign(**settings), np.random.default_rng(0))
+
+
+def _slope(result: pelcli.Result, method: str) -> float:
+    return result.estimates[result.estimates["method"] == method]["estimate"].iloc[0]
+
+
+def _race(peer: str, ours: float, theirs: float) -> tuple[str, str]:
+    return f"against {peer}", f"{theirs / ours:.1f} times as fast ({ours:.3g} s, {theirs:.3g} s)"
+
+
+def _agreement(what: str, ours: float, theirs: float, tolerance: float) -> tuple[str, str]:
+    if not abs(ours - theirs) <= tolerance:
+        raise AssertionError(f"{what} differs from the peer's: {ours!r} against {theirs!r}")
+    return what, f"agrees to {abs(ours - theirs):.0e}"
+
+
+def plain_el() -> Lines:
+    """Plain EL, 1,000 rows and 33 moments"""
+    probe = ["Rscript", "-e", "library(gmm)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise AbsentError("R's gmm is not installed")
+    drawn = _draw(n=1000, instruments=30, invalid=0)
+    spec = drawn.spec | {"instruments": {"valid": "w*"}}
+    fit = partial(pelcli.estimate, spec, drawn.data)
+    with tempfile.TemporaryDirectory() as folder:
+        drawn.data.to_csv(path := Path(folder, "data.csv"), index=False)
+        command = ["Rscript", Path(__file__).parent / "gel.R", path]
+        runs = [subprocess.check_output(command).split() for _ in range(3)]
+    theirs, slope = np.median(np.array(runs, dtype=float), axis=0)
+
+    def el_alone() -> None:
+        """Do what gel does: from a table to the estimate and its standard errors."""
+        job = open_job(spec, drawn.data)
+        setup = prepare(job)[0]
+        with single_blas_thread():
+            tuned = fit_path(job.spec, setup)
+            valid_el(Fitted(setup.model, tuned.point, tuned.scale, Variance(), True), tuned.pilot)
+
+    yield _race("gel, EL and its standard errors", seconds(el_alone, 51), theirs)
+    yield _race("gel, with all else that pel gives", seconds(fit, 51), theirs)
+    # gel stops at Nelder-Mead's default tolerance.
+    yield _agreement("the slope", _slope(fit(), "el"), slope, 1e-4)
+
+
+def whole_fit() -> Lines:
+    """Whole fit, 1,000 rows and 31 uncertain instruments"""
+    _require("linearmodels")
+    from linearmodels import IVGMMCUE
+
+    drawn = _draw(n=1000, instruments=32, invalid=6)
+    data, exogenous = drawn.data, drawn.data[["z1", "z2"]].assign(const=1.0)
+    theirs = seconds(lambda: IVGMMCUE(data["y"], exogenous, data["x"], data.filter(like="w")).fit())
+    yield _race("one IVGMMCUE fit", seconds(partial(pelcli.estimate, drawn.spec, data), 21), theirs)
+
+
+def wide_sample() -> Lines:
+    """200 rows and 240 instruments"""
+    data = pd.read_csv(ROOT / "sample_data" / "many_instruments.csv")
+    yield "whole fit", f"{seconds(partial(pelcli.estimate, MANY_INSTRUMENTS, data), 21):.3f} s"
+    yield "with reading the CSV", f"{seconds(partial(pelcli.estimate, MANY_INSTRUMENTS), 21):.3f} s"
+    _require("cvxpy")
+    import cvxpy
+
+    model = prepare(open_job(MANY_INSTRUMENTS, data))[0].model
+    theta, u, penalized = model.parameters.starts[0], noise_level(model), model.roles > 0
+    moments = model.at(theta).block(np.arange(model.n_moments))
+    moments /= measure_scale(model, theta).moments[:, None]
+    l1, box = AUTO_NU * u * penalized, np.where(penalized, AUTO_PI[-1] * u, np.inf)
+    problem = InnerProblem(model.n_obs, 1.0, l1, box, np.ones(model.n_moments))
+
+    def ours() -> float:
+        return solve_multipliers(DenseArray(moments), problem, np.zeros_like(l1)).objective
+
+    def theirs() -> float:
+        multipliers = cvxpy.Variable(len(l1))
+        gain = cvxpy.sum(cvxpy.log(1 + multipliers @ moments)) / model.n_obs
+        bounds = [cvxpy.abs(multipliers[penalized]) <= box[penalized]]
+        peer = cvxpy.Problem(cvxpy.Maximize(gain - l1 @ cvxpy.abs(multipliers)), bounds)
+        return peer.solve(cvxpy.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+
+    with single_blas_thread():
+        ours_seconds = seconds(ours, 51)
+    yield _race("cvxpy with Clarabel, inner problem", ours_seconds, seconds(theirs))
+    yield _agreement("the objective", ours(), theirs(), 1e-8)
+
+
+def _census_ours(path: Path, rows: int | None = None, **sections: Any) -> pelcli.Result:
+    spec = open_job(ROOT / "specs" / "quarter_of_birth.yaml", path).spec
+    data = pd.read_parquet(path)
+    document = spec.model_dump(by_alias=True, exclude_defaults=True) | sections
+    return pelcli.estimate(document, data.sample(rows, random_state=0) if rows else data)
+
+
+def _census_theirs(path: Path, rows: int | None = None) -> tuple[float, float]:
+    """Return the seconds of the fit alone, without building the dummies, and the slope."""
+    from linearmodels import IV2SLS
+
+    data = pd.read_parquet(path)
+    data = data.sample(rows, random_state=0) if rows else data
+    controls = pd.get_dummies(data["yob"], prefix="yob", dtype=float)
+    cells = pd.get_dummies(
+        100_000 * data["qob"].astype(int) + data["yob"], prefix="cell", dtype=float
+    )
+    start = time.perf_counter()
+    fit = IV2SLS(data["lwage"], controls, data["educ"].astype(float), cells.iloc[:, 10:]).fit()
+    return time.perf_counter() - start, fit.params["educ"]
+
+
+def census() -> Lines:
+    """Whole fit on the 1970 census extract, 247,199 rows and 30 instruments"""
+    _require("linearmodels")
+    path = Path(os.environ.get("PEL_REFERENCE_DATA", ""), "ak70.parquet")
+    if not path.exists():
+        raise AbsentError("PEL_REFERENCE_DATA names no folder with ak70.parquet")
+    theirs, slope = min(_census_theirs(path) for _ in range(2))
+    yield _race("one IV2SLS fit", seconds(partial(_census_ours, path), 3), theirs)
+    peaks = [
+        peak_bytes(partial(fit, path, 3000), partial(fit, path)) / 2**20
+        for fit in (_census_ours, _census_theirs)
+    ]
+    yield (
+        "peak memory",
+        "{:.2f} of the peer's ({:.0f} MiB, {:.0f} MiB)".format(peaks[0] / peaks[1], *peaks),
+    )
+    all_valid = _census_ours(path, instruments={"valid": {"interact": ["qob", "yob"]}})
+    yield _agreement("2SLS on all 30", _slope(all_valid, "2sls"), slope, 1e-8)
+
+
+def _fit_saved(path: Path, columns: list[str], spec: dict[str, Any]) -> None:
+    pelcli.estimate(spec, pd.DataFrame(np.load(path).T, columns=columns, copy=False))
+
+
+def _scaling(*sizes: tuple[int, int]) -> Lines:
+    times = []
+    for n_rows, n_moments in sizes:
+        drawn = _draw(
+            n=n_rows, instruments=n_moments - 3, invalid=max(n_moments // 50, 5), relevant=40
+        )
+        times.append(seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 3))
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := Path(folder, "data.npy"), matrix := drawn.data.to_numpy().T)
+            work = partial(_fit_saved, path, list(drawn.data), drawn.spec)
+            peak = peak_bytes(partial(pelcli.estimate, MANY_INSTRUMENTS), work) / matrix.nbytes
+        yield (
+            f"{n_rows:,} x {n_moments:,}",
+            f"{times[-1]:.2f} s, peak memory {peak:.1f} times the data",
+        )
+    yield "ten times the size", f"{times[1] / times[0]:.1f} times the time"
+
+
+def long_data() -> Lines:
+    """Whole fit as the rows grow"""
+    return _scaling((100_000, 50), (1_000_000, 50))
+
+
+def wide_data() -> Lines:
+    """Whole fit as the moments grow"""
+    return _scaling((500, 1000), (500, 10_000))
+
+
+def start_up() -> Lines:
+    """pel --help"""
+    commands = (
+        [Path(sys.executable).with_name("pel"), "--help"],
+        [sys.executable, "-c", "import click"],
+    )
+    ours, bare = (seconds(partial(subprocess.check_output, each), 21) for each in commands)
+    yield (
+        "against importing click",
+        f"{ours / bare:.2f} times the time ({ours:.3f} s, {bare:.3f} s)",
+    )
+
+
+CASES = (plain_el, whole_fit, wide_sample, census, long_data, wide_data, start_up)
