@@ -1,4 +1,4 @@
-"""The commands that fit nothing: `init`, `check` and `models`."""
+"""The commands that fit nothing: `init`, `check`, `models` and `schema`."""
 
 import click
 
@@ -78,3 +78,19 @@ def models(plugin: tuple[str, ...], output_format: str) -> None:
     listed = list_models()
     view = grid(list(listed[0]), [list(row.values()) for row in listed], labels=3)
     emit(output_format, listed, pd.DataFrame(listed), lambda _: view)
+
+
+@click.command(epilog=example("pel schema > pel.schema.json"))
+@click.option("--simulate", is_flag=True, help="Describe the spec of a simulation instead.")
+@debug_option
+def schema(simulate: bool) -> None:
+    """Print the spec's JSON Schema, for completion in editors."""
+    import json
+
+    from pelcli.spec.schema import Spec
+    from pelcli.spec.study import StudySpec
+
+    document = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    document |= (StudySpec if simulate else Spec).model_json_schema()
+    # The forms of a key overlap, which oneOf would count as a fault.
+    click.echo(json.dumps(document, indent=2, ensure_ascii=False).replace('"oneOf":', '"anyOf":'))

@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 from pelcli.cli.fitting import estimate, select
-from pelcli.cli.inspecting import check, init, models
+from pelcli.cli.inspecting import check, init, models, schema
 from pelcli.cli.options import debug_option
+from pelcli.cli.reporting import report
 from pelcli.cli.studies import simulate, stability
 from pelcli.errors import PelError
 from pelcli.version import __version__
@@ -17,6 +18,9 @@ _INTERRUPTED = 130
 
 
 class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             result = super().invoke(ctx)
@@ -31,10 +35,10 @@ class _Commands(click.Group):
         except (Exception, KeyboardInterrupt) as error:
             if ctx.meta.get("debug"):
                 raise
-            from pelcli.cli.output import report
+            from pelcli.cli.output import complain
 
             message, status = _explain(error)
-            report("error", message)
+            complain("error", message)
             ctx.exit(status)
 
 
@@ -64,7 +68,7 @@ def pel() -> None:
     """
 
 
-for _command in (estimate, select, init, check, stability, simulate, models):
+for _command in (estimate, select, init, check, stability, simulate, report, models, schema):
     pel.add_command(_command)
 
 

@@ -1,5 +1,6 @@
 """Results to standard output; progress, notices and warnings to standard error."""
 
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,19 +18,24 @@ if TYPE_CHECKING:
 _STYLES = {"error": "bold red", "warning": "bold yellow"}
 
 
+def _console(**settings: Any) -> Console:
+    """Under NO_COLOR, leave out bold as well: rich by itself would drop only the colours."""
+    return Console(color_system=None if os.environ.get("NO_COLOR") else "auto", **settings)
+
+
 def _is_quiet() -> bool:
     return bool(click.get_current_context().meta.get("quiet"))
 
 
-def report(kind: str, message: str) -> None:
+def complain(kind: str, message: str) -> None:
     """Print an error or a warning."""
     line = literal(f"{kind}: ", _STYLES[kind]).append(literal(message, "not bold default"))
-    Console(stderr=True, soft_wrap=True).print(line)
+    _console(stderr=True, soft_wrap=True).print(line)
 
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        report("warning", warning)
+        complain("warning", warning)
 
 
 def notice(message: str) -> None:
@@ -39,7 +45,7 @@ def notice(message: str) -> None:
 
 def show(view: RenderableType) -> None:
     if sys.stdout.isatty():
-        Console().print(view)
+        _console().print(view)
     else:
         click.echo(as_text(view))
 
@@ -82,7 +88,7 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None] | None
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        *columns, console=_console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

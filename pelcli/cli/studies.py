@@ -31,7 +31,7 @@ def stability(
     """Refit on subsamples, to see how the estimates and the selection vary."""
     from pelcli.cli.output import emit, progress_bar, save_files
     from pelcli.pipeline import open_job
-    from pelcli.results.study_views import stability_view
+    from pelcli.results.study_views import study_view
     from pelcli.studies.stability import run_stability
     from pelcli.studies.workers import Workers
 
@@ -45,7 +45,7 @@ def stability(
         "stability.json": content,
     }
     save_files(out or job.spec.output.directory, files, job.inputs)
-    emit(output_format, content, content["spread"], stability_view)
+    emit(output_format, content, content["spread"], study_view)
 
 
 @click.command(
@@ -70,7 +70,7 @@ def simulate(
 ) -> None:
     """Run a Monte Carlo study of a design. With a folder to write to, it can be resumed."""
     from pelcli.cli.output import emit, progress_bar, save_files
-    from pelcli.results.study_views import simulation_view
+    from pelcli.results.study_views import study_view
     from pelcli.spec.loader import load_spec
     from pelcli.spec.study import StudySpec
     from pelcli.studies.monte_carlo import run_study
@@ -87,7 +87,7 @@ def simulate(
     save_files(
         directory, {"simulation.csv": content["summary"], "simulation.json": content}, inputs
     )
-    emit(output_format, content, content["summary"], simulation_view)
+    emit(output_format, content, content["summary"], study_view)
 
 
 def _draw_one(

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.special import chdtr
 
-from pelcli.arrays import Floats, blocks, checked_inverse, damped_cholesky
+from pelcli.arrays import Floats, blocks, checked_inverse
 from pelcli.data.sampling import Sampling
 from pelcli.inference.estimates import WithheldError
 from pelcli.inference.linear_system import LinearSystem
@@ -60,16 +60,22 @@ def kernel_root(system: LinearSystem, instruments: Floats) -> Floats:
     ridge = (count + n_controls) / n_obs * np.einsum("ij,ij->", instruments, instruments) / count
     if count > n_rows:
         # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
-        instruments[:n_rows] = damped_cholesky(instruments.T @ instruments).T
+        instruments[:n_rows] = _factor_with_ridge(instruments.T @ instruments, 1e-10 * ridge).T
         instruments = instruments[:n_rows]
-    gram = instruments @ instruments.T
-    gram[np.diag_indices_from(gram)] += ridge
-    inverse = lapack.dtrtri(
-        lapack.dpotrf(gram.T, lower=True, overwrite_a=True)[0], lower=True, overwrite_c=True
-    )[0]
+    factor = _factor_with_ridge(instruments @ instruments.T, ridge)
+    inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     for rows in blocks(n_rows, len(instruments)):
         instruments[:, rows] = inverse @ instruments[:, rows]
     return instruments
+
+
+def _factor_with_ridge(gram: Floats, ridge: float) -> Floats:
+    """Return the Cholesky factor of gram + ridge I, in place: these are the largest matrices."""
+    gram[np.diag_indices_from(gram)] += ridge
+    factor, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
+    if failed:
+        raise WithheldError("its instruments are too nearly collinear")
+    return factor
 
 
 def _sums(root: Floats, columns: Floats, sampling: Sampling) -> Iterator[Floats]:

@@ -11,7 +11,7 @@ import pandas as pd
 from pelcli.errors import OutputError, name_list
 from pelcli.results.files import write_files
 from pelcli.results.formats import Columns, csv_text, json_text, plain
-from pelcli.results.saved import read_saved
+from pelcli.results.saved import read_saved, saved_file
 from pelcli.results.tables import ESTIMATE_COLUMNS
 
 _TABLES = ("estimates", "moments", "tuning", "sensitivity")
@@ -85,8 +85,7 @@ class Result:
 
 def load(directory: str | os.PathLike[str]) -> Result:
     """Open saved results, given their folder or their results.json."""
-    path = Path(directory)
-    path = path / "results.json" if path.is_dir() else path
+    path = saved_file(Path(directory))
     content = read_saved(path)
     if lacking := [key for key in _REQUIRED if key not in content]:
         raise OutputError(f"{path} is not from estimate or select: it lacks {name_list(lacking)}.")

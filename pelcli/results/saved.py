@@ -2,11 +2,31 @@
 
 import json
 import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from pelcli.errors import OutputError
 from pelcli.results.formats import FORMAT_VERSION
+
+
+def saved_file(path: Path) -> Path:
+    """Return the path itself or, for a folder, the results file in it."""
+    candidates = [path / name for name in ("results.json", "stability.json", "simulation.json")]
+    return next(filter(Path.exists, candidates), candidates[0]) if path.is_dir() else path
+
+
+@contextmanager
+def intact(paths: Sequence[Path]) -> Iterator[None]:
+    """Blame the file when its content turns out not to have the saved form."""
+    try:
+        yield
+    except (KeyError, TypeError, IndexError, StopIteration) as error:
+        raise OutputError(
+            f"{' or '.join(map(str, paths))} is not as pel saved it ({error!r}). Run pel again to "
+            "make it anew."
+        ) from error
 
 
 def read_saved(path: Path) -> dict[str, Any]:

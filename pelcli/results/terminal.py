@@ -8,7 +8,14 @@ from pelcli.errors import name_list
 from pelcli.results import wording
 from pelcli.results.methods import CAVEATS, LABELS
 from pelcli.results.text import grid, literal, paragraph
-from pelcli.results.wording import ABSENT, Record, interval, number, p_value, percent
+from pelcli.results.wording import (
+    ABSENT,
+    Record,
+    estimate_cells,
+    interval,
+    p_value,
+    percent,
+)
 
 _MOST_PARAMETERS = 12
 _MOST_FOCUS = 3
@@ -17,6 +24,8 @@ _MOST_REJECTED = 15
 
 def result_view(result: Record) -> RenderableType:
     sections: list[list[RenderableType]] = [[literal(wording.sample_sentence(result), "bold")]]
+    if not wording.is_trusted(result):
+        sections.append([paragraph(wording.DISTRUST, "bold red")])
     if result["estimates"]:
         sections += [
             list(_headline(result)),
@@ -40,10 +49,6 @@ def _rows(result: Record, method: str) -> list[Record]:
     return [row for row in result["estimates"] if row["method"] == method]
 
 
-def _cells(row: Record) -> list[str]:
-    return [number(row["estimate"], row["std_error"]), number(row["std_error"]), interval(row)]
-
-
 def _headline(result: Record) -> Iterator[RenderableType]:
     first_level, *other_levels = result["spec"]["inference"]["levels"]
     beside = "2sls" if _rows(result, "2sls") else "el"
@@ -55,8 +60,8 @@ def _headline(result: Record) -> Iterator[RenderableType]:
         if name not in names[:_MOST_PARAMETERS]:
             break
         if row["level"] == first_level:
-            compared = _cells(other)[:2] if other else [ABSENT, ABSENT]
-            lines.append([name, *_cells(row), p_value(row["p_value"]), *compared])
+            compared = estimate_cells(other)[:2] if other else [ABSENT, ABSENT]
+            lines.append([name, *estimate_cells(row), p_value(row["p_value"]), *compared])
         elif row["level"] in other_levels:
             lines.append(["", "", "", f"{percent(row['level'])} {interval(row)}", "", "", ""])
     headers = ["PPEL", "std. err.", f"{percent(first_level)} interval", "p", LABELS[beside]]
@@ -66,16 +71,15 @@ def _headline(result: Record) -> Iterator[RenderableType]:
 
 
 def _other_methods(result: Record) -> Iterator[RenderableType]:
-    level, focus = result["spec"]["inference"]["levels"][0], result["focus"][:_MOST_FOCUS]
+    level = wording.first_level(result)
     methods = ["refit", "pel", "db_pel"] + ["el"] * bool(_rows(result, "2sls"))
     rows = [
         row
-        for name in focus
-        for method in methods
-        for row in _rows(result, method)
-        if row["parameter"] == name and row["level"] == level
+        for name in result["focus"][:_MOST_FOCUS]
+        for row in wording.rows_for(result, "estimates", name)
+        if row["method"] in methods
     ]
-    lines = [[row["parameter"], LABELS[row["method"]], *_cells(row)] for row in rows]
+    lines = [[row["parameter"], LABELS[row["method"]], *estimate_cells(row)] for row in rows]
     yield grid(
         ["", "method", "estimate", "std. err.", f"{percent(level)} interval"], lines, labels=2
     )
@@ -84,12 +88,11 @@ def _other_methods(result: Record) -> Iterator[RenderableType]:
 
 
 def _sensitivity(result: Record) -> Iterator[RenderableType]:
-    level = result["spec"]["inference"]["levels"][0]
+    level = wording.first_level(result)
     lines = [
-        [name, f"{row['zeta']:g}", *_cells(row)]
+        [name, f"{row['zeta']:g}", *estimate_cells(row)]
         for name in result["focus"][:_MOST_FOCUS]
-        for row in result["sensitivity"]
-        if row["parameter"] == name and row["level"] == level
+        for row in wording.rows_for(result, "sensitivity", name)
     ]
     if lines:
         yield grid(["", "ζ", "PPEL", "std. err.", f"{percent(level)} interval"], lines)
@@ -109,17 +112,8 @@ def _selection(result: Record) -> Iterator[RenderableType]:
             "Rejected: " + name_list((row["moment"] for row in rejected), _MOST_REJECTED)
         )
     elif rejected:
-        lines = [
-            [
-                row["moment"],
-                number(row["xi_estimate"], row["std_error"]),
-                number(row["std_error"]),
-                p_value(row["p_value"]),
-                p_value(row["p_holm"]),
-            ]
-            for row in rejected[:_MOST_REJECTED]
-        ]
-        yield grid(["rejected", "ξ", "std. err.", "p", "Holm p"], lines)
+        lines = [[row["moment"], *wording.test_cells(row)] for row in rejected[:_MOST_REJECTED]]
+        yield grid(["rejected", *wording.TEST_HEADERS], lines)
         if len(rejected) > _MOST_REJECTED:
             yield literal(
                 f"and {len(rejected) - _MOST_REJECTED:,} more; --list rejected names all", "dim"

@@ -11,7 +11,7 @@ from rich.text import Text
 
 # Wider than any table, for output that is not a terminal: numbers are never cut or wrapped.
 UNLIMITED_WIDTH = 10_000
-PARAGRAPH_WIDTH = 96
+PARAGRAPH_WIDTH = 80
 
 
 def literal(text: str, style: str = "") -> Text:

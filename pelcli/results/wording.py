@@ -16,6 +16,9 @@ _DIAGNOSTICS = {
     "el_overidentification": "Over-identification (EL)",
     "agreement": "PEL agrees with them",
 }
+DISTRUST = "The valid moments reject this fit: do not use it."
+TEST_KEYS = ("xi_estimate", "std_error", "p_value", "p_holm")
+TEST_HEADERS = ["ξ", "std. err.", "p", "Holm p"]
 REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
 
 
@@ -47,6 +50,40 @@ def interval(row: Record) -> str:
         return ABSENT
     lower, upper = (number(row[end], row["std_error"]) for end in ("ci_lower", "ci_upper"))
     return f"[{lower}, {upper}]"
+
+
+def estimate_cells(row: Record) -> list[str]:
+    return [number(row["estimate"], row["std_error"]), number(row["std_error"]), interval(row)]
+
+
+def test_cells(row: Record) -> list[str]:
+    """Return a moment's validity test, under TEST_HEADERS."""
+    xi, std_error, *p_values = (row[key] for key in TEST_KEYS)
+    return [number(xi, std_error), number(std_error), *map(p_value, p_values)]
+
+
+def verdict(row: Record) -> str:
+    return (
+        row["role"] if row["role"] != "uncertain" else "selected" if row["selected"] else "rejected"
+    )
+
+
+def first_level(result: Record) -> float:
+    return result["spec"]["inference"]["levels"][0]
+
+
+def rows_for(result: Record, table: str, parameter: str | None = None) -> list[Record]:
+    """Return a table's rows at the first level, for one parameter or for all."""
+    level = first_level(result)
+    return [
+        row
+        for row in result[table]
+        if row["level"] == level and parameter in (None, row["parameter"])
+    ]
+
+
+def is_trusted(result: Record) -> bool:
+    return any(row["chosen"] and row["passes_guard"] for row in result["tuning"])
 
 
 def uncertain_moments(result: Record) -> list[Record]:
@@ -173,3 +210,31 @@ def tuning_sentence(result: Record) -> str:
     count = len(result["tuning"])
     how = f"by BIC among {count:,} grid points" if count > 1 else "as given"
     return f"Tuning: π = {chosen['pi']:.3g}, ν = {chosen['nu']:.3g}, {how}. {certificate}"
+
+
+def finding(result: Record) -> list[str]:
+    """Say in a few sentences what was found."""
+    sentences = [] if is_trusted(result) else [DISTRUST]
+    noun = moment_noun(result)
+    for name in result["focus"][:3]:
+        rows = {
+            row["method"]: row
+            for row in rows_for(result, "estimates", name)
+            if row["ci_lower"] is not None
+        }
+        if ppel := rows.get("ppel"):
+            estimate, _, extent = estimate_cells(ppel)
+            zero = "includes" if ppel["ci_lower"] <= 0 <= ppel["ci_upper"] else "excludes"
+            sentences.append(
+                f"PPEL estimates {name} at {estimate}; its {percent(ppel['level'])} interval, "
+                f"{extent}, {zero} zero."
+            )
+        if alone := rows.get("2sls", rows.get("el")):
+            estimate, _, extent = estimate_cells(alone)
+            sentences.append(f"The valid {noun}s alone give {estimate} {extent}.")
+    sentences.append(selection_sentence(result))
+    if rejected := rejected_moments(result):
+        sentences.append(
+            f"The rejected ones are {name_list((row['moment'] for row in rejected), most=6)}."
+        )
+    return [*sentences, *filter(None, [penalized_sentence(result)])]

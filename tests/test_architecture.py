@@ -1,0 +1,58 @@
+"""Data flows one way, and the public surface stays as released."""
+
+import ast
+import inspect
+
+import pytest
+
+import pelcli
+from tests.helpers import ROOT
+
+SHARED = {"arrays", "errors", "limits", "threads", "version"}
+FLOW = [
+    "spec",
+    "data",
+    "models",
+    "engine",
+    "inference",
+    "results",
+    "pipeline",
+    "api",
+    "studies",
+    "cli",
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", FLOW)
+def test_a_layer_imports_only_from_those_before_it(layer):
+    files = [*(ROOT / "pelcli").glob(f"{layer}.py"), *(ROOT / "pelcli" / layer).rglob("*.py")]
+    names = [name.split(".") for path in files for name in imports(path)]
+    assert {name[1] for name in names if name[0] == "pelcli"} <= SHARED | set(
+        FLOW[: FLOW.index(layer) + 1]
+    )
+    if layer in ("models", "engine", "inference"):
+        assert not {name[0] for name in names} & {"pandas", "yaml", "rich", "click"}
+    assert files
+
+
+def test_the_public_surface():
+    errors = ["DataError", "FitError", "ModelError", "OutputError", "PelError", "SpecError"]
+    functions = {
+        "estimate": ["spec", "data"],
+        "select": ["spec", "data"],
+        "load": ["directory"],
+        "register": ["name", "parameters", "jacobian"],
+    }
+    assert set(pelcli.__all__) == {*errors, *functions, "Result", "__version__"}
+    for name, parameters in functions.items():
+        assert list(inspect.signature(getattr(pelcli, name)).parameters) == parameters
+    public = {name for name in dir(pelcli.Result) if not name.startswith("_")}
+    assert public == {"estimates", "moments", "tuning", "warnings", "to_dict", "save"}
