@@ -60,7 +60,7 @@ class Table:
         position = self.names.position(name)
         if position not in self._numbers:
             with self._naming_the_cell(name):
-                values = to_numbers(self._column(position), self._conventions)
+                values = to_numbers(self._column(position), self._conventions_of(position))
                 if np.isinf(values).any():
                     raise CellError(
                         int(np.isinf(values).argmax()),
@@ -74,7 +74,7 @@ class Table:
         position = self.names.position(name)
         if position not in self._labels:
             with self._naming_the_cell(name):
-                labels = to_labels(self._column(position), self._conventions)
+                labels = to_labels(self._column(position), self._conventions_of(position))
             if labels.na_among_words:
                 self.notes.append(
                     f"In column '{name}', NA was read as missing. If it is a category, list it "
@@ -198,6 +198,10 @@ class Table:
                 "undecided."
             )
         self._keep(kept)
+
+    def _conventions_of(self, position: int) -> Conventions:
+        """A computed value that happens to equal the file's code for missing is not missing."""
+        return Conventions() if position in self._derived else self._conventions
 
     def _column(self, position: int) -> RawColumn:
         if position in self._derived:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pelcli.arrays import damped_cholesky, solve_lower
 from pelcli.errors import FitError, name_list
 from pelcli.inference.fitted import Fitted
 
@@ -14,7 +15,9 @@ def require_identified(fitted: Fitted) -> None:
     free = np.flatnonzero(~model.parameters.penalized)
     if not len(free):
         return
-    jacobian = fitted.jacobian[np.ix_(model.valid, free)] / fitted.scale.moments[model.valid, None]
+    # Whitened, so that moments which nearly repeat one another do not look like a flat direction.
+    root = damped_cholesky(fitted.values.gram(model.valid, np.sqrt(model.equal_weights)))
+    jacobian = solve_lower(root, fitted.jacobian[np.ix_(model.valid, free)])
     length = np.linalg.norm(jacobian, axis=0)
     moves = length * fitted.scale.parameters[free] > _FLAT
     _, strengths, directions = np.linalg.svd(

@@ -179,7 +179,7 @@ def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
                 inverse = np.linalg.inv(moments.slope(values))
         except (np.linalg.LinAlgError, NonFiniteMomentsError):
             raise WithheldError("its projected moments do not depend on it") from None
-        if distance < 1e-10:
+        if distance < 1e-9:
             covariance = inverse @ moments.fitted.variance.matrix(series) @ inverse.T
             return ProjectedEstimate(moments, point, covariance)
         for halvings in range(30):

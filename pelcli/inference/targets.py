@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pelcli import limits
 from pelcli.data.names import Names
 from pelcli.errors import Key, SpecError, suggestion
 from pelcli.models.protocol import MomentModel
@@ -46,6 +47,13 @@ def resolve_targets(section: Inference, setup: Setup, notes: list[str]) -> Targe
         finder.find(names, ("inference", "joint", index))
         for index, names in enumerate(section.joint)
     ]
+    for index, group in enumerate(joint):
+        if len(group) > limits.JOINT_TARGETS:
+            raise SpecError(
+                f"this set has {len(group):,} targets, and the limit is {limits.JOINT_TARGETS}. "
+                "List fewer.",
+                ("inference", "joint", index),
+            )
     if lost := [name for group in (single, *joint) for name in group if name in setup.absorbed]:
         raise SpecError(
             f"'{lost[0]}' concerns a single row or cluster, and has no interval. Remove it.",

@@ -14,7 +14,7 @@ _DIAGNOSTICS = {
     "anderson_rubin": "Anderson-Rubin, classical",
     "hansen_j": "Over-identification (J)",
     "el_overidentification": "Over-identification (EL)",
-    "agreement": "PEL agrees with them",
+    "agreement": "Agreement with PEL",
 }
 DISTRUST = "The valid moments reject this fit: do not use it."
 TEST_KEYS = ("xi_estimate", "std_error", "p_value", "p_holm")

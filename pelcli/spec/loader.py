@@ -85,18 +85,29 @@ def _override(document: dict[str, Any], override: str, origin: Origin) -> dict[s
         raise SpecError(f"--set {override}: expected key.path=value, as in tuning.pi=0.05.")
     origin.overridden.append(key)
     value = parse_yaml(text, Origin(f"--set {dotted}"))
-    return _with_value(document, key, value)
+    return _with_value(document, key, value, depth=0)
 
 
-def _with_value(mapping: dict[str, Any], key: tuple[str, ...], value: Any) -> dict[str, Any]:
-    head, rest = key[0], key[1:]
-    if rest:
+def _with_value(
+    mapping: dict[str, Any], key: tuple[str, ...], value: Any, depth: int
+) -> dict[str, Any]:
+    head = key[depth]
+    if depth + 1 < len(key):
         below = mapping.get(head)
         if not isinstance(below, dict):
-            # `data: file.csv` is short for `data: {path: file.csv}`.
-            below = {"path": below} if head == "data" else {}
-        value = _with_value(below, rest, value)
+            below = _spelled_out(below, key[: depth + 1])
+        value = _with_value(below, key, value, depth + 1)
     return mapping | {head: value}
+
+
+def _spelled_out(short: Any, key: tuple[str, ...]) -> dict[str, Any]:
+    """Turn a short form, such as `data: file.csv`, into the mapping that it stands for."""
+    if key[-2:-1] == ("parameters",):
+        return {"start": short}
+    if isinstance(short, list):
+        raise SpecError(f"--set cannot reach inside the list {'.'.join(key)}. Set the whole list.")
+    name = {("data",): "path", ("design",): "kind"}.get(key)
+    return {name: short} if name and short is not None else {}
 
 
 def _describe(error: ErrorDetails, origin: Origin) -> str:

@@ -156,3 +156,8 @@ def test_quarter_of_birth(reference):
         [0.0768557, 0.0151225], abs=1e-7
     )
     assert warned(result, "weak for educ")
+
+
+def test_a_missing_value_code_does_not_apply_to_derived_values(drawn):
+    options = {"missing": 0, "derive": {"w2_positive": "w2_1 > 0"}}
+    assert pelcli.select(drawn.spec | {"data": options}, drawn.data).to_dict()["n_dropped"] == 0

@@ -3,6 +3,7 @@ import pytest
 from pelcli import SpecError
 from pelcli.spec.loader import load_spec
 from pelcli.spec.schema import Spec
+from pelcli.spec.study import StudySpec
 
 BASE = "model:\n  outcome: y\n  endogenous: [x]\ninstruments:\n  valid: [w1]\n"
 
@@ -80,3 +81,11 @@ def test_overrides(load):
 
 def test_a_spec_copied_from_a_web_page(load):
     assert load("```yaml\n" + BASE.replace(": ", ":\u00a0") + "```\n") == load(BASE)
+
+
+def test_an_override_keeps_what_a_short_form_said(load):
+    study = load_spec({"design": "faint"}, StudySpec, ["design.n=300"]).spec
+    assert (study.design[0].kind, study.design[0].n) == ("faint", 300)
+    text = "model: {kind: nonlinear_iv, residual: y - b, parameters: {b: 3}}\ndata: d.csv"
+    spec = load(text, ["model.parameters.b.lower=0", "data.where=y > 0"])
+    assert (spec.model.parameters["b"].start, spec.data.path) == ([3], "d.csv")
