@@ -14,6 +14,8 @@ from pelcli.models.restricted import restrict
 
 # Plain EL needs a handful of rounds. More mean that it is sliding down an endless ridge.
 _EL_ROUNDS = 40
+# In multiples of ν, the size below which a generously admitted parameter is dropped again.
+_SMALL = 2.5
 _RELAXATIONS = (0.3, 0.1, 0.03, 0.01, 0.001)
 
 
@@ -105,10 +107,30 @@ def _fit_trusted(
         return fit_el(restrict(model, model.valid, theta), theta)
 
     moments = np.flatnonzero(model.roles != Role.UNCERTAIN)
-    trusted = restrict(model, moments, theta, roles=model.roles[moments])
-    # The scale shrinks as the parameters that matter enter, so measure it again each time.
-    for _ in range(3):
-        problem = Problem.build(trusted, measure_scale(trusted, theta), penalties, pi, nu)
-        result = fit_from_afar(problem, theta, 5 * _EL_ROUNDS)
+    return _fit_sparse(
+        restrict(model, moments, theta, roles=model.roles[moments]), theta, penalties, pi, nu
+    )
+
+
+def _fit_sparse(
+    model: MomentModel, theta: Floats, penalties: Penalties, pi: float, nu: float
+) -> Fit:
+    """Admit parameters generously, drop the small ones, and then admit them strictly.
+
+    Strict admission alone misses controls that mask each other. The scale shrinks as the
+    parameters that matter enter, so each pass measures it again.
+    """
+
+    def refit(theta: Floats, most_leeway: float) -> Fit:
+        scale = measure_scale(model, theta)
+        scale = replace(scale, leeway=np.minimum(scale.leeway, most_leeway))
+        return fit_from_afar(Problem.build(model, scale, penalties, pi, nu), theta, 5 * _EL_ROUNDS)
+
+    for _ in range(2):
+        theta = refit(theta, most_leeway=1).point.theta
+    for _ in range(2):
+        scale = measure_scale(model, theta)
+        small = (scale.own_moment >= 0) & (np.abs(theta) < _SMALL * nu * scale.parameters)
+        result = refit(np.where(small, 0.0, theta), most_leeway=np.inf)
         theta = result.point.theta
     return result

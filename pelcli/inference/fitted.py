@@ -44,3 +44,12 @@ class Fitted:
         """Return the valid moments, and the own moment of each penalized parameter kept."""
         own = self.scale.own_moment[self.estimated]
         return np.union1d(self.model.valid, own[own >= 0])
+
+    @property
+    def selection_inflation(self) -> float:
+        """Return the factor by which PPEL's variance allows for parameters chosen for their fit."""
+        n_obs, chosen = (
+            self.model.n_obs,
+            self.model.parameters.penalized.any() * len(self.estimated),
+        )
+        return n_obs / max(n_obs - int(chosen), 1)

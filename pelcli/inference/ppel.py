@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, Mask
+from pelcli.arrays import Floats
 from pelcli.inference.estimates import WithheldError
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.projection import sparsest_combination
@@ -127,43 +127,40 @@ class Projector:
         return self._rows[target]
 
     def _combination(self, direction: Floats, slack: float) -> Floats | None:
-        model = self._fitted.model
+        """Solve the program, imposing the row of a parameter at zero only where it matters.
+
+        With more of those than observations, imposing them all is infeasible or buys only
+        variance. So one joins when the combination depends on it by more than sampling noise.
+        """
+        model, scale = self._fitted.model, self._fitted.scale
         on_theta, on_auxiliary = direction[: model.n_parameters], direction[model.n_parameters :]
-        # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
-        room = np.where(model.roles == Role.UNCERTAIN, slack, np.inf)
-        slacks = np.full(model.n_parameters, slack)
-
-        def solve(imposed: Mask) -> Floats | None:
-            low, high = (on_theta - slacks)[imposed], (on_theta + slacks)[imposed]
-            # Free of its own row, a control's moment would be picked as an instrument wherever
-            # it fits the endogenous regressor by chance.
-            idle, usable = self._fitted.scale.own_moment[~imposed], room.copy()
-            usable[idle[idle >= 0]] = 0.0
-            least, most = -on_auxiliary - usable, usable - on_auxiliary
-            return sparsest_combination(self._jacobian[:, imposed], low, high, least, most)
-
         imposed = ~model.parameters.penalized | (self._fitted.point.theta != 0)
         imposed[np.abs(on_theta).argmax()] |= on_theta.any()
-        row = solve(imposed)
-        if row is None or imposed.all():
-            return row
-        slacks[~imposed] = np.maximum(slack, self._noise(row)[~imposed])
-        while row is not None:
-            violated = ~imposed & (np.abs(row @ self._jacobian - on_theta) > slacks)
-            if not violated.any():
-                break
-            imposed |= violated
-            row = solve(imposed)
-        return row
-
-    def _noise(self, row: Floats) -> Floats:
-        """Return the slack for parameters shrunk to zero: the sampling noise in their rows.
-
-        With more of them than observations, ς itself is unattainable or buys only variance.
-        """
-        spread = self._fitted.values.combine(self._frame.moments.transposed()(row)).std()
-        unit = self._fitted.scale.parameters * self._frame.parameters.factor
-        return self._rate * spread / unit
+        while True:
+            # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
+            room = np.where(model.roles == Role.UNCERTAIN, slack, np.inf)
+            # Free of its own row, a control's moment would be picked as an instrument wherever
+            # it fits the endogenous regressor by chance.
+            idle = scale.own_moment[~imposed]
+            room[idle[idle >= 0]] = 0.0
+            wanted = on_theta[imposed]
+            row = sparsest_combination(
+                self._jacobian[:, imposed],
+                wanted - slack,
+                wanted + slack,
+                -on_auxiliary - room,
+                room - on_auxiliary,
+            )
+            if row is None or imposed.all():
+                return row
+            spread = self._fitted.values.combine(self._frame.moments.transposed()(row)).std()
+            noise = self._rate * spread / (scale.parameters * self._frame.parameters.factor)
+            joining = ~imposed & (
+                np.abs(row @ self._jacobian - on_theta) > np.maximum(noise, slack)
+            )
+            if not joining.any():
+                return row
+            imposed |= joining
 
 
 def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
@@ -181,7 +178,9 @@ def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
             raise WithheldError("its projected moments do not depend on it") from None
         if distance < 1e-9:
             covariance = inverse @ moments.fitted.variance.matrix(series) @ inverse.T
-            return ProjectedEstimate(moments, point, covariance)
+            return ProjectedEstimate(
+                moments, point, covariance * moments.fitted.selection_inflation
+            )
         for halvings in range(30):
             trial = point - 0.5**halvings * (inverse @ means)
             try:

@@ -106,7 +106,7 @@ def _spelled_out(short: Any, key: tuple[str, ...]) -> dict[str, Any]:
         return {"start": short}
     if isinstance(short, list):
         raise SpecError(f"--set cannot reach inside the list {'.'.join(key)}. Set the whole list.")
-    name = {("data",): "path", ("design",): "kind"}.get(key)
+    name = {"data": "path", "design": "kind"}.get(".".join(key))
     return {name: short} if name and short is not None else {}
 
 
