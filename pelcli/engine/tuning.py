@@ -111,7 +111,9 @@ def tune(
         for pi in pi_grid:
             # A leap to a large π lets invalid moments drag θ into the wrong basin.
             while (reached := 2 * reached) < pi:
-                point = _if_converged(fit(problem_at(reached, nu), point), point)
+                if not (step := fit(problem_at(reached, nu), point)).converged:
+                    break
+                point = step.point
             grid.append(_grid_point(problem_at(pi, nu), point, guard))
             point, reached = _if_converged(grid[-1].fit, point), max(pi, FIRST_PI * u)
             if progress:

@@ -87,7 +87,7 @@ def test_valid_moments_that_contradict_each_other_are_an_error(small):
 
 def test_a_failed_grid_point_is_marked_and_never_chosen():
     draw = linear_draw(n=40, instruments=60, invalid=3)
-    spec = changed(draw.spec, penalty={"multiplier": "scad"}, tuning={"pi": [0.05, 50], "nu": 0.01})
+    spec = changed(draw.spec, penalty={"multiplier": "scad"}, tuning={"pi": [0.05, 2], "nu": 0.01})
     result = pelcli.select(spec, draw.data)
     assert result.tuning["converged"].tolist() == [True, False]
     assert result.tuning["chosen"].tolist() == [True, False]
