@@ -26,7 +26,11 @@ def first_fit(problem: Problem, pilot: Fit, guard: Guard, threshold: float) -> F
     model, theta = problem.model, pilot.point.theta
 
     def from_pilot() -> list[Point]:
-        return [Point.cold(theta, model.n_moments), thresholded_start(problem, theta, threshold)]
+        cold, released = (
+            Point.cold(theta, model.n_moments),
+            thresholded_start(problem, theta, threshold),
+        )
+        return [cold, released] if released.auxiliary.any() else [cold]
 
     def from_all_moments() -> list[Point]:
         if not model.parameters.penalized.any():
