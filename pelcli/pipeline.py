@@ -59,13 +59,8 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
             raise SpecError("The spec and the data cannot both come from standard input.")
         if path is None and data is None:
             raise SpecError("no data file is named. Add this key, or pass --data PATH.", ("data",))
-        table = Table(
-            frame_source(data)
-            if path is None
-            else read_source(path, spec.data, spec.named_columns),
-            spec.data,
-        )
-    return Job(spec, loaded.origin, table)
+        raw = read_source(path, spec.data, spec.named_columns) if path else frame_source(data)
+        return Job(spec, loaded.origin, Table(raw, spec.data))
 
 
 def fit_path(spec: Spec, setup: Setup, progress: Progress | None = None) -> TunedFit:

@@ -58,8 +58,7 @@ def _parse(
             return _parse(lines, separator, file)
         raise DataError(
             f"{file.name}, line {last_line + 1}: a quotation mark opens and never closes, or a "
-            "cell "
-            "is far too long. Remove or double the mark, or set data.separator."
+            "cell is far too long. Remove or double the mark, or set data.separator."
         ) from None
     return rows
 
@@ -159,8 +158,7 @@ def _irregular_source(
     if short := [number for number, length in lengths.items() if length < named]:
         source.notes.append(
             f"{file.name} has {counted(len(short), 'line')} with fewer cells than the header, the "
-            "first "
-            f"on line {short[0]}. Their last columns were taken as missing; check that none is "
-            "cut short."
+            f"first on line {short[0]}. Their last columns were taken as missing; check that none "
+            "is cut short."
         )
     return source

@@ -95,8 +95,8 @@ def build_design(
     if (extreme := ~(size < 1e100) | ((size < 1e-100) & (size > 0))).any():
         raise DataError(
             f"Column '{columns[extreme.argmax()].name}' has values of size "
-            f"{size[extreme.argmax()]:.0e}, "
-            "too extreme to square. Rescale it, or list a missing-value code under data.missing."
+            f"{size[extreme.argmax()]:.0e}, too extreme to square. Rescale it, or list a "
+            "missing-value code under data.missing."
         )
     shares = sampling.row_weights(np.full(sampling.n_obs, 1 / sampling.n_rows))
     centre = (values @ shares) * (intercept & (uses != Use.CONSTANT))

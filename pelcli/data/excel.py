@@ -49,8 +49,8 @@ def read_excel(file: RawFile) -> Source:
             if uncomputed and len(numbers) == len(column):
                 raise DataError(
                     f"{file.name}, column '{source.headers[at]}', row {uncomputed[0]}: the "
-                    "formula has "
-                    "no saved result. Open the workbook in a spreadsheet and save it again."
+                    "formula has no saved result. Open the workbook in a spreadsheet and save it "
+                    "again."
                 )
         return columns
 

@@ -53,8 +53,7 @@ def find_header(head: Sequence[Row], file: RawFile, notes: list[str]) -> int:
     if position:
         notes.append(
             f"Took row {head[position][0]} of {file.name} as the header, and skipped the text "
-            "above "
-            "it. Set data.header_row if that is wrong."
+            "above it. Set data.header_row if that is wrong."
         )
     return position
 

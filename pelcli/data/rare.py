@@ -69,8 +69,8 @@ def absorb_local_controls(design: Design, notes: list[str]) -> tuple[Design, lis
     unit = "row" if sampling.clusters is None else "cluster"
     notes.append(
         f"Partialled out {counted(len(directions), 'control effect')} that each concern a single "
-        f"{unit}. "
-        f"Their variance cannot be estimated, so there is no coefficient for {name_list(involved)}."
+        f"{unit}. Their variance cannot be estimated, so there is no coefficient for "
+        f"{name_list(involved)}."
     )
     design = design.without(redundant(design, Use.CONSTANT, Use.CONTROL))
     return replace(design, n_absorbed=len(directions)), involved

@@ -29,9 +29,8 @@ def settle_sample(
     if cluster and sampling.n_obs < _FEW_CLUSTERS:
         table.notes.append(
             f"There are only {counted(sampling.n_obs, 'cluster')}. Each is one observation, and "
-            "with "
-            f"fewer than {_FEW_CLUSTERS} the selection is rough and the intervals tend to be too "
-            "narrow."
+            f"with fewer than {_FEW_CLUSTERS} the selection is rough and the intervals tend to be "
+            "too narrow."
         )
     if inference.covariance == "hac" and (gaps := table.count_gaps()):
         table.notes.append(
@@ -46,8 +45,7 @@ def _sampling_weights(table: Table, name: str) -> Floats:
     if weights.min() < 0 or not weights.any():
         raise DataError(
             f"column '{name}', {table.place(int(weights.argmin()))}: weights cannot be negative, "
-            "or all "
-            "zero. Correct them, or list a missing-value code under data.missing.",
+            "or all zero. Correct them, or list a missing-value code under data.missing.",
             _WEIGHTS,
         )
     if not weights.all():

@@ -45,9 +45,8 @@ def starter_spec(table: Table, options: Data) -> str:
     if len(usable) < 3:
         raise DataError(
             f"{table.source.name} has {counted(len(usable), 'numeric column')} that vary, and an "
-            "IV model "
-            "needs three. If it has more, say how to read it with --set data.separator=, "
-            "data.decimal=, data.missing= or data.header_row=."
+            "IV model needs three. If it has more, say how to read it with --set "
+            "data.separator=, data.decimal=, data.missing= or data.header_row=."
         )
     inventory = f"The file has {counted(table.n_rows, 'row')} and {counted(len(counts), 'column')}."
     if others := [name for name in names if name not in set(usable)]:

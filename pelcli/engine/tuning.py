@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -78,30 +79,14 @@ def tune(
 ) -> TunedFit:
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
-    standard = replace(penalties, standardize=True)
-    pilot = find_pilot(model, standard, AUTO_PI[-1] * u, AUTO_NU * u)
-    start = Point.cold(pilot.point.theta, model.n_moments)
-    scale = measure_scale(model, start.theta)
+    pilot = find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
+    scale = measure_scale(model, pilot.point.theta)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
         plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)
         return TunedFit([plain], _choose([plain]), scale, pilot)
     guard = Guard(model, scale, pilot)
-
-    def first_problem(scale: Scale) -> Problem:
-        return Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
-
-    origin = pilot
-    for _ in range(_MAX_RESCALINGS):
-        first = first_fit(first_problem(scale), origin, guard, START_THRESHOLD * u)
-        if first is None:
-            break
-        earlier, scale = scale, measure_scale(model, first.point.theta)
-        origin, start = first, first.point
-        if np.median(earlier.moments / scale.moments) < _SETTLED_SCALE:
-            break
-
-    def problem_at(pi: float, nu: float) -> Problem:
-        return Problem.build(model, scale, penalties, pi, nu)
+    start, scale = _settle(model, penalties, pilot, scale, guard)
+    problem_at = partial(Problem.build, model, scale, penalties)
 
     pi_grid = default_pis(model) if pis is None else sorted(set(pis))
     nu_grid = [AUTO_NU * u] if nus is None else sorted(set(nus))
@@ -109,11 +94,7 @@ def tune(
     for nu in nu_grid:
         point, reached = start, FIRST_PI * u
         for pi in pi_grid:
-            # A leap to a large π lets invalid moments drag θ into the wrong basin.
-            while (reached := 2 * reached) < pi:
-                if not (step := fit(problem_at(reached, nu), point)).converged:
-                    break
-                point = step.point
+            point = _climb(partial(problem_at, nu=nu), point, reached, pi)
             grid.append(_grid_point(problem_at(pi, nu), point, guard))
             point, reached = _if_converged(grid[-1].fit, point), max(pi, FIRST_PI * u)
             if progress:
@@ -124,11 +105,37 @@ def tune(
         if any(each.passes_guard for each in grid):
             break
         if factor == FALLBACK_PI[-1]:
-            start = thresholded_start(first_problem(scale), pilot.point.theta, threshold=0)
+            start = thresholded_start(problem_at(0, 0), pilot.point.theta, threshold=0)
         grid += [_grid_point(problem_at(factor * u, nu), start, guard) for nu in nu_grid]
         start = _if_converged(grid[-1].fit, start)
     grid.sort(key=lambda each: (each.nu, each.pi))
     return TunedFit(grid, _choose(grid), scale, pilot)
+
+
+def _settle(
+    model: MomentModel, penalties: Penalties, pilot: Fit, scale: Scale, guard: Guard
+) -> tuple[Point, Scale]:
+    """Return the first fit, from which the path starts, and the scale that it then keeps."""
+    u, standard = noise_level(model), replace(penalties, standardize=True)
+    origin, start = pilot, Point.cold(pilot.point.theta, model.n_moments)
+    for _ in range(_MAX_RESCALINGS):
+        problem = Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
+        first = first_fit(problem, origin, guard, START_THRESHOLD * u)
+        if first is None:
+            break
+        origin, start, scale = first, first.point, measure_scale(model, first.point.theta)
+        if np.median(problem.scale.moments / scale.moments) < _SETTLED_SCALE:
+            break
+    return start, scale
+
+
+def _climb(
+    problem_at: Callable[[float], Problem], point: Point, reached: float, pi: float
+) -> Point:
+    """Approach π by doublings. A leap would let invalid moments drag θ into the wrong basin."""
+    while (reached := 2 * reached) < pi and (step := fit(problem_at(reached), point)).converged:
+        point = step.point
+    return point
 
 
 def _if_converged(result: Fit, otherwise: Point) -> Point:

@@ -84,9 +84,8 @@ def _flag_untested_precision(analysis: Analysis) -> None:
         if gain > _SUSPECT_GAIN:
             analysis.warnings.append(
                 f"The refit's interval is {gain:.0f} times shorter than that of 2SLS. The valid "
-                "instruments are too "
-                "imprecise to detect a bias of its width, so it rests on the kept instruments "
-                "being valid."
+                "instruments are too imprecise to detect a bias of its width, so it rests on the "
+                "kept instruments being valid."
             )
 
 

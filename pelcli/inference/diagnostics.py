@@ -121,10 +121,8 @@ class Diagnostics:
 def diagnostic_warnings(records: Record) -> list[str]:
     warnings = [
         f"The valid instruments are weak for {row['parameter']} (effective F = "
-        f"{row['effective_f']:.1f}, "
-        f"below {WEAK_F:g}). Everything rests on them, so the selection and every Wald interval "
-        "may "
-        "mislead. Report the Anderson-Rubin set."
+        f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
+        "and every Wald interval may mislead. Report the Anderson-Rubin set."
         for row in records["first_stage"].get("regressors", [])
         if row["effective_f"] < WEAK_F
     ]
@@ -136,8 +134,7 @@ def diagnostic_warnings(records: Record) -> list[str]:
     if (p_value := records["agreement"].get("p_value", 1)) < _SIZE:
         warnings.append(
             f"The PEL estimate disagrees with the valid moments (p = {p_value:.2g}). Invalid "
-            "moments "
-            "may have been kept: rely on PPEL, and not on PEL or the refit."
+            "moments may have been kept: rely on PPEL, and not on PEL or the refit."
         )
     sets = [
         row

@@ -42,8 +42,7 @@ def _region_warnings(region: dict[str, Any]) -> list[str]:
     names = ", ".join(region["targets"])
     warnings = [
         f"The {100 * each['level']:g}% EL-ratio set for {names} is {each['shape']}, so the Wald "
-        "one "
-        "understates the doubt. An infinite end is written null."
+        "one understates the doubt. An infinite end is written null."
         for each in region["sets"]
         if each["shape"] != "bounded"
     ]

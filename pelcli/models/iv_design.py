@@ -19,6 +19,7 @@ from pelcli.models.setup import Setup
 from pelcli.spec.models import Interaction, LinearIVSection, NonlinearIVSection, Regression
 from pelcli.spec.schema import Spec
 
+# The role of each exogenous Use, in its order.
 _ROLES = np.array(
     [Role.VALID, Role.VALID, Role.VALID, Role.ASSUMED, Role.ASSUMED, Role.UNCERTAIN], dtype=np.intp
 )
@@ -72,8 +73,8 @@ def instrument_design(
     elif len(directions := local_directions(design)):
         raise DataError(
             f"{name_list(controls_in(design, directions))} single out one row or one cluster, "
-            "which only "
-            "linear_iv can absorb. Merge such levels, or leave their rows out with data.where."
+            "which only linear_iv can absorb. Merge such levels, or leave their rows out with "
+            "data.where."
         )
     design = screen_instruments(design, table.notes)
     n_needed = (
@@ -92,9 +93,8 @@ def _instrument_roles(design: Design, n_needed: int, notes: list[str]) -> Indice
         roles[rare] = Role.ASSUMED
         notes.append(
             f"Treated {name_list(design.names_at(rare))} as assumed rather than valid, except in "
-            "2SLS: each "
-            f"varies in fewer than {RARE} observations, too few for EL to impose its moment "
-            "exactly."
+            f"2SLS: each varies in fewer than {RARE} observations, too few for EL to impose its "
+            "moment exactly."
         )
     return roles
 

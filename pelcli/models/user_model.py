@@ -59,9 +59,8 @@ class UserModel(MomentModel):
                 f"Model '{self.name}' has a Jacobian that disagrees with finite differences: for "
                 f"moment '{self.moment_names[int(moment)]}' and parameter "
                 f"'{self.parameters.names[int(parameter)]}' it gives "
-                f"{supplied[moment, parameter]:.6g}, "
-                f"against {numeric[moment, parameter]:.6g}. It must be Σ weights_i ∇g_i. Mend it, "
-                "or leave it out."
+                f"{supplied[moment, parameter]:.6g}, against {numeric[moment, parameter]:.6g}. It "
+                "must be Σ weights_i ∇g_i. Mend it, or leave it out."
             )
         return float(errors.max())
 

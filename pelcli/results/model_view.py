@@ -11,8 +11,10 @@ from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
 from pelcli.results import wording
 from pelcli.results.assemble import resolved_spec, sample_record
+from pelcli.results.digits import (
+    Record,
+)
 from pelcli.results.text import literal, paragraph
-from pelcli.results.wording import Record
 from pelcli.spec.schema import Spec
 
 

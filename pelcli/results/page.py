@@ -7,11 +7,20 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pelcli.results import study_views, wording
+from pelcli.results.digits import (
+    TEST_HEADERS,
+    TEST_KEYS,
+    Record,
+    estimate_cells,
+    number,
+    p_value,
+    percent,
+    test_cells,
+)
 from pelcli.results.figures.style import Plot
 from pelcli.results.formats import yaml_text
 from pelcli.results.methods import LABELS
 from pelcli.results.paper_tables import TextTable
-from pelcli.results.wording import Record, number, p_value, percent
 
 
 def render_page(content: Record, plots: Sequence[Plot]) -> str:
@@ -41,7 +50,7 @@ def _fit_parts(result: Record) -> dict[str, Any]:
             [
                 row["parameter"],
                 name,
-                *wording.estimate_cells(row),
+                *estimate_cells(row),
                 percent(row["level"]),
                 p_value(row["p_value"]),
             ]
@@ -70,15 +79,13 @@ def _fit_parts(result: Record) -> dict[str, Any]:
         ),
         "tuning_sentence": wording.tuning_sentence(result),
         "tuning": _tuning(result),
-        "test_headers": wording.TEST_HEADERS,
+        "test_headers": TEST_HEADERS,
         "moments": [
             {
                 "name": row["moment"],
                 "verdict": wording.verdict(row),
                 "binding": "yes" if row["binding"] else "no",
-                "cells": zip(
-                    wording.test_cells(row), [row[key] for key in wording.TEST_KEYS], strict=True
-                ),
+                "cells": zip(test_cells(row), [row[key] for key in TEST_KEYS], strict=True),
             }
             for row in result["moments"]
         ],

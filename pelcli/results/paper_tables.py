@@ -4,8 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pelcli.results import wording
+from pelcli.results.digits import (
+    TEST_HEADERS,
+    Record,
+    estimate_cells,
+    p_value,
+    percent,
+    test_cells,
+)
 from pelcli.results.methods import CAVEATS, LABELS
-from pelcli.results.wording import Record, p_value, percent
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
 def _estimate_cells(row: Record | None) -> list[str]:
     if row is None:
         return ["", "", ""]
-    estimate, std_error, interval = wording.estimate_cells(row)
+    estimate, std_error, interval = estimate_cells(row)
     return (
         [estimate, f"({std_error})", interval]
         if row["std_error"] is not None
@@ -90,14 +97,12 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
         {row["moment"]: row for row in wording.uncertain_moments(each)} for each in results.values()
     ]
     if len(found) == 1:
-        rows = [
-            [name, wording.verdict(row), *wording.test_cells(row)] for name, row in found[0].items()
-        ]
+        rows = [[name, wording.verdict(row), *test_cells(row)] for name, row in found[0].items()]
         note = (
             "ξ is the moment's mean, which is zero if it is valid. Holm's p allows for testing "
             "them all."
         )
-        return TextTable(["Moment", "Verdict", *wording.TEST_HEADERS], rows, labels=2, notes=[note])
+        return TextTable(["Moment", "Verdict", *TEST_HEADERS], rows, labels=2, notes=[note])
     rows = [
         [
             name,

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 
 from pelcli.results import markup, paper_tables
+from pelcli.results.digits import (
+    Record,
+)
 from pelcli.results.paper_tables import TextTable
-from pelcli.results.wording import Record
 
 _PAGES = {"stability": "stability.html", "simulate": "simulation.html"}
 # A fit's figures that a later report may not have, and must then not leave behind.

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from rich.console import Group, RenderableType
 
 from pelcli.results import wording
+from pelcli.results.digits import (
+    Record,
+    number,
+)
 from pelcli.results.methods import CAVEATS, LABELS
 from pelcli.results.paper_tables import TextTable
 from pelcli.results.text import grid, literal, paragraph
-from pelcli.results.wording import Record, number
 
 _MOST_MOMENTS = 15
 _FEW_DESIGNS = 4

@@ -6,16 +6,18 @@ from rich.console import Group, RenderableType
 
 from pelcli.errors import name_list
 from pelcli.results import wording
-from pelcli.results.methods import CAVEATS, LABELS
-from pelcli.results.text import grid, literal, paragraph
-from pelcli.results.wording import (
+from pelcli.results.digits import (
     ABSENT,
+    TEST_HEADERS,
     Record,
     estimate_cells,
     interval,
     p_value,
     percent,
+    test_cells,
 )
+from pelcli.results.methods import CAVEATS, LABELS
+from pelcli.results.text import grid, literal, paragraph
 
 _MOST_PARAMETERS = 12
 _MOST_FOCUS = 3
@@ -112,8 +114,8 @@ def _selection(result: Record) -> Iterator[RenderableType]:
             "Rejected: " + name_list((row["moment"] for row in rejected), _MOST_REJECTED)
         )
     elif rejected:
-        lines = [[row["moment"], *wording.test_cells(row)] for row in rejected[:_MOST_REJECTED]]
-        yield grid(["rejected", *wording.TEST_HEADERS], lines)
+        lines = [[row["moment"], *test_cells(row)] for row in rejected[:_MOST_REJECTED]]
+        yield grid(["rejected", *TEST_HEADERS], lines)
         if len(rejected) > _MOST_REJECTED:
             yield literal(
                 f"and {len(rejected) - _MOST_REJECTED:,} more; --list rejected names all", "dim"

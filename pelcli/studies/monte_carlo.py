@@ -61,8 +61,7 @@ def run_study(
         if failures := [each["failure"] for each in drawn_here if "failure" in each]:
             warnings.append(
                 f"In {label}, {counted(len(failures), 'draw')} of {study.draws:,} failed, and "
-                "count as not "
-                f"covering. The first: {failures[0]}"
+                f"count as not covering. The first: {failures[0]}"
             )
     if not summary:
         raise FitError(f"No draw gave a fit. {warnings[0]}")

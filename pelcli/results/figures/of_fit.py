@@ -10,6 +10,10 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from pelcli.arrays import Floats
 from pelcli.results import wording
+from pelcli.results.digits import (
+    Record,
+    percent,
+)
 from pelcli.results.figures.style import (
     ACCENT,
     ALERT,
@@ -21,7 +25,6 @@ from pelcli.results.figures.style import (
     short,
 )
 from pelcli.results.methods import CAVEATS, LABELS
-from pelcli.results.wording import Record, percent
 
 _MOST_PANELS = 3
 

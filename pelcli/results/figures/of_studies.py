@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pelcli.results.digits import (
+    Record,
+)
 from pelcli.results.figures.style import (
     ACCENT,
     ALERT,
@@ -17,7 +20,6 @@ from pelcli.results.figures.style import (
 )
 from pelcli.results.methods import LABELS
 from pelcli.results.study_views import selection_shares
-from pelcli.results.wording import Record
 
 _COMPARED = {"ppel": (ACCENT, "-"), "refit": (ALERT, "--"), "db_pel": (MUTED, "-.")}
 
