@@ -47,7 +47,11 @@ class Analysis:
 def analyze(spec: Spec, setup: Setup, tuned: TunedFit, targets: Targets | None) -> Analysis:
     """Test the moments and, given `targets`, estimate by every method."""
     variance = Variance(spec.inference.lags_for(setup.model.n_obs))
-    fitted = Fitted(setup.model, tuned.point, tuned.scale, variance, spec.tuning.standardize)
+    n_fitted = np.count_nonzero(tuned.point.theta) + (
+        setup.design.n_absorbed if setup.design else 0
+    )
+    share = 1 - float(n_fitted) / setup.sampling.n_rows if setup.model.is_linear else 1.0
+    fitted = Fitted(setup.model, tuned.point, tuned.scale, variance, spec.tuning.standardize, share)
     require_identified(fitted)
     analysis, system = Analysis(fitted), None
     if setup.design:

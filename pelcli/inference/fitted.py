@@ -14,13 +14,18 @@ from pelcli.models.protocol import MomentModel, MomentValues
 
 @dataclass(frozen=True)
 class Fitted:
-    """`standardized` says whether PPEL projects in standard units or in the user's."""
+    """`standardized` says whether PPEL projects in standard units or in the user's.
+
+    `residual_share` is (n - p)/n for a linear model. Fitting p coefficients shrinks the
+    residual's covariance with an invalid instrument by that factor, as it does its variance.
+    """
 
     model: MomentModel
     point: Point
     scale: Scale
     variance: Variance
     standardized: bool
+    residual_share: float = 1.0
 
     @cached_property
     def values(self) -> MomentValues:

@@ -75,6 +75,7 @@ class Projector:
         self._from_frame = self._frame.parameters.inverse()
         self._jacobian = self._from_frame.transposed()(self._frame.moments(fitted.jacobian).T).T
         self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
+        self._per_auxiliary = model.units.moments.factor / fitted.residual_share
         self._rows: dict[int, Floats] = {}
         self.zeta = zeta
         self.slack = self.highest_slack = zeta * self._rate
@@ -84,9 +85,7 @@ class Projector:
         model, point = self._fitted.model, self._fitted.point
         directions = np.array([self._direction(target) for target in targets])
         steps = np.linalg.solve(directions @ directions.T, directions).T
-        user = np.append(
-            model.units.user_theta(point.theta), model.units.moments.factor * point.auxiliary
-        )
+        user = np.append(model.units.user_theta(point.theta), self._per_auxiliary * point.auxiliary)
         moments = ProjectedMoments(
             self._fitted,
             rows=np.array([self._row(target) for target in targets]),
@@ -108,9 +107,7 @@ class Projector:
             direction[: model.n_parameters] = self._from_frame.transposed()(row)
         else:
             moment = target - model.n_parameters
-            direction[target] = (
-                model.units.moments.factor[moment] / self._frame.moments.factor[moment]
-            )
+            direction[target] = self._per_auxiliary[moment] / self._frame.moments.factor[moment]
         return direction
 
     def _row(self, target: int) -> Floats:

@@ -73,13 +73,13 @@ def test_a_set_in_pieces(small):
     np.testing.assert_allclose(found["pieces"][0], -np.array(found["pieces"][1])[::-1], atol=1e-6)
 
 
-def test_ppel_for_xi_without_slack_is_the_closed_form_test(small):
+def test_ppel_for_xi_without_slack_is_the_closed_form_test_with_its_degrees_of_freedom(small):
     inference = {"targets": ["xi[w3_*]"], "zeta": 0, "joint": [["x", "xi[w3_1]"]]}
     result = pelcli.estimate(changed(small.spec, inference=inference), 10 * small.data + 1)
     tested, ppel = result.moments.tail(3), method(result, "ppel")
     assert ppel.index.tolist() == ["xi[w3_1]", "xi[w3_2]", "xi[w3_3]"]
     np.testing.assert_allclose(
-        ppel[["estimate", "std_error"]], tested[["xi_estimate", "std_error"]], rtol=1e-6
+        ppel[["estimate", "std_error"]], tested[["xi_estimate", "std_error"]] * 150 / 146, rtol=1e-6
     )
     assert result.to_dict()["regions"][0]["estimate"][1] == pytest.approx(ppel["estimate"].iloc[0])
 
