@@ -48,7 +48,7 @@ def select(
     overrides: tuple[str, ...],
     jobs: int | None,
 ) -> None:
-    """Screen the uncertain moments, without the parameters' intervals."""
+    """Screen the uncertain moments, and nothing more."""
     from pelcli.cli.output import emit, warn
     from pelcli.results.terminal import result_view
 

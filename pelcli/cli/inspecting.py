@@ -46,7 +46,7 @@ def check(
     overrides: tuple[str, ...],
     jobs: int | None,
 ) -> None:
-    """Validate a spec and its data, and show the model without fitting it."""
+    """Validate a spec and its data, without fitting."""
     import pandas as pd
 
     from pelcli.cli.output import emit, save_files

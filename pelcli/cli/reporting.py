@@ -53,7 +53,7 @@ def report(
     method: str,
     labels: tuple[str, ...],
 ) -> None:
-    """Make an HTML page, figures, and LaTeX and Markdown tables from saved results.
+    """Make a page, figures and tables from saved results.
 
     RESULTS is a results.json or its folder, a stability.json, or a simulation.json. Several
     results give tables with one column each.

@@ -28,7 +28,7 @@ def stability(
     overrides: tuple[str, ...],
     jobs: int | None,
 ) -> None:
-    """Refit on subsamples, to see how the estimates and the selection vary."""
+    """Refit on subsamples, to see how the results vary."""
     from pelcli.cli.output import emit, progress_bar, save_files
     from pelcli.pipeline import open_job
     from pelcli.results.study_views import study_view

@@ -81,7 +81,11 @@ def _detect_separator(lines: list[bytes], file: RawFile) -> str:
         return 0, 0
 
     present = [each for each in _SEPARATORS if any(each.encode() in line for line in head)]
-    return max(present, key=merit, default=",")
+    merits = {each: merit(each) for each in present}
+    # In a file of one column, a space in the name is no separator.
+    return max(
+        (each for each in present if merits[each] > (0, 1)), key=merits.__getitem__, default=","
+    )
 
 
 def _regular_source(

@@ -186,6 +186,7 @@ def finding(result: Record) -> list[str]:
     sentences.append(selection_sentence(result))
     if rejected := rejected_moments(result):
         sentences.append(
-            f"The rejected ones are {name_list((row['moment'] for row in rejected), most=6)}."
+            "The rejections, clearest first: "
+            f"{name_list((row['moment'] for row in rejected), most=6)}."
         )
     return [*sentences, *filter(None, [penalized_sentence(result)])]

@@ -45,6 +45,8 @@ def load_spec(source: SpecSource, schema: type[S], overrides: Sequence[str] = ()
         origin, document = Origin("spec"), dict(source)
     else:
         origin, document = _read(source)
+    if "design" in document and "model" in schema.model_fields:
+        raise SpecError(f"{origin.name} describes a simulation. Run it with 'pel simulate'.")
     for override in overrides:
         document = _override(document, override, origin)
     try:

@@ -227,3 +227,8 @@ def test_init_writes_a_spec_that_checks(tmp_path):
     assert checked.exit_code == 0
     assert "Valid moments (2): const, a: b #c" in checked.stdout
     assert "mostly missing: name." in starter
+
+
+def test_a_file_of_one_column(fit):
+    result = fit("log wage\n1\n2\n6\n", {"model": {"outcome": "log wage"}})
+    assert method(result, "ppel")["estimate"]["const"] == pytest.approx(3)

@@ -208,3 +208,11 @@ def test_each_model_refuses_the_other_kind_of_section(small):
         pelcli.estimate(changed(small.spec, moments={"valid": ["w1"]}), small.data)
     with pytest.raises(pelcli.SpecError, match="Did you mean 'linear_iv'"):
         pelcli.estimate(changed(small.spec, model={"kind": "linear"}), small.data)
+
+
+def test_an_infeasible_projection_raises_its_slack_and_says_so(small):
+    # z1's coefficient is kept, but only an uncertain moment tells it from the others.
+    parameters = {"b": 0, "c": {"penalized": True}, "a": 0}
+    spec = typed("y - b*x - c*z1 - 0.5*z2 - a", parameters, valid=["w1"], uncertain=["z1", "w2_*"])
+    result = pelcli.estimate(spec | {"inference": {"targets": "c"}}, small.data)
+    assert warned(result, "its slack was raised")

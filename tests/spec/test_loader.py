@@ -34,6 +34,7 @@ def load(tmp_path):
         (BASE + "  uncertain: [*_lag]\n", "Put quotes around a pattern"),
         ("model:\n\toutcome: y\n", "line 2.*replace the tab"),
         ("instruments: {valid: [w1]}\n", "'model' is required"),
+        ("design: linear", "Run it with 'pel simulate'"),
         ("y,x\n1,2\n", "is not a spec"),
         (BASE + "data: !!python/object/apply:os.getcwd []\n", "remove the YAML tag"),
         (

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pelcli
-from tests.helpers import changed, method, pel, save_job
+from tests.helpers import changed, linear_draw, method, pel, save_job
 
 
 def test_subsamples_are_seeded_refits_whatever_the_jobs(tmp_path, small):
@@ -39,3 +39,12 @@ def test_failed_subsamples_are_counted(tmp_path, small):
     assert run.exit_code == 0
     assert "3 subsamples of 6 gave no fit" in run.stderr
     assert pel("stability", spec, "--set", "stability.sizes=150").exit_code == 2
+
+
+def test_whole_clusters_are_drawn(tmp_path):
+    drawn = linear_draw(n=300, instruments=6, invalid=1, cluster_size=3)
+    spec = save_job(tmp_path, changed(drawn.spec, stability={"draws": 2}), drawn.data)
+    first = json.loads(pel("stability", spec, "--jobs", 1, "--format", "json").stdout)["draws"][0]
+    clusters = 1 + np.random.default_rng([0, 80, 0]).choice(100, 80, replace=False)
+    expected = pelcli.estimate(drawn.spec, drawn.data[drawn.data["cluster"].isin(clusters)])
+    assert first["estimate"] == pytest.approx(expected.estimates["estimate"].iloc[0])
