@@ -37,15 +37,21 @@ class FitError(PelError):
     exit_status = 3
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return a sentence naming the choice nearest to `word`, or listing some choices."""
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Return a question naming the choice nearest to `word`, or nothing if none is near."""
     from difflib import get_close_matches
 
     by_folded = {choice.casefold(): choice for choice in choices}
     nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
-    if nearest:
-        return f"Did you mean '{by_folded[nearest[0]]}'?"
-    return f"The choices are {name_list(by_folded.values(), most=12)}." if by_folded else ""
+    return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence naming the choice nearest to `word`, or listing some choices."""
+    distinct = {choice.casefold(): choice for choice in choices}.values()
+    if not distinct:
+        return ""
+    return did_you_mean(word, distinct) or f"The choices are {name_list(distinct, most=12)}."
 
 
 def name_list(names: Iterable[str], most: int = 8) -> str:

@@ -8,7 +8,7 @@ import click
 
 from pelcli.cli.fitting import estimate, select
 from pelcli.cli.inspecting import check, init, models, schema
-from pelcli.cli.options import debug_option
+from pelcli.cli.options import debug_option, example
 from pelcli.cli.reporting import report
 from pelcli.cli.studies import simulate, stability
 from pelcli.errors import PelError
@@ -57,7 +57,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
 @click.group(
     cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="\b\nExample:\n  pel estimate specs/linear.yaml --out results",
+    epilog=example("pel estimate specs/linear.yaml --out results"),
 )
 @click.version_option(__version__, prog_name="pel", message="%(prog)s %(version)s")
 @debug_option

@@ -215,10 +215,9 @@ def to_labels(column: RawColumn, conventions: Conventions) -> Labels:
         distinct = [np.float32(cell) for cell in distinct]
     texts = [label_text(cell, conventions.decimal) for cell in distinct]
     present = set(texts) - conventions.missing
-    doubtful = bool({"NA"} & (set(texts) - present)) and not all(
-        _NUMBER["."].fullmatch(text) for text in present
-    )
-    if all(_NUMBER["."].fullmatch(text) for text in present):
+    numeric = all(_NUMBER["."].fullmatch(text) for text in present)
+    doubtful = not numeric and "NA" in conventions.missing and "NA" in texts
+    if numeric:
         levels = sorted(present, key=lambda text: (parse_number(text, "."), text))
     else:
         levels = sorted(present, key=lambda text: (natural_order(text), text))

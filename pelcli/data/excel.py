@@ -39,14 +39,16 @@ def read_excel(file: RawFile) -> Source:
             return dict(_rows(_open(file, values=False)[sheet.title]))
 
     def read(positions: Sequence[int]) -> Sequence[pd.Series]:
-        """Refuse a formula with no saved result, which would pass for a missing value."""
+        """Refuse a column of formulas with no saved results, which would pass for empty."""
         columns = read_values(positions)
         for at, column in zip(positions, columns, strict=True):
-            numbers = [source.row_numbers[row] for row in column.index[column.isna()]]
+            if column.notna().any():
+                continue
+            numbers = [source.row_numbers[row] for row in column.index]
             uncomputed = [
                 number for number in numbers if layout.filled(formulas()[number][at : at + 1])
             ]
-            if uncomputed and len(numbers) == len(column):
+            if uncomputed:
                 raise DataError(
                     f"{file.name}, column '{source.headers[at]}', row {uncomputed[0]}: the "
                     "formula has no saved result. Open the workbook in a spreadsheet and save it "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from statistics import median_high
 from typing import Any
 
 import pandas as pd
@@ -47,7 +48,8 @@ def find_header(head: Sequence[Row], file: RawFile, notes: list[str]) -> int:
             ("data", "header_row"),
         )
     counts = [len(filled(cells)) for _, cells in head]
-    wide = [at for at, count in enumerate(counts) if count > sorted(counts)[len(counts) // 2] / 2]
+    usual = median_high(counts)
+    wide = [at for at, count in enumerate(counts) if count > usual / 2]
     # Only the first few can be the header; a later row that spells a name is data.
     position = max(wide[:10], key=lambda at: expected_names(head[at][1], file))
     if position:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pelcli.data.memory import machine_memory
 from pelcli.data.source import RawFile, Source
-from pelcli.errors import DataError, suggestion
+from pelcli.errors import DataError, did_you_mean
 from pelcli.spec.schema import Data
 
 _UNREADABLE = {
@@ -79,8 +79,8 @@ def _content(path: str) -> bytes:
     except OSError as error:
         hint = ""
         with suppress(OSError):
-            hint = suggestion(file.name, (each.name for each in file.parent.iterdir()))
-        hint = hint if hint.startswith("Did") else "A path in a spec is relative to the spec."
+            hint = did_you_mean(file.name, (each.name for each in file.parent.iterdir()))
+        hint = hint or "A path in a spec is relative to the spec."
         raise DataError(f"Cannot read the data file {path}: {error.strerror}. {hint}") from None
 
 

@@ -17,6 +17,11 @@ class Sampling:
     weights: Floats | None = None
     clusters: Indices | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Say whether each row is an observation, of equal weight."""
+        return self.weights is None and self.clusters is None
+
     @cached_property
     def n_obs(self) -> int:
         return self.n_rows if self.clusters is None else int(self.clusters.max()) + 1

@@ -49,7 +49,8 @@ def starter_spec(table: Table, options: Data) -> str:
             "data.separator=, data.decimal=, data.missing= or data.header_row=."
         )
     inventory = f"The file has {counted(table.n_rows, 'row')} and {counted(len(counts), 'column')}."
-    if others := [name for name in names if name not in set(usable)]:
+    is_usable = set(usable)
+    if others := [name for name in names if name not in is_usable]:
         inventory += (
             f" Text, constant or mostly missing: {name_list(map(_quoted, others), most=30)}."
         )

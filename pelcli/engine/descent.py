@@ -35,7 +35,7 @@ def step_theta(
     bounds = model.parameters
     gradient = here.values.gradient(inner.weights, inner.multipliers)
     l1 = problem.on_theta.slope(theta)
-    moving = (~bounds.penalized | (theta != 0) | (np.abs(gradient) > l1)).nonzero()[0]
+    moving = (bounds.estimated_at(theta) | (np.abs(gradient) > l1)).nonzero()[0]
     free = _free_multipliers(problem, inner_problem, inner.multipliers)
 
     factor = damped_cholesky(here.values.gram(free, inner.root_curvature))

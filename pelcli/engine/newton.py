@@ -21,7 +21,7 @@ def newton_step(problem: Problem, values: MomentValues, here: Certificate) -> Po
     binding = ((point.multipliers != 0) | (model.roles == Role.VALID)).nonzero()[0]
     shrunk = binding[point.auxiliary[binding] != 0]
     interior = (point.theta > bounds.lower) & (point.theta < bounds.upper)
-    moving = (interior & (~bounds.penalized | (point.theta != 0))).nonzero()[0]
+    moving = (interior & bounds.estimated_at(point.theta)).nonzero()[0]
 
     unit = np.concatenate(
         [1 / scale.moments[binding], scale.moments[shrunk], scale.parameters[moving]]

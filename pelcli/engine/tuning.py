@@ -150,7 +150,7 @@ def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:
 
 def _scored(problem: Problem, result: Fit, excess: float, passes_guard: bool) -> GridPoint:
     model = problem.model
-    estimated = ~model.parameters.penalized | (result.point.theta != 0)
+    estimated = model.parameters.estimated_at(result.point.theta)
     df = int(np.count_nonzero(estimated) + np.count_nonzero(result.point.auxiliary))
     return GridPoint(
         pi=problem.on_auxiliary.level,

@@ -42,7 +42,7 @@ class Fitted:
     @cached_property
     def estimated(self) -> Indices:
         """Return the parameters that the penalty has not set to zero."""
-        return np.flatnonzero(~self.model.parameters.penalized | (self.point.theta != 0))
+        return np.flatnonzero(self.model.parameters.estimated_at(self.point.theta))
 
     @cached_property
     def trusted(self) -> Indices:

@@ -50,11 +50,7 @@ class LinearSystem:
     @property
     def has_plain_rows(self) -> bool:
         """Say whether the rows are independent and equally weighted."""
-        return (
-            self.sampling.weights is None
-            and self.sampling.clusters is None
-            and not self.variance.lags
-        )
+        return self.sampling.is_plain and not self.variance.lags
 
     def residual_df(self, n_other_regressors: int) -> int:
         return len(self.outcome) - len(self.controls) - self.n_absorbed - n_other_regressors

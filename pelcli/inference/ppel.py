@@ -131,7 +131,7 @@ class Projector:
         """
         model, scale = self._fitted.model, self._fitted.scale
         on_theta, on_auxiliary = direction[: model.n_parameters], direction[model.n_parameters :]
-        imposed = ~model.parameters.penalized | (self._fitted.point.theta != 0)
+        imposed = model.parameters.estimated_at(self._fitted.point.theta)
         imposed[np.abs(on_theta).argmax()] |= on_theta.any()
         while True:
             # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.

@@ -42,6 +42,10 @@ class Parameters:
     def unpenalized_names(self) -> list[str]:
         return [name for name, shrunk in zip(self.names, self.penalized, strict=True) if not shrunk]
 
+    def estimated_at(self, theta: Floats) -> Mask:
+        """Mark the parameters that the penalty has not set to zero."""
+        return np.logical_or(~self.penalized, theta != 0)
+
     @classmethod
     def unbounded(cls, names: Sequence[str], start: Floats, penalized: Mask) -> "Parameters":
         """Describe parameters with one starting point and no bounds."""

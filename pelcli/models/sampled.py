@@ -25,7 +25,7 @@ class SampledModel(MomentModel):
 
 
 def under_sampling(model: MomentModel, sampling: Sampling) -> MomentModel:
-    if sampling.weights is None and sampling.clusters is None:
+    if sampling.is_plain:
         return model
     shared = {field.name: getattr(model, field.name) for field in fields(MomentModel)}
     shared["n_obs"] = sampling.n_obs

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from pelcli import limits
 from pelcli.results import markup, paper_tables
 from pelcli.results.digits import (
     Record,
@@ -16,7 +17,11 @@ OPTIONAL_FILES = [
         for kind in ("pdf", "png")
         for name in ("intervals", "moments", "tuning", "sensitivity")
     ),
-    *(f"region_{number}.{kind}" for kind in ("pdf", "png") for number in range(1, 101)),
+    *(
+        f"region_{number}.{kind}"
+        for kind in ("pdf", "png")
+        for number in range(1, limits.JOINT_SETS + 1)
+    ),
     "estimates.tex",
     "estimates.md",
 ]

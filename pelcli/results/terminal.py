@@ -52,7 +52,7 @@ def _rows(result: Record, method: str) -> list[Record]:
 
 
 def _headline(result: Record) -> Iterator[RenderableType]:
-    first_level, *other_levels = result["spec"]["inference"]["levels"]
+    first_level = result["spec"]["inference"]["levels"][0]
     beside = "2sls" if _rows(result, "2sls") else "el"
     benchmark = {row["parameter"]: row for row in _rows(result, beside)}
     names = list(dict.fromkeys(row["parameter"] for row in _rows(result, "ppel")))
@@ -64,7 +64,7 @@ def _headline(result: Record) -> Iterator[RenderableType]:
         if row["level"] == first_level:
             compared = estimate_cells(other)[:2] if other else [ABSENT, ABSENT]
             lines.append([name, *estimate_cells(row), p_value(row["p_value"]), *compared])
-        elif row["level"] in other_levels:
+        else:
             lines.append(["", "", "", f"{percent(row['level'])} {interval(row)}", "", "", ""])
     headers = ["PPEL", "std. err.", f"{percent(first_level)} interval", "p", LABELS[beside]]
     yield grid(["", *headers, "std. err."], lines)

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Sequence
+from textwrap import fill
 
 from rich import box
 from rich.console import Console, RenderableType
@@ -20,8 +21,6 @@ def literal(text: str, style: str = "") -> Text:
 
 
 def paragraph(text: str, style: str = "") -> Text:
-    from textwrap import fill
-
     return literal(
         fill(text, PARAGRAPH_WIDTH, break_on_hyphens=False, break_long_words=False), style
     )

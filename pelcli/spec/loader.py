@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from pelcli import limits
-from pelcli.errors import Key, SpecError, suggestion
+from pelcli.errors import Key, SpecError, did_you_mean
 from pelcli.spec.base import Section
 from pelcli.spec.document import Origin, decode_spec, parse_yaml
 
@@ -127,7 +127,7 @@ def _describe(error: ErrorDetails, origin: Origin) -> str:
         case "literal_error":
             choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
             message = f"expected {context['expected']}, but found {_shown(given)}."
-            if (nearest := suggestion(str(given), choices)).startswith("Did"):
+            if nearest := did_you_mean(str(given), choices):
                 message += f" {nearest}"
         case _ if key == ("version",):
             message = f"this release reads version 1, not {_shown(given)}. Upgrade pel."

@@ -134,7 +134,7 @@ def _as_sets(value: Any) -> Any:
 
 JointSets = Annotated[
     list[JointSet],
-    Field(max_length=100),
+    Field(max_length=limits.JOINT_SETS),
     BeforeValidator(_as_sets, json_schema_input_type=list[JointSet]),
 ]
 

@@ -13,8 +13,8 @@ from pelcli.pipeline import open_job, prepare
 from pelcli.results.assemble import provenance
 from pelcli.results.formats import FORMAT_VERSION
 from pelcli.spec.study import StudySpec
-from pelcli.studies.journal import open_journal
-from pelcli.studies.one_draw import Outcome, draw_data, fitting_spec, run_draw
+from pelcli.studies.journal import Outcome, open_journal
+from pelcli.studies.one_draw import draw_data, fitting_spec, run_draw
 from pelcli.studies.published import design_columns, published_figures
 from pelcli.studies.summary import collect, summarize
 from pelcli.studies.workers import Workers

@@ -20,8 +20,7 @@ from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.results.formats import plain
 from pelcli.spec.study import StudySpec
 from pelcli.studies.designs import Draw, draw
-
-Outcome = dict[str, Any]
+from pelcli.studies.journal import Outcome
 
 
 def draw_data(study: StudySpec, design: int, number: int) -> Draw:
