@@ -20,9 +20,9 @@ import pelcli
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
-from pelcli.inference.fitted import Fitted
-from pelcli.inference.valid_el import valid_el
-from pelcli.inference.variance import Variance
+from pelcli.estimators.el import valid_el
+from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.variance import Variance
 from pelcli.models.dense import DenseArray
 from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.spec.designs import LinearDesign
@@ -81,7 +81,9 @@ def plain_el() -> Lines:
         setup = prepare(job)[0]
         with single_blas_thread():
             tuned = fit_path(job.spec, setup)
-            valid_el(Fitted(setup.model, tuned.point, tuned.scale, Variance(), True), tuned.pilot)
+            valid_el(
+                Estimation(setup.model, tuned.point, tuned.scale, Variance(), True), tuned.pilot
+            )
 
     yield _race("gel, EL and its standard errors", seconds(el_alone, 51), theirs)
     yield _race("gel, with all else that pel gives", seconds(fit, 51), theirs)

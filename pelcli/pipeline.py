@@ -8,16 +8,16 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from pelcli.data.read import read_source
-from pelcli.data.source import frame_source
-from pelcli.data.table import Table
 from pelcli.engine.problem import Penalties
-from pelcli.engine.tuning import Progress, TunedFit, tune
+from pelcli.engine.tuning import Progress, TuningPath, tune
 from pelcli.errors import SpecError
-from pelcli.inference.analysis import analyze
-from pelcli.inference.targets import Targets, resolve_targets
+from pelcli.estimators.targets import Targets, resolve_targets
 from pelcli.models.build import build_setup
 from pelcli.models.setup import Setup
+from pelcli.reading.read import read_source
+from pelcli.reading.source import frame_source
+from pelcli.reading.table import Table
+from pelcli.results.analysis import analyze
 from pelcli.results.assemble import assemble
 from pelcli.results.result import Result
 from pelcli.spec.document import Origin
@@ -63,7 +63,7 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
         return Job(spec, loaded.origin, Table(raw, spec.data))
 
 
-def fit_path(spec: Spec, setup: Setup, progress: Progress | None = None) -> TunedFit:
+def fit_path(spec: Spec, setup: Setup, progress: Progress | None = None) -> TuningPath:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
     tuned = tune(setup.model, penalties, pis, nus, progress)

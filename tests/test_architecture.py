@@ -11,11 +11,14 @@ from tests.helpers import ROOT
 SHARED = {"arrays", "errors", "limits", "threads", "version"}
 FLOW = [
     "spec",
-    "data",
+    "reading",
+    "design",
     "models",
     "engine",
-    "inference",
+    "estimators",
+    "diagnostics",
     "results",
+    "report",
     "pipeline",
     "api",
     "studies",
@@ -31,15 +34,27 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+NUMERICAL = {"pandas", "yaml", "rich", "click", "matplotlib", "jinja2"}
+BARRED = dict.fromkeys(["design", "models", "engine", "estimators", "diagnostics"], NUMERICAL) | {
+    "results": {"rich", "click", "matplotlib", "jinja2"},
+}
+# The one step back: print(result) shows the terminal's view.
+PRINTING = {"pelcli.report.terminal.result_text"}
+
+
+def test_every_part_of_the_package_has_a_place():
+    parts = {path.stem for path in (ROOT / "pelcli").iterdir() if not path.name.startswith("_")}
+    assert parts == SHARED | set(FLOW)
+
+
 @pytest.mark.parametrize("layer", FLOW)
 def test_a_layer_imports_only_from_those_before_it(layer):
     files = [*(ROOT / "pelcli").glob(f"{layer}.py"), *(ROOT / "pelcli" / layer).rglob("*.py")]
-    names = [name.split(".") for path in files for name in imports(path)]
+    names = [name.split(".") for path in files for name in imports(path) if name not in PRINTING]
     assert {name[1] for name in names if name[0] == "pelcli"} <= SHARED | set(
         FLOW[: FLOW.index(layer) + 1]
     )
-    if layer in ("models", "engine", "inference"):
-        assert not {name[0] for name in names} & {"pandas", "yaml", "rich", "click"}
+    assert not {name[0] for name in names} & BARRED.get(layer, set())
     assert files
 
 

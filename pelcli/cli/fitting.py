@@ -24,7 +24,7 @@ def estimate(
 ) -> None:
     """Select moments, estimate the model, and give intervals."""
     from pelcli.cli.output import emit
-    from pelcli.results.terminal import result_view
+    from pelcli.report.terminal import result_view
 
     result = _fit_and_save(spec, data, out, overrides, intervals=True)
     emit(output_format, result.to_dict(), result.estimates, result_view)
@@ -50,7 +50,7 @@ def select(
 ) -> None:
     """Screen the uncertain moments, and nothing more."""
     from pelcli.cli.output import emit, warn
-    from pelcli.results.terminal import result_view
+    from pelcli.report.terminal import result_view
 
     if listed and output_format != "table":
         raise click.UsageError("--list prints bare names, and cannot be combined with --format.")

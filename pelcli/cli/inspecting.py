@@ -21,9 +21,9 @@ from pelcli.cli.options import (
 def init(data: str, overrides: tuple[str, ...]) -> None:
     """Print a commented starter spec for a data file."""
     from pelcli.cli.output import warn
-    from pelcli.data.read import read_source
-    from pelcli.data.starter import starter_spec
-    from pelcli.data.table import Table
+    from pelcli.reading.read import read_source
+    from pelcli.reading.starter import starter_spec
+    from pelcli.reading.table import Table
     from pelcli.spec.loader import load_spec
     from pelcli.spec.schema import DataOnly
 
@@ -51,7 +51,8 @@ def check(
 
     from pelcli.cli.output import emit, save_files
     from pelcli.pipeline import open_job, prepare
-    from pelcli.results.model_view import describe_model, model_view
+    from pelcli.report.model_view import model_view
+    from pelcli.results.assemble import describe_model
 
     job = open_job(spec, data, overrides)
     content = describe_model(job.spec, job.table, prepare(job)[0])
@@ -71,7 +72,7 @@ def models(plugin: tuple[str, ...], output_format: str) -> None:
 
     from pelcli.cli.output import emit
     from pelcli.models.registry import list_models, run_plugin
-    from pelcli.results.text import grid
+    from pelcli.report.text import grid
 
     for path in plugin:
         run_plugin(path)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from rich.console import Console, RenderableType
 
-from pelcli.results.text import as_text, literal
+from pelcli.report.text import as_text, literal
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -59,7 +59,7 @@ def report(
     results give tables with one column each.
     """
     from pelcli.cli.output import notice
-    from pelcli.results.report import is_fit
+    from pelcli.report.files import is_fit
     from pelcli.results.saved import intact, read_saved, saved_file
 
     paths = [saved_file(path) for path in results]
@@ -85,7 +85,7 @@ def report(
 
 def _save(contents: dict[str, Any], method: str, directory: Path, inputs: list[Path]) -> None:
     from pelcli.cli.output import notice, warn
-    from pelcli.results import report
+    from pelcli.report import files as report
     from pelcli.results.files import write_files
 
     first, *others = contents.values()
@@ -103,10 +103,11 @@ def _print(contents: dict[str, Any], output_format: str, table: str | None, meth
     import pandas as pd
 
     from pelcli.cli.output import emit, show, warn
-    from pelcli.results import markup, report
-    from pelcli.results.study_views import study_view
-    from pelcli.results.terminal import result_view
-    from pelcli.results.text import grid
+    from pelcli.report import files as report
+    from pelcli.report import markup
+    from pelcli.report.study_views import study_view
+    from pelcli.report.terminal import result_view
+    from pelcli.report.text import grid
 
     first, *others = contents.values()
     if output_format == "html":

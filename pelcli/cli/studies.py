@@ -31,7 +31,7 @@ def stability(
     """Refit on subsamples, to see how the results vary."""
     from pelcli.cli.output import emit, progress_bar, save_files
     from pelcli.pipeline import open_job
-    from pelcli.results.study_views import study_view
+    from pelcli.report.study_views import study_view
     from pelcli.studies.stability import run_stability
     from pelcli.studies.workers import Workers
 
@@ -70,7 +70,7 @@ def simulate(
 ) -> None:
     """Run a Monte Carlo study of a design. With a folder to write to, it can be resumed."""
     from pelcli.cli.output import emit, progress_bar, save_files
-    from pelcli.results.study_views import study_view
+    from pelcli.report.study_views import study_view
     from pelcli.spec.loader import load_spec
     from pelcli.spec.study import StudySpec
     from pelcli.studies.monte_carlo import run_study

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pelcli.arrays import Floats, soft_threshold
-from pelcli.engine.fit import Fit, fit
+from pelcli.engine.fit import Solution, fit
 from pelcli.engine.guard import Guard
 from pelcli.engine.pilot import minimize_gmm
 from pelcli.engine.problem import Point, Problem
@@ -17,7 +17,7 @@ _ROUNDS = 80
 _SUSPECT_SHARE = 0.25
 
 
-def first_fit(problem: Problem, pilot: Fit, guard: Guard, threshold: float) -> Fit | None:
+def first_fit(problem: Problem, pilot: Solution, guard: Guard, threshold: float) -> Solution | None:
     """Fit from several starts on one scale, and keep the lowest that the valid moments allow.
 
     Two starts are at the pilot. A third, where all the moments together point, is tried only

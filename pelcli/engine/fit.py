@@ -22,7 +22,7 @@ _STALLED_ROUNDS = 60
 
 
 @dataclass(frozen=True)
-class Fit:
+class Solution:
     """A fitted point. Use it only if `converged`."""
 
     point: Point
@@ -36,7 +36,7 @@ class Fit:
         return self.kkt_residual <= CERTIFIED
 
 
-def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Fit:
+def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Solution:
     """Find the local solution that descent from `start` leads to."""
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -44,7 +44,7 @@ def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Fit:
     except (NonFiniteMomentsError, np.linalg.LinAlgError):
         certificate = None
     if certificate is None:
-        return Fit(start, problem.model.equal_weights, np.nan, np.inf, np.inf)
+        return Solution(start, problem.model.equal_weights, np.nan, np.inf, np.inf)
     point, n_obs = certificate.point, problem.model.n_obs
     mean_log = -float(np.log(n_obs * certificate.weights).mean())
     objective = (
@@ -54,7 +54,7 @@ def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Fit:
         + problem.on_theta.value(point.theta)
     )
     el_ratio = max(2 * n_obs * mean_log, 0.0)
-    return Fit(point, certificate.weights, el_ratio, objective, certificate.residual)
+    return Solution(point, certificate.weights, el_ratio, objective, certificate.residual)
 
 
 def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | None:

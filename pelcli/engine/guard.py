@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pelcli.arrays import Floats
-from pelcli.engine.fit import Fit
+from pelcli.engine.fit import Solution
 from pelcli.engine.multipliers import el_ratio
 from pelcli.engine.pilot import fit_el
 from pelcli.engine.scaling import Scale
@@ -19,7 +19,7 @@ _START_SIZE = 0.0001
 class Guard:
     """Compares the valid moments' EL ratio at a θ with its minimum."""
 
-    def __init__(self, model: MomentModel, scale: Scale, pilot: Fit):
+    def __init__(self, model: MomentModel, scale: Scale, pilot: Solution):
         self._model = model
         self._spread = scale.moments[model.valid]
         self._free = np.flatnonzero(~model.parameters.penalized)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.engine.fit import Fit, fit
+from pelcli.engine.fit import Solution, fit
 from pelcli.engine.problem import Penalties, Point, Problem
 from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError, ModelError
@@ -19,7 +19,7 @@ _SMALL = 2.5
 _RELAXATIONS = (0.3, 0.1, 0.03, 0.01, 0.001)
 
 
-def fit_from_afar(problem: Problem, theta: Floats, max_rounds: int) -> Fit:
+def fit_from_afar(problem: Problem, theta: Floats, max_rounds: int) -> Solution:
     """Fit from a θ at which the valid moments' convex hull may miss zero.
 
     With their multipliers penalized the problem is always feasible, so if the direct fit
@@ -35,7 +35,7 @@ def fit_from_afar(problem: Problem, theta: Floats, max_rounds: int) -> Fit:
     return fit(problem, point, max_rounds)
 
 
-def fit_el(model: MomentModel, theta: Floats) -> Fit:
+def fit_el(model: MomentModel, theta: Floats) -> Solution:
     """Fit plain EL to a model whose moments are all valid."""
     problem = Problem.build(model, measure_scale(model, theta), Penalties(), pi=0, nu=0)
     return fit_from_afar(problem, theta, _EL_ROUNDS)
@@ -65,7 +65,7 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
         ).x
 
 
-def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Fit:
+def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Solution:
     """Fit the trusted moments from every starting point, and return the best fit.
 
     It need not be a solution: where they only weakly identify θ, their EL ratio may fall for
@@ -95,7 +95,7 @@ def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -
 
 def _fit_trusted(
     model: MomentModel, theta: Floats, penalties: Penalties, pi: float, nu: float
-) -> Fit:
+) -> Solution:
     penalized = model.parameters.penalized
     if not model.is_linear:
         free = None if len(model.valid) >= len(penalized) else np.flatnonzero(~penalized)
@@ -114,14 +114,14 @@ def _fit_trusted(
 
 def _fit_sparse(
     model: MomentModel, theta: Floats, penalties: Penalties, pi: float, nu: float
-) -> Fit:
+) -> Solution:
     """Admit parameters generously, drop the small ones, and then admit them strictly.
 
     Strict admission alone misses controls that mask each other. The scale shrinks as the
     parameters that matter enter, so each pass measures it again.
     """
 
-    def refit(theta: Floats, most_leeway: float) -> Fit:
+    def refit(theta: Floats, most_leeway: float) -> Solution:
         scale = measure_scale(model, theta)
         scale = replace(scale, leeway=np.minimum(scale.leeway, most_leeway))
         return fit_from_afar(Problem.build(model, scale, penalties, pi, nu), theta, 5 * _EL_ROUNDS)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pelcli.engine.first_fit import first_fit, thresholded_start
-from pelcli.engine.fit import Fit, fit
+from pelcli.engine.fit import Solution, fit
 from pelcli.engine.guard import Guard
 from pelcli.engine.pilot import find_pilot
 from pelcli.engine.problem import Penalties, Point, Problem
@@ -38,7 +38,7 @@ class GridPoint:
 
     pi: float
     nu: float
-    fit: Fit
+    fit: Solution
     df: int
     bic: float
     valid_excess: float
@@ -46,13 +46,13 @@ class GridPoint:
 
 
 @dataclass(frozen=True)
-class TunedFit:
+class TuningPath:
     """The whole path, the chosen point, and the units and pilot that they rest on."""
 
     grid: list[GridPoint]
     chosen: GridPoint
     scale: Scale
-    pilot: Fit
+    pilot: Solution
 
     @property
     def point(self) -> Point:
@@ -76,14 +76,14 @@ def tune(
     pis: Sequence[float] | None = None,
     nus: Sequence[float] | None = None,
     progress: Progress | None = None,
-) -> TunedFit:
+) -> TuningPath:
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
     pilot = find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
     scale = measure_scale(model, pilot.point.theta)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
         plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)
-        return TunedFit([plain], _choose([plain]), scale, pilot)
+        return TuningPath([plain], _choose([plain]), scale, pilot)
     guard = Guard(model, scale, pilot)
     start, scale = _settle(model, penalties, pilot, scale, guard)
     problem_at = partial(Problem.build, model, scale, penalties)
@@ -109,11 +109,11 @@ def tune(
         grid += [_grid_point(problem_at(factor * u, nu), start, guard) for nu in nu_grid]
         start = _if_converged(grid[-1].fit, start)
     grid.sort(key=lambda each: (each.nu, each.pi))
-    return TunedFit(grid, _choose(grid), scale, pilot)
+    return TuningPath(grid, _choose(grid), scale, pilot)
 
 
 def _settle(
-    model: MomentModel, penalties: Penalties, pilot: Fit, scale: Scale, guard: Guard
+    model: MomentModel, penalties: Penalties, pilot: Solution, scale: Scale, guard: Guard
 ) -> tuple[Point, Scale]:
     """Return the first fit, from which the path starts, and the scale that it then keeps."""
     u, standard = noise_level(model), replace(penalties, standardize=True)
@@ -138,7 +138,7 @@ def _climb(
     return point
 
 
-def _if_converged(result: Fit, otherwise: Point) -> Point:
+def _if_converged(result: Solution, otherwise: Point) -> Point:
     return result.point if result.converged else otherwise
 
 
@@ -148,7 +148,7 @@ def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:
     return _scored(problem, result, excess, bool(excess <= guard.limit))
 
 
-def _scored(problem: Problem, result: Fit, excess: float, passes_guard: bool) -> GridPoint:
+def _scored(problem: Problem, result: Solution, excess: float, passes_guard: bool) -> GridPoint:
     model = problem.model
     estimated = model.parameters.estimated_at(result.point.theta)
     df = int(np.count_nonzero(estimated) + np.count_nonzero(result.point.auxiliary))

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.data.table import Table
 from pelcli.errors import DataError, ModelError, SpecError, counted
 from pelcli.models.linear_iv import set_up_linear
 from pelcli.models.nonlinear_iv import set_up_nonlinear
@@ -16,6 +15,7 @@ from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
 from pelcli.models.sampled import under_sampling
 from pelcli.models.setup import Setup
 from pelcli.models.user_model import set_up_user_model
+from pelcli.reading.table import Table
 from pelcli.spec import models as sections
 from pelcli.spec.schema import Spec
 

@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Indices
-from pelcli.data.design import Design, build_design
-from pelcli.data.rare import absorb_local_controls, controls_in, local_directions, rare_instruments
-from pelcli.data.sample import settle_sample
-from pelcli.data.screening import screen_controls, screen_instruments
-from pelcli.data.table import Table
-from pelcli.data.terms import KEYS, RARE, Use, expand_terms
+from pelcli.design.collinearity import screen_controls, screen_instruments
+from pelcli.design.columns import Design, build_design
+from pelcli.design.rare import (
+    absorb_local_controls,
+    controls_in,
+    local_directions,
+    rare_instruments,
+)
+from pelcli.design.sample import settle_sample
+from pelcli.design.terms import KEYS, RARE, Use, expand_terms
 from pelcli.errors import DataError, Key, SpecError, name_list
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.models.setup import Setup
+from pelcli.reading.table import Table
 from pelcli.spec.models import Interaction, LinearIVSection, NonlinearIVSection, Regression
 from pelcli.spec.schema import Spec
 

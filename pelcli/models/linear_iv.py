@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from pelcli.arrays import Floats
-from pelcli.data.table import Table
-from pelcli.data.terms import Use
+from pelcli.design.terms import Use
 from pelcli.models.instrumented import InstrumentedValues, combine_rows
 from pelcli.models.iv_design import regression_design
 from pelcli.models.protocol import MomentModel, MomentValues
@@ -14,6 +13,7 @@ from pelcli.models.regression import (
     regressor_columns,
 )
 from pelcli.models.setup import Setup
+from pelcli.reading.table import Table
 from pelcli.spec.models import LinearIVSection
 from pelcli.spec.schema import Spec
 

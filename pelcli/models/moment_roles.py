@@ -3,10 +3,10 @@
 import numpy as np
 
 from pelcli.arrays import Indices
-from pelcli.data.names import Names
-from pelcli.data.roles import assign_roles
+from pelcli.design.roles import assign_roles
 from pelcli.errors import Key, SpecError, counted, name_list
 from pelcli.models.protocol import Role
+from pelcli.reading.names import Names
 from pelcli.spec.models import Moments
 
 _REST = "rest"

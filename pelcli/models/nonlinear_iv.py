@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.data.table import Table
 from pelcli.errors import SpecError, suggestion
 from pelcli.models.instrumented import InstrumentedValues
 from pelcli.models.iv_design import Instrumented, instrument_design
@@ -15,6 +14,7 @@ from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsEr
 from pelcli.models.regression import instrument_map
 from pelcli.models.setup import Setup
 from pelcli.models.units import LinearMap, Units
+from pelcli.reading.table import Table
 from pelcli.spec.expressions import Expression, parse_expression
 from pelcli.spec.models import NonlinearIVSection
 from pelcli.spec.schema import Spec

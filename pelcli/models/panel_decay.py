@@ -12,10 +12,8 @@ import numpy as np
 from scipy.special import expit
 
 from pelcli.arrays import Floats, Indices
-from pelcli.data.names import natural_order
-from pelcli.data.roles import assign_roles
-from pelcli.data.sample import settle_sample
-from pelcli.data.table import Table
+from pelcli.design.roles import assign_roles
+from pelcli.design.sample import settle_sample
 from pelcli.errors import SpecError
 from pelcli.models.dense import DenseArray
 from pelcli.models.moment_roles import resolve_moments
@@ -23,6 +21,8 @@ from pelcli.models.parameters import merge_parameters
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.setup import Setup
 from pelcli.models.units import Units
+from pelcli.reading.names import natural_order
+from pelcli.reading.table import Table
 from pelcli.spec.models import PanelDecaySection, Parameter
 from pelcli.spec.schema import Spec
 

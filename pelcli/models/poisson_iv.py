@@ -3,8 +3,7 @@
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.data.table import Table
-from pelcli.data.terms import KEYS, Use
+from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError
 from pelcli.models.instrumented import combine_rows
 from pelcli.models.iv_design import regression_design
@@ -15,6 +14,7 @@ from pelcli.models.regression import (
     regressor_columns,
 )
 from pelcli.models.setup import Setup
+from pelcli.reading.table import Table
 from pelcli.spec.models import PoissonIVSection
 from pelcli.spec.schema import Spec
 

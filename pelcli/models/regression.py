@@ -3,8 +3,8 @@
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, checked_inverse, solve_semidefinite
-from pelcli.data.design import Design
-from pelcli.data.terms import KEYS, Use
+from pelcli.design.columns import Design
+from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, name_list
 from pelcli.models.protocol import Parameters
 from pelcli.models.units import LinearMap, Units

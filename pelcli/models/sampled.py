@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pelcli.arrays import EVERY, Floats, Indices, blocks
-from pelcli.data.sampling import Sampling
+from pelcli.design.sample import Sampling
 from pelcli.models.dense import DenseArray
 from pelcli.models.protocol import MomentModel, MomentValues
 

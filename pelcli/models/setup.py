@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pelcli.arrays import Floats
-from pelcli.data.design import Design
-from pelcli.data.sampling import Sampling
+from pelcli.design.columns import Design
+from pelcli.design.sample import Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.data.table import Table
 from pelcli.errors import ModelError, PelError, SpecError, suggestion
 from pelcli.models.registry import Registered, UserFunction
+from pelcli.reading.table import Table
 
 
 class Columns(Mapping[str, Floats]):

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, largest
-from pelcli.data.sample import settle_sample
-from pelcli.data.table import Table
+from pelcli.design.sample import settle_sample
 from pelcli.errors import ModelError
 from pelcli.models.dense import DenseArray
 from pelcli.models.moment_roles import resolve_moments
@@ -18,6 +17,7 @@ from pelcli.models.registry import find_model
 from pelcli.models.setup import Setup
 from pelcli.models.units import Units
 from pelcli.models.user_functions import UserFunctions
+from pelcli.reading.table import Table
 from pelcli.spec.models import RegisteredSection
 from pelcli.spec.schema import Spec
 

@@ -1,1 +1,1 @@
-"""The result object, its files, and its views."""
+"""The result object, its tables and its files. No rendering."""

@@ -8,20 +8,26 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pelcli.data.table import Table
-from pelcli.engine.tuning import TunedFit
-from pelcli.inference.analysis import Analysis
+from pelcli.diagnostics.tuning import tuning_warnings
+from pelcli.engine.tuning import TuningPath
+from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
+from pelcli.reading.table import Table
 from pelcli.results import tables
+from pelcli.results.analysis import Analysis
 from pelcli.results.formats import FORMAT_VERSION
 from pelcli.results.result import Result
-from pelcli.results.tuning_warnings import tuning_warnings
 from pelcli.spec.schema import Spec
 from pelcli.version import __version__
 
 
 def assemble(
-    spec: Spec, table: Table, setup: Setup, tuned: TunedFit, analysis: Analysis, inputs: list[Path]
+    spec: Spec,
+    table: Table,
+    setup: Setup,
+    tuned: TuningPath,
+    analysis: Analysis,
+    inputs: list[Path],
 ) -> Result:
     model, levels = setup.model, spec.inference.levels
     content = {
@@ -45,6 +51,27 @@ def assemble(
     return Result(content, inputs)
 
 
+def describe_model(spec: Spec, table: Table, setup: Setup) -> dict[str, Any]:
+    """Return the content of check.json."""
+    model, parameters = setup.model, setup.model.parameters
+    roles = np.where(parameters.penalized, "penalized", "free")
+    return sample_record(table, setup) | {
+        "terms": [
+            *(
+                {"kind": "parameter", "name": name, "role": role}
+                for name, role in zip(parameters.names, roles, strict=True)
+            ),
+            *(
+                {"kind": "moment", "name": name, "role": Role(role).name.lower()}
+                for name, role in zip(model.moment_names, model.roles, strict=True)
+            ),
+        ],
+        "jacobian_error": setup.starting_jacobian_error,
+        "warnings": table.notes,
+        "spec": resolved_spec(spec, setup),
+    }
+
+
 def sample_record(table: Table, setup: Setup) -> dict[str, Any]:
     clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
     counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
@@ -52,7 +79,7 @@ def sample_record(table: Table, setup: Setup) -> dict[str, Any]:
 
 
 def _penalized(analysis: Analysis) -> dict[str, list[str]]:
-    parameters, theta = analysis.fitted.model.parameters, analysis.fitted.point.theta
+    parameters, theta = analysis.estimation.model.parameters, analysis.estimation.point.theta
     names = np.array(parameters.names)
     return {
         "kept": names[parameters.penalized & (theta != 0)].tolist(),

@@ -74,11 +74,9 @@ class Result:
         return frame.astype(dict.fromkeys(untyped, float))
 
     def __str__(self) -> str:
-        from pelcli.results.terminal import result_view
-        from pelcli.results.text import as_text
+        from pelcli.report.terminal import result_text
 
-        warnings = "".join(f"\nwarning: {warning}" for warning in self.warnings)
-        return as_text(result_view(self.to_dict())) + warnings
+        return result_text(self.to_dict())
 
     __repr__ = __str__
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from pelcli.arrays import Floats
-from pelcli.engine.tuning import TunedFit
-from pelcli.inference.analysis import Analysis
-from pelcli.inference.estimates import Estimates
-from pelcli.inference.validity import holm, normal_p_values
+from pelcli.diagnostics.each_moment import holm, normal_p_values
+from pelcli.engine.tuning import TuningPath
+from pelcli.estimators.estimates import Estimates
+from pelcli.estimators.methods import CAVEATS, LABELS
 from pelcli.models.protocol import MomentModel, Role
+from pelcli.results.analysis import Analysis
 from pelcli.results.formats import Columns
-from pelcli.results.methods import CAVEATS, LABELS
 
 _INTERVAL_COLUMNS = [
     "parameter",
@@ -67,8 +67,8 @@ def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
 
 
 def moments_table(analysis: Analysis, level: float) -> Columns:
-    fitted = analysis.fitted
-    model, point = fitted.model, fitted.point
+    estimation = analysis.estimation
+    model, point = estimation.model, estimation.point
     unit = model.units.moments.factor
     multipliers = model.units.user_multipliers(point.multipliers)
     tested, std_errors = np.full((2, model.n_moments), np.nan)
@@ -84,8 +84,8 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
             # Adding zero turns -0.0 into 0.0.
             "xi": point.auxiliary * unit + 0.0,
             "multiplier": multipliers + 0.0,
-            "scale": fitted.scale.moments * fitted.scale.leeway * unit
-            if fitted.standardized
+            "scale": estimation.scale.moments * estimation.scale.leeway * unit
+            if estimation.standardized
             else np.ones_like(unit),
             "xi_estimate": tested,
             "std_error": std_errors,
@@ -95,7 +95,7 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
     )
 
 
-def tuning_table(model: MomentModel, tuned: TunedFit) -> Columns:
+def tuning_table(model: MomentModel, tuned: TuningPath) -> Columns:
     rows = []
     for each in tuned.grid:
         fit, uncertain = each.fit, model.uncertain
@@ -118,7 +118,9 @@ def tuning_table(model: MomentModel, tuned: TunedFit) -> Columns:
     return Columns({key: [row[key] for row in rows] for key in rows[0]})
 
 
-def path_records(model: MomentModel, tuned: TunedFit, focus: Sequence[str]) -> list[dict[str, Any]]:
+def path_records(
+    model: MomentModel, tuned: TuningPath, focus: Sequence[str]
+) -> list[dict[str, Any]]:
     """Return the PEL estimate of each focus parameter at each grid point that converged."""
     positions = {name: model.parameters.names.index(name) for name in focus}
     return [

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from pelcli.arrays import Floats
-from pelcli.data.memory import require_memory
+from pelcli.reading.memory import require_memory
 from pelcli.spec.designs import SEVERITIES, LinearDesign, PanelDesign
 
 _SLOPE = 0.5

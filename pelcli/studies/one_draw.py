@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.data.sampling import Sampling
+from pelcli.design.sample import Sampling
 from pelcli.errors import DataError, FitError, ModelError
-from pelcli.inference.analysis import Analysis, analyze
-from pelcli.inference.chi_square import chi_square_test
-from pelcli.inference.estimates import Estimates, WithheldError
-from pelcli.inference.linear_system import LinearSystem
-from pelcli.inference.ppel import Projector
-from pelcli.inference.regions import el_statistic, wald_statistic
-from pelcli.inference.targets import Positions, Targets
-from pelcli.inference.two_stage import two_stage
-from pelcli.inference.variance import Variance
+from pelcli.estimators.chi_square import chi_square_test
+from pelcli.estimators.estimates import Estimates, WithheldError
+from pelcli.estimators.linear_system import LinearSystem
+from pelcli.estimators.ppel import Projector
+from pelcli.estimators.regions import el_statistic, wald_statistic
+from pelcli.estimators.targets import Positions, Targets
+from pelcli.estimators.two_stage import two_stage
+from pelcli.estimators.variance import Variance
 from pelcli.pipeline import fit_path, open_job, prepare
+from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
 from pelcli.spec.study import StudySpec
 from pelcli.studies.designs import Draw, draw
@@ -99,7 +99,9 @@ def _joint_tests(
     """Test the true values: a region covers them exactly when its test does not reject."""
     truth = np.array([drawn.truth[name] for name in group])
     try:
-        estimate = Projector(analysis.fitted, study.inference.zeta).estimate(list(group.values()))
+        estimate = Projector(analysis.estimation, study.inference.zeta).estimate(
+            list(group.values())
+        )
         statistics = {
             "ppel_wald": wald_statistic(estimate, truth),
             "ppel_el_ratio": el_statistic(estimate, truth),

@@ -1,1 +1,0 @@
-"""From files to a clean table, and from the table to the columns of a design."""

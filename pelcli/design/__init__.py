@@ -1,0 +1,1 @@
+"""A table to arrays: terms, roles, the sample, fixed effects and collinearity. No files."""

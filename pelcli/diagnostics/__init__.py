@@ -1,0 +1,1 @@
+"""One file for each question about the moments and the fit."""

@@ -1,0 +1,145 @@
+"""Checks of the valid moments, on which everything rests.
+
+A check that does not apply, or cannot be computed, is recorded as {"withheld": reason}.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
+from pelcli.diagnostics.overidentification import split_distance
+from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
+from pelcli.estimators.chi_square import chi_square_test
+from pelcli.estimators.el import ValidEL
+from pelcli.estimators.estimates import WithheldError
+from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.linear_system import LinearSystem
+
+Record = dict[str, Any]
+_SIZE = 0.05
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """`first_step` is a consistent θ from the trusted moments: 2SLS where there is one."""
+
+    estimation: Estimation
+    system: LinearSystem | None
+    valid_el: ValidEL | None
+    first_step: Floats
+    levels: list[float]
+
+    def records(self) -> Record:
+        checks: dict[str, Callable[[], Any]] = {
+            "first_stage": self._first_stage,
+            "anderson_rubin": partial(self._anderson_rubin, robust=False),
+            "anderson_rubin_robust": partial(self._anderson_rubin, robust=True),
+            "hansen_j": self._hansen_j,
+            "el_overidentification": self._el_overidentification,
+            "agreement": self._agreement,
+        }
+        records = {}
+        for name, check in checks.items():
+            try:
+                records[name] = check()
+            except WithheldError as reason:
+                records[name] = {"withheld": str(reason)}
+            except np.linalg.LinAlgError:
+                records[name] = {"withheld": "its covariance matrix is singular"}
+        return records
+
+    @cached_property
+    def _form(self) -> ReducedForm:
+        if self.system is None or not len(self.system.endogenous):
+            raise WithheldError("the model lists no endogenous regressor")
+        return ReducedForm.of(self.system)
+
+    def _first_stage(self) -> Record:
+        names = self.estimation.model.parameters.names[: self._form.n_endogenous]
+        return {
+            "regressors": [
+                {"parameter": name} | first_stage(self._form, at) for at, name in enumerate(names)
+            ]
+        }
+
+    def _anderson_rubin(self, robust: bool) -> Record:
+        form, model, system = self._form, self.estimation.model, self.system
+        if system is None or not model.is_linear:
+            raise WithheldError("it needs a linear model")
+        if robust and system.classical:
+            raise WithheldError("the spec asks for classical variances")
+        if robust and form.n_endogenous > 1:
+            raise WithheldError("it needs a single endogenous regressor")
+        if not robust and not system.has_plain_rows:
+            raise WithheldError("it does not allow for clusters, weights or serial correlation")
+        sets = [
+            {"parameter": model.parameters.names[at], "level": level}
+            | (robust_set(form, level) if robust else classical_set(form, at, level))
+            .scaled(model.units.parameters.factor[at])
+            .record()
+            for at in range(form.n_endogenous)
+            for level in self.levels
+        ]
+        return {"sets": sets}
+
+    def _surplus(self) -> int:
+        surplus = len(self.estimation.trusted) - len(self.estimation.estimated)
+        if surplus <= 0:
+            raise WithheldError("the valid moments just identify the model, and cannot be tested")
+        return surplus
+
+    def _hansen_j(self) -> Record:
+        surplus = self._surplus()
+        return chi_square_test(split_distance(self.estimation, self.first_step)[0], surplus)
+
+    def _el_overidentification(self) -> Record:
+        surplus = self._surplus()
+        if self.estimation.variance.lags:
+            raise WithheldError("an EL ratio does not allow for serial correlation")
+        if self.valid_el is None:
+            raise WithheldError("EL on the valid moments has no solution")
+        return chi_square_test(self.valid_el.el_ratio, surplus)
+
+    def _agreement(self) -> Record:
+        """Test PEL's θ with the valid moments. It is conservative, since PEL used them too."""
+        estimation = self.estimation
+        if len(estimation.trusted) == estimation.model.n_moments:
+            raise WithheldError("PEL used only the valid moments")
+        # The controls' coefficients follow the endogenous ones, and add no freedom.
+        df = len(self.system.endogenous) if self.system else 0
+        return chi_square_test(
+            split_distance(estimation, estimation.point.theta)[1], df or len(estimation.estimated)
+        )
+
+
+def diagnostic_warnings(records: Record) -> list[str]:
+    warnings = [
+        f"The valid instruments are weak for {row['parameter']} (effective F = "
+        f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
+        "and every Wald interval may mislead. Report the Anderson-Rubin set."
+        for row in records["first_stage"].get("regressors", [])
+        if row["effective_f"] < WEAK_F
+    ]
+    if (p_value := records["hansen_j"].get("p_value", 1)) < _SIZE:
+        warnings.append(
+            f"The valid moments fail their over-identification test (p = {p_value:.2g}). Some may "
+            "be invalid; move the doubtful ones to 'uncertain'."
+        )
+    if (p_value := records["agreement"].get("p_value", 1)) < _SIZE:
+        warnings.append(
+            f"The PEL estimate disagrees with the valid moments (p = {p_value:.2g}). Invalid "
+            "moments may have been kept: rely on PPEL, and not on PEL or the refit."
+        )
+    sets = [
+        row
+        for name in ("anderson_rubin", "anderson_rubin_robust")
+        for row in records[name].get("sets", [])
+    ]
+    if any(row["shape"].startswith("unbounded") for row in sets):
+        warnings.append("An Anderson-Rubin set is unbounded. Its infinite ends are written null.")
+    return warnings

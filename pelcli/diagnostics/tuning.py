@@ -1,0 +1,42 @@
+"""What the user should know about how the tuning went."""
+
+import numpy as np
+
+from pelcli.engine.tuning import TuningPath
+from pelcli.errors import counted
+from pelcli.models.protocol import MomentModel
+from pelcli.spec.schema import Tuning
+
+
+def tuning_warnings(model: MomentModel, tuned: TuningPath, tuning: Tuning) -> list[str]:
+    chosen, warnings = tuned.chosen, []
+    if not chosen.passes_guard:
+        warnings.append(
+            "DO NOT TRUST THIS FIT: the valid moments reject the PEL estimate at every grid "
+            "point, so invalid moments have probably captured it. Use tuning.pi: auto, or add "
+            "smaller values of π."
+        )
+    if failed := sum(not each.fit.converged for each in tuned.grid):
+        warnings.append(
+            f"{counted(failed, 'grid point')} of {len(tuned.grid):,} did not converge and could "
+            "not be chosen. The tuning table marks them, and gives them no BIC."
+        )
+    barred = sum(each.fit.converged and not each.passes_guard for each in tuned.grid)
+    if barred and chosen.passes_guard:
+        warnings.append(
+            f"{counted(barred, 'grid point')} of {len(tuned.grid):,} could not be chosen, because "
+            "the valid moments reject the estimate there. The uncertain moments pull it away."
+        )
+    nus = {each.nu for each in tuned.grid}
+    if len(nus) > 1 and chosen.nu == max(nus):
+        warnings.append(
+            "The largest ν on the grid won. The BIC nearly always prefers it, because a large ν "
+            "switches the uncertain moments off and calls them valid. Prefer tuning.nu: auto."
+        )
+    idle = len(model.uncertain) and not np.any(tuned.point.multipliers[model.uncertain])
+    if idle and tuning.nu != "auto":
+        warnings.append(
+            "No uncertain moment binds, so PEL equals EL on the valid moments. A ν this large may "
+            "keep moments as valid without testing them; try tuning.nu: auto."
+        )
+    return warnings

@@ -1,0 +1,247 @@
+"""Projected PEL (the paper's section 5), for any few entries of ψ = (θ, ξ).
+
+A target is a position in ψ: parameter l is l, and moment k's ξ is p + k.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pelcli.arrays import Floats
+from pelcli.estimators.estimates import Estimates, WithheldError, attempting
+from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.targets import Positions
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
+from pelcli.models.units import Units
+
+_MAX_STEPS = 50
+
+
+@dataclass(frozen=True)
+class ProjectedMoments:
+    """The m functions A h_i(ψ), as the m targets move and the rest of ψ stays at its estimate.
+
+    A point is the targets' values in the user's units. One unit of each moves θ and ξ by a
+    column of `theta_steps` and of `auxiliary_steps`.
+    """
+
+    estimation: Estimation
+    rows: Floats
+    pel_values: Floats
+    theta_steps: Floats
+    auxiliary_steps: Floats
+
+    def values_at(self, point: Floats) -> MomentValues:
+        model = self.estimation.model
+        theta = self.estimation.point.theta + self.theta_steps @ (point - self.pel_values)
+        if (theta < model.parameters.lower).any() or (theta > model.parameters.upper).any():
+            raise NonFiniteMomentsError
+        return model.at(theta)
+
+    def series(self, point: Floats, values: MomentValues) -> Floats:
+        """Return the (m, n) projected moments, given the model's `values` at the point."""
+        auxiliary = self.estimation.point.auxiliary + self.auxiliary_steps @ (
+            point - self.pel_values
+        )
+        return np.array([values.combine(row) - row @ auxiliary for row in self.rows])
+
+    def slope(self, values: MomentValues) -> Floats:
+        """Return the m x m derivative of their mean."""
+        model = self.estimation.model
+        if model.is_linear:
+            gradients = self.rows @ self.estimation.jacobian
+        else:
+            gradients = np.array([values.gradient(model.equal_weights, row) for row in self.rows])
+        return gradients @ self.theta_steps - self.rows @ self.auxiliary_steps
+
+
+@dataclass(frozen=True)
+class ProjectedEstimate:
+    """The root of the projected moments, with its sandwich covariance."""
+
+    moments: ProjectedMoments
+    values: Floats
+    covariance: Floats
+
+
+class Projector:
+    """Solves the linear programs for one fit and one ζ, each target's only once."""
+
+    def __init__(self, estimation: Estimation, zeta: float):
+        model = estimation.model
+        self._fitted = estimation
+        self._frame = model.units
+        if estimation.standardized:
+            self._frame = Units.scaling(
+                1 / estimation.scale.parameters, 1 / estimation.scale.moments
+            )
+        self._from_frame = self._frame.parameters.inverse()
+        self._jacobian = self._from_frame.transposed()(self._frame.moments(estimation.jacobian).T).T
+        self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
+        self._per_auxiliary = model.units.moments.factor / estimation.residual_share
+        self._rows: dict[int, Floats] = {}
+        self.zeta = zeta
+        self.slack = self.highest_slack = zeta * self._rate
+
+    def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
+        """Estimate the targets jointly, or raise WithheldError."""
+        model, point = self._fitted.model, self._fitted.point
+        directions = np.array([self._direction(target) for target in targets])
+        steps = np.linalg.solve(directions @ directions.T, directions).T
+        user = np.append(model.units.user_theta(point.theta), self._per_auxiliary * point.auxiliary)
+        moments = ProjectedMoments(
+            self._fitted,
+            rows=np.array([self._row(target) for target in targets]),
+            pel_values=user[list(targets)],
+            theta_steps=self._from_frame(steps[: model.n_parameters]),
+            auxiliary_steps=steps[model.n_parameters :] / self._frame.moments.factor[:, None],
+        )
+        return _solve(moments)
+
+    def _direction(self, target: int) -> Floats:
+        """Return the gradient of the user's target in the frame's ψ.
+
+        Only the intercept has more than one entry, because centring mixes the slopes into it.
+        """
+        model = self._fitted.model
+        direction = np.zeros(model.n_parameters + model.n_moments)
+        if target < model.n_parameters:
+            row = model.units.parameters.row(target)
+            direction[: model.n_parameters] = self._from_frame.transposed()(row)
+        else:
+            moment = target - model.n_parameters
+            direction[target] = self._per_auxiliary[moment] / self._frame.moments.factor[moment]
+        return direction
+
+    def _row(self, target: int) -> Floats:
+        if target not in self._rows:
+            direction = self._direction(target)
+            direction /= np.linalg.norm(direction)
+            slack = self.slack
+            while (row := self._combination(direction, slack)) is None:
+                slack = max(2 * slack, 1e-4)
+                self.highest_slack = max(self.highest_slack, slack)
+            if not row.any():
+                raise WithheldError(f"a slack of {slack:.2g} leaves no moment in its projection")
+            self._rows[target] = self._frame.moments.transposed()(row)
+        return self._rows[target]
+
+    def _combination(self, direction: Floats, slack: float) -> Floats | None:
+        """Solve the program, imposing the row of a parameter at zero only where it matters.
+
+        With more of those than observations, imposing them all is infeasible or buys only
+        variance. So one joins when the combination depends on it by more than sampling noise.
+        """
+        model, scale = self._fitted.model, self._fitted.scale
+        on_theta, on_auxiliary = direction[: model.n_parameters], direction[model.n_parameters :]
+        imposed = model.parameters.estimated_at(self._fitted.point.theta)
+        imposed[np.abs(on_theta).argmax()] |= on_theta.any()
+        while True:
+            # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
+            room = np.where(model.roles == Role.UNCERTAIN, slack, np.inf)
+            # Free of its own row, a control's moment would be picked as an instrument wherever
+            # it fits the endogenous regressor by chance.
+            idle = scale.own_moment[~imposed]
+            room[idle[idle >= 0]] = 0.0
+            wanted = on_theta[imposed]
+            row = sparsest_combination(
+                self._jacobian[:, imposed],
+                wanted - slack,
+                wanted + slack,
+                -on_auxiliary - room,
+                room - on_auxiliary,
+            )
+            if row is None or imposed.all():
+                return row
+            spread = self._fitted.values.combine(self._frame.moments.transposed()(row)).std()
+            noise = self._rate * spread / (scale.parameters * self._frame.parameters.factor)
+            joining = ~imposed & (
+                np.abs(row @ self._jacobian - on_theta) > np.maximum(noise, slack)
+            )
+            if not joining.any():
+                return row
+            imposed |= joining
+
+
+def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
+    """Find the root nearest the PEL estimate by damped Newton steps."""
+    point, values = moments.pel_values, moments.estimation.values
+    series = moments.series(point, values)
+    spread, inverse = np.sqrt((series**2).mean(axis=1)), None
+    for _ in range(_MAX_STEPS):
+        means = series.mean(axis=1)
+        distance = np.linalg.norm(means / spread)
+        try:
+            if inverse is None or not moments.estimation.model.is_linear:
+                inverse = np.linalg.inv(moments.slope(values))
+        except (np.linalg.LinAlgError, NonFiniteMomentsError):
+            raise WithheldError("its projected moments do not depend on it") from None
+        if distance < 1e-9:
+            covariance = inverse @ moments.estimation.variance.matrix(series) @ inverse.T
+            return ProjectedEstimate(
+                moments, point, covariance * moments.estimation.selection_inflation
+            )
+        for halvings in range(30):
+            trial = point - 0.5**halvings * (inverse @ means)
+            try:
+                values = moments.values_at(trial)
+            except NonFiniteMomentsError:
+                continue
+            series = moments.series(trial, values)
+            if np.linalg.norm(series.mean(axis=1) / spread) < distance:
+                point = trial
+                break
+        else:
+            break
+    raise WithheldError("its projected moments have no root near the PEL estimate")
+
+
+def sparsest_combination(
+    jacobian: Floats, low: Floats, high: Floats, least: Floats, most: Floats
+) -> Floats | None:
+    """Minimize |a|₁ subject to low ≤ jacobian'a ≤ high and least ≤ a ≤ most.
+
+    Return None if no a satisfies them.
+    """
+    import highspy
+
+    # With a = plus - minus, both at least zero, |a|₁ is linear. Each is a dense column.
+    n_rows, n_columns = jacobian.shape[1], 2 * len(jacobian)
+    solver = highspy.Highs()
+    solver.silent()
+    solver.setOptionValue("presolve", "off")
+    solver.setOptionValue("solver", "simplex")
+    # On a nearly infeasible program the simplex method can wander for hours.
+    solver.setOptionValue("simplex_iteration_limit", 1000 + 20 * n_rows)
+    solver.addRows(
+        n_rows, low, high, 0, np.zeros(n_rows, np.int32), np.zeros(0, np.int32), np.zeros(0)
+    )
+    solver.addCols(
+        n_columns,
+        np.ones(n_columns),
+        np.maximum(np.concatenate([least, -most]), 0),
+        np.maximum(np.concatenate([most, -least]), 0),
+        n_columns * n_rows,
+        np.arange(n_columns, dtype=np.int32) * n_rows,
+        np.tile(np.arange(n_rows, dtype=np.int32), n_columns),
+        np.concatenate([jacobian, -jacobian]).ravel(),
+    )
+    solver.run()
+    status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
+    if status in (statuses.kInfeasible, statuses.kIterationLimit):
+        return None
+    if status != statuses.kOptimal or solver.getNumCol() != n_columns:
+        raise WithheldError("its linear program could not be solved; try standardize: true")
+    plus, minus = np.reshape(solver.getSolution().col_value, (2, -1))
+    return plus - minus
+
+
+def ppel_estimates(projector: Projector, targets: Positions, warnings: list[str]) -> Estimates:
+    """Estimate each target by itself."""
+    values, variances = np.full((2, len(targets)), np.nan)
+    for position, (name, target) in enumerate(targets.items()):
+        with attempting(f"PPEL for {name} at ζ = {projector.zeta:g}", warnings):
+            estimate = projector.estimate([target])
+            values[position], variances[position] = estimate.values[0], estimate.covariance[0, 0]
+    return Estimates(list(targets), values, np.sqrt(variances))

@@ -1,0 +1,93 @@
+"""From the names in a spec to positions in ψ = (θ, ξ)."""
+
+from dataclasses import dataclass
+
+from pelcli import limits
+from pelcli.errors import Key, SpecError, suggestion
+from pelcli.models.protocol import MomentModel
+from pelcli.models.setup import Setup
+from pelcli.reading.names import Names
+from pelcli.spec.schema import Inference
+
+Positions = dict[str, int]
+# Each target costs a linear program, and nobody reads a hundred fixed effects.
+_MOST_DUMMIES = 30
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The targets that get an interval each, and the sets that get a joint region."""
+
+    single: Positions
+    joint: list[Positions]
+
+
+def resolve_targets(section: Inference, setup: Setup, notes: list[str]) -> Targets:
+    model, skipped = setup.model, set(setup.absorbed)
+    if section.targets is None and len(dummies := set(setup.dummies) - skipped) > _MOST_DUMMIES:
+        skipped |= dummies
+        notes.append(
+            f"The {len(dummies):,} dummy controls have no PPEL interval unless inference.targets "
+            "lists them."
+        )
+    default = {
+        name: index
+        for index, name in enumerate(model.parameters.names)
+        if not model.parameters.penalized[index] and name not in skipped
+    }
+    if section.targets is None and not (section.joint or section.hypothesis or section.el_ratio):
+        return Targets(default, [])
+    finder = _Finder(model)
+    single = (
+        default
+        if section.targets is None
+        else finder.find(section.targets, ("inference", "targets"))
+    )
+    joint = [
+        finder.find(names, ("inference", "joint", index))
+        for index, names in enumerate(section.joint)
+    ]
+    for index, group in enumerate(joint):
+        if len(group) > limits.JOINT_TARGETS:
+            raise SpecError(
+                f"this set has {len(group):,} targets, and the limit is {limits.JOINT_TARGETS}. "
+                "List fewer.",
+                ("inference", "joint", index),
+            )
+    if lost := [name for group in (single, *joint) for name in group if name in setup.absorbed]:
+        raise SpecError(
+            f"'{lost[0]}' concerns a single row or cluster, and has no interval. Remove it.",
+            ("inference",),
+        )
+    tested = [name for group in joint for name in group] + list(single) * section.el_ratio
+    for name in section.hypothesis:
+        if name not in tested:
+            raise SpecError(
+                f"'{name}' is in no set under inference.joint. {suggestion(name, tested)}",
+                ("inference", "hypothesis", name),
+            )
+    if section.el_ratio:
+        joint += [{name: at} for name, at in single.items() if {name: at} not in joint]
+    return Targets(single, joint)
+
+
+class _Finder:
+    def __init__(self, model: MomentModel):
+        self._model = model
+        self._parameters = Names(model.parameters.names, "parameter", "the model")
+        uncertain = [model.moment_names[index] for index in model.uncertain]
+        self._moments = Names(uncertain, "uncertain moment", "the model")
+
+    def find(self, entries: list[str], key: Key) -> Positions:
+        found = {}
+        for entry in entries:
+            if entry.startswith("xi[") and entry.endswith("]") and entry not in self._parameters:
+                for name in self._moments.expand(entry[3:-1], key):
+                    index = self._moments.position(name, key)
+                    position = self._model.n_parameters + int(self._model.uncertain[index])
+                    found[f"xi[{self._moments.all[index]}]"] = position
+            else:
+                for name in self._parameters.expand(entry, key):
+                    position = self._parameters.position(name, key)
+                    found[self._model.parameters.names[position]] = position
+        return found

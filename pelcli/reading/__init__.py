@@ -1,0 +1,1 @@
+"""Bytes to a clean table: formats, layout, cells and expressions. No statistics."""

@@ -1,0 +1,236 @@
+"""The user's data as numbers and labels, over the rows still in the sample."""
+
+import copy
+import hashlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pelcli.arrays import Floats, Indices, Mask
+from pelcli.errors import DataError, Key, SpecError, counted, name_list, suggestion
+from pelcli.reading.cells import CellError, Conventions, Labels, label_text, to_labels, to_numbers
+from pelcli.reading.names import Names
+from pelcli.reading.source import RawColumn, Source
+from pelcli.spec.expressions import Expression, parse_expression
+from pelcli.spec.schema import Data
+
+_WHERE = ("data", "where")
+
+
+class Table:
+    """Columns are read when first needed, so a fault in an unused column or row does no harm."""
+
+    def __init__(self, source: Source, options: Data):
+        self.source = source
+        self.names = Names(source.headers, "column", source.name)
+        self.notes = list(source.notes)
+        self.n_dropped = 0
+        self.n_filtered = 0
+        self._conventions = Conventions.of(
+            source.decimal, options.decimal, options.missing, options.not_missing
+        )
+        self._rows: Indices | None = None
+        self._raw: dict[int, RawColumn] = {}
+        self._numbers: dict[int, Floats] = {}
+        self._labels: dict[int, Labels] = {}
+        self._derived: dict[int, Expression] = {}
+        for name, text in options.derive.items():
+            self._define(name, text)
+        if options.where:
+            self._filter(options.where)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.source.row_numbers if self._rows is None else self._rows)
+
+    def load(self, names: Iterable[str]) -> None:
+        """Read several columns, and those that they derive from, in one pass over the file."""
+        positions = {self.names.position(name) for name in names}
+        for derived in reversed(self._derived):
+            if derived in positions:
+                positions.update(map(self.names.position, self._derived[derived].names))
+        if wanted := sorted(positions - self._raw.keys() - self._derived.keys()):
+            self._raw.update(zip(wanted, self.source.read(wanted), strict=True))
+
+    def numeric(self, name: str) -> Floats:
+        """Return a column as finite numbers, with NaN for missing."""
+        position = self.names.position(name)
+        if position not in self._numbers:
+            with self._naming_the_cell(name):
+                values = to_numbers(self._column(position), self._conventions_of(position))
+                if np.isinf(values).any():
+                    raise CellError(
+                        int(np.isinf(values).argmax()),
+                        "the value is infinite. Correct it, or leave the row out with data.where",
+                    )
+            self._numbers[position] = values
+        return self._numbers[position]
+
+    def labels(self, name: str) -> Labels:
+        """Return a column as categories."""
+        position = self.names.position(name)
+        if position not in self._labels:
+            with self._naming_the_cell(name):
+                labels = to_labels(self._column(position), self._conventions_of(position))
+            if labels.na_among_words:
+                self.notes.append(
+                    f"In column '{name}', NA was read as missing. If it is a category, list it "
+                    "under data.not_missing."
+                )
+            named = (
+                self.source.value_labels.get(self.source.headers[position], {})
+                if position in self._raw
+                else {}
+            )
+            self._labels[position] = labels.renamed(named)
+        return self._labels[position]
+
+    def equals(self, name: str, text: str) -> Floats:
+        """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""
+        labels, wanted = self.labels(name), label_text(text)
+        if wanted not in labels.levels:
+            self.notes.append(
+                f"Column '{name}' never holds '{text}'. {suggestion(text, labels.levels)}"
+            )
+        matches = np.array([*(level == wanted for level in labels.levels), np.nan])
+        return matches[labels.codes]
+
+    def missing(self, name: str) -> Floats:
+        try:
+            return np.isnan(self.numeric(name)).astype(float)
+        except DataError:
+            return (self.labels(name).codes < 0).astype(float)
+
+    def drop_incomplete(self, numeric: Iterable[str], labelled: Iterable[str] = ()) -> None:
+        """Apply the one missing-row rule: keep the rows that have every column used."""
+        numeric, labelled = list(numeric), list(labelled)
+        self.load(numeric + labelled)
+        incomplete, gaps = np.zeros(self.n_rows, dtype=bool), {}
+        for at, name in enumerate(numeric + labelled):
+            absent = (
+                np.isnan(self.numeric(name)) if at < len(numeric) else self.labels(name).codes < 0
+            )
+            if absent.any():
+                gaps[name] = int(absent.sum())
+                incomplete |= absent
+        worst = name_list(
+            f"{name} ({gaps[name]:,})" for name in sorted(gaps, key=lambda n: -gaps[n])
+        )
+        if incomplete.all():
+            raise DataError(
+                f"Too few rows: {self.source.name} has none with a value in every column used. "
+                + (
+                    f"Leave out the columns with the most missing: {worst}."
+                    if gaps
+                    else "It holds no data."
+                )
+            )
+        if gaps:
+            self.drop(incomplete, f"with missing values: {worst}")
+
+    def drop(self, rows: Mask, reason: str) -> None:
+        self.n_dropped += int(rows.sum())
+        self.notes.append(f"Dropped {counted(int(rows.sum()), 'row')} {reason}.")
+        self._keep(np.flatnonzero(~rows))
+
+    def place(self, position: int) -> str:
+        """Return where a row of the sample is in the file, such as 'line 17'."""
+        row = position if self._rows is None else int(self._rows[position])
+        return f"{self.source.row_word} {self.source.row_numbers[row]}"
+
+    def count_gaps(self) -> int:
+        """Count the places where rows between two kept ones were left out."""
+        return 0 if self._rows is None else int(np.count_nonzero(np.diff(self._rows) > 1))
+
+    def subsample(self, rows: Indices) -> "Table":
+        """Return a table of some rows. It holds the columns read so far, and can be pickled."""
+        part = copy.copy(self)
+        part.source = replace(self.source, read=partial(_from_memory, self._raw))
+        part.notes, part.n_dropped = [], 0
+        part._keep(rows)
+        return part
+
+    def sha256(self) -> str:
+        """Return the digest of the file or, for a DataFrame, of the values used."""
+        if self.source.sha256:
+            return self.source.sha256
+        digest = hashlib.sha256()
+        codes = [(position, labels.codes) for position, labels in self._labels.items()]
+        for position, values in [*self._numbers.items(), *codes]:
+            digest.update(self.names.all[position].encode(errors="replace"))
+            digest.update(np.ascontiguousarray(values).data)
+        return digest.hexdigest()
+
+    def _keep(self, rows: Indices) -> None:
+        self._rows = rows if self._rows is None else self._rows[rows]
+        self._numbers = {position: values[rows] for position, values in self._numbers.items()}
+        self._labels = {position: labels.at(rows) for position, labels in self._labels.items()}
+
+    def _parse(self, text: str, key: Key) -> Expression:
+        expression = parse_expression(text, key)
+        for name in expression.names:
+            self.names.position(name, key)
+        return expression
+
+    def _define(self, name: str, text: str) -> None:
+        key = ("data", "derive", name)
+        if name in self.names:
+            raise SpecError(f"there is already a column '{name}'. Choose another name.", key)
+        self._derived[len(self.names.all)] = self._parse(text, key)
+        self.names.append(name)
+
+    def _filter(self, text: str) -> None:
+        expression = self._parse(text, _WHERE)
+        self.load(expression.names)
+        truth = np.broadcast_to(expression.evaluate(self), self.n_rows)
+        kept = np.flatnonzero(np.abs(truth) > 0)
+        if not len(kept):
+            raise DataError(
+                f"no row of {self.source.name} meets '{text}'. Change the condition.", _WHERE
+            )
+        self.n_filtered = self.n_rows - len(kept)
+        if unknown := int(np.isnan(truth).sum()):
+            self.notes.append(
+                f"data.where left out {counted(unknown, 'row')} where a missing value leaves it "
+                "undecided."
+            )
+        self._keep(kept)
+
+    def _conventions_of(self, position: int) -> Conventions:
+        """A computed value that happens to equal the file's code for missing is not missing."""
+        return Conventions() if position in self._derived else self._conventions
+
+    def _column(self, position: int) -> RawColumn:
+        if position in self._derived:
+            return self._derive(self._derived[position])
+        if position not in self._raw:
+            self.load([self.names.all[position]])
+        column = self._raw[position]
+        return column if self._rows is None else column.take(self._rows)
+
+    def _derive(self, expression: Expression) -> Floats:
+        values = np.broadcast_to(expression.evaluate(self), self.n_rows)
+        if np.isnan(values).any():
+            explained = sum(self.missing(name) for name in expression.names)
+            if (undefined := np.isnan(values) & (explained == 0)).any():
+                raise CellError(
+                    int(undefined.argmax()),
+                    "its expression is undefined there, like the logarithm of a negative number. "
+                    "Leave such rows out with data.where",
+                )
+        return values
+
+    @contextmanager
+    def _naming_the_cell(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            place = f", {self.place(error.position)}" if self.n_rows else ""
+            raise DataError(f"{self.source.name}, column '{name}'{place}: {error}.") from None
+
+
+def _from_memory(columns: dict[int, RawColumn], positions: Iterable[int]) -> list[RawColumn]:
+    return [columns[position] for position in positions]

@@ -1,0 +1,1 @@
+"""The terminal, the page, LaTeX and figures. No statistics."""

@@ -1,0 +1,118 @@
+"""The tables for a paper, as plain text cells. `markup` turns them into LaTeX or Markdown."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from pelcli.estimators.methods import CAVEATS, LABELS
+from pelcli.report import wording
+from pelcli.report.digits import (
+    TEST_HEADERS,
+    Record,
+    estimate_cells,
+    p_value,
+    percent,
+    test_cells,
+)
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The first `labels` columns hold names, and the rest hold numbers."""
+
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+    footer: Sequence[Sequence[str]] = ()
+    notes: Sequence[str] = field(default_factory=list)
+
+
+def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
+    """Give one result a column for each method, or several results a column each of `method`."""
+    if len(results) > 1:
+        columns = [(label, result, method) for label, result in results.items()]
+    else:
+        (result,) = results.values()
+        present = {row["method"] for row in result["estimates"]}
+        shown = dict.fromkeys([method, "refit", "2sls" if "2sls" in present else "el", "pel"])
+        columns = [(LABELS[each], result, each) for each in shown if each in present]
+    found = [
+        {
+            row["parameter"]: row
+            for row in wording.rows_for(result, "estimates")
+            if row["method"] == each
+        }
+        for _, result, each in columns
+    ]
+    rows = []
+    for name in dict.fromkeys(
+        name for column in (found if len(results) > 1 else found[:1]) for name in column
+    ):
+        cells = [_estimate_cells(column.get(name)) for column in found]
+        rows += [
+            [label, *line]
+            for label, line in zip([name, "", ""], zip(*cells, strict=True), strict=True)
+        ]
+
+    levels = " or ".join(
+        dict.fromkeys(percent(wording.first_level(each)) for each in results.values())
+    )
+    source = f"{LABELS[method]} estimates. " * (len(results) > 1)
+    notes = [f"{source}Standard errors are in parentheses, and {levels} intervals in brackets."]
+    notes += dict.fromkeys(CAVEATS[each] for _, _, each in columns if each in CAVEATS)
+    if not all(wording.is_trusted(each) for each in results.values()):
+        notes.append("The valid moments reject a fit shown here; see its warnings.")
+    facts = [_facts(result) for _, result, _ in columns]
+    footer = [
+        [title, *(each.get(title, "") for each in facts)]
+        for title in {key: None for each in facts for key in each}
+    ]
+    return TextTable(["", *(label for label, _, _ in columns)], rows, footer=footer, notes=notes)
+
+
+def _estimate_cells(row: Record | None) -> list[str]:
+    if row is None:
+        return ["", "", ""]
+    estimate, std_error, interval = estimate_cells(row)
+    return (
+        [estimate, f"({std_error})", interval]
+        if row["std_error"] is not None
+        else [estimate, "", ""]
+    )
+
+
+def _facts(result: Record) -> dict[str, str]:
+    facts = {"Observations": f"{result['n_obs']:,}"}
+    if "n_clusters" in result:
+        facts["Clusters"] = f"{result['n_clusters']:,}"
+    facts["Uncertain moments"] = f"{len(wording.uncertain_moments(result)):,}"
+    facts["Rejected"] = f"{len(wording.rejected_moments(result)):,}"
+    if first_stages := result["diagnostics"]["first_stage"].get("regressors"):
+        facts["First-stage F"] = ", ".join(f"{row['effective_f']:.1f}" for row in first_stages)
+    return facts
+
+
+def moments_table(results: Mapping[str, Record]) -> TextTable:
+    """List the uncertain moments: one result's tests, or several results' verdicts."""
+    found = [
+        {row["moment"]: row for row in wording.uncertain_moments(each)} for each in results.values()
+    ]
+    if len(found) == 1:
+        rows = [[name, wording.verdict(row), *test_cells(row)] for name, row in found[0].items()]
+        note = (
+            "ξ is the moment's mean, which is zero if it is valid. Holm's p allows for testing "
+            "them all."
+        )
+        return TextTable(["Moment", "Verdict", *TEST_HEADERS], rows, labels=2, notes=[note])
+    rows = [
+        [
+            name,
+            *(
+                f"{wording.verdict(each[name])} ({p_value(each[name]['p_value'])})"
+                if name in each
+                else ""
+                for each in found
+            ),
+        ]
+        for name in dict.fromkeys(name for each in found for name in each)
+    ]
+    return TextTable(["Moment", *results], rows, notes=["The p-value of ξ = 0 is in parentheses."])

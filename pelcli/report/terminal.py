@@ -1,0 +1,128 @@
+"""A result at a glance. It stays short however many moments there are."""
+
+from collections.abc import Iterator
+
+from rich.console import Group, RenderableType
+
+from pelcli.errors import name_list
+from pelcli.estimators.methods import CAVEATS, LABELS
+from pelcli.report import wording
+from pelcli.report.digits import (
+    ABSENT,
+    TEST_HEADERS,
+    Record,
+    estimate_cells,
+    interval,
+    p_value,
+    percent,
+    test_cells,
+)
+from pelcli.report.text import as_text, grid, literal, paragraph
+
+_MOST_PARAMETERS = 12
+_MOST_FOCUS = 3
+_MOST_REJECTED = 15
+
+
+def result_view(result: Record) -> RenderableType:
+    sections: list[list[RenderableType]] = [[literal(wording.sample_sentence(result), "bold")]]
+    if not wording.is_trusted(result):
+        sections.append([paragraph(wording.DISTRUST, "bold red")])
+    if result["estimates"]:
+        sections += [
+            list(_headline(result)),
+            list(_other_methods(result)),
+            list(_sensitivity(result)),
+        ]
+    if rows := wording.region_rows(result):
+        sections.append([grid(wording.REGION_HEADERS, rows, labels=2)])
+    if kept := wording.penalized_sentence(result):
+        sections.append([paragraph(kept)])
+    sections += [
+        list(_selection(result)),
+        list(_diagnostics(result)),
+        [paragraph(wording.tuning_sentence(result))],
+    ]
+    spaced = [part for section in sections if section for part in (literal(""), *section)]
+    return Group(*spaced[1:])
+
+
+def result_text(result: Record) -> str:
+    """Return the view and the warnings, without colour."""
+    warnings = "".join(f"\nwarning: {warning}" for warning in result["warnings"])
+    return as_text(result_view(result)) + warnings
+
+
+def _rows(result: Record, method: str) -> list[Record]:
+    return [row for row in result["estimates"] if row["method"] == method]
+
+
+def _headline(result: Record) -> Iterator[RenderableType]:
+    first_level = result["spec"]["inference"]["levels"][0]
+    beside = "2sls" if _rows(result, "2sls") else "el"
+    benchmark = {row["parameter"]: row for row in _rows(result, beside)}
+    names = list(dict.fromkeys(row["parameter"] for row in _rows(result, "ppel")))
+    lines = []
+    for row in _rows(result, "ppel"):
+        name, other = row["parameter"], benchmark.get(row["parameter"])
+        if name not in names[:_MOST_PARAMETERS]:
+            break
+        if row["level"] == first_level:
+            compared = estimate_cells(other)[:2] if other else [ABSENT, ABSENT]
+            lines.append([name, *estimate_cells(row), p_value(row["p_value"]), *compared])
+        else:
+            lines.append(["", "", "", f"{percent(row['level'])} {interval(row)}", "", "", ""])
+    headers = ["PPEL", "std. err.", f"{percent(first_level)} interval", "p", LABELS[beside]]
+    yield grid(["", *headers, "std. err."], lines)
+    if len(names) > _MOST_PARAMETERS:
+        yield literal(f"and {len(names) - _MOST_PARAMETERS:,} more; --format csv lists all", "dim")
+
+
+def _other_methods(result: Record) -> Iterator[RenderableType]:
+    level = wording.first_level(result)
+    methods = ["refit", "pel", "db_pel"] + ["el"] * bool(_rows(result, "2sls"))
+    rows = [
+        row
+        for name in result["focus"][:_MOST_FOCUS]
+        for row in wording.rows_for(result, "estimates", name)
+        if row["method"] in methods
+    ]
+    lines = [[row["parameter"], LABELS[row["method"]], *estimate_cells(row)] for row in rows]
+    yield grid(
+        ["", "method", "estimate", "std. err.", f"{percent(level)} interval"], lines, labels=2
+    )
+    for caveat in dict.fromkeys(CAVEATS[row["method"]] for row in rows if row["method"] in CAVEATS):
+        yield paragraph(caveat, "dim")
+
+
+def _sensitivity(result: Record) -> Iterator[RenderableType]:
+    level = wording.first_level(result)
+    lines = [
+        [name, f"{row['zeta']:g}", *estimate_cells(row)]
+        for name in result["focus"][:_MOST_FOCUS]
+        for row in wording.rows_for(result, "sensitivity", name)
+    ]
+    if lines:
+        yield grid(["", "ζ", "PPEL", "std. err.", f"{percent(level)} interval"], lines)
+
+
+def _diagnostics(result: Record) -> Iterator[RenderableType]:
+    rows = [row[:2] for row in wording.diagnostic_rows(result) if row[2]]
+    if rows:
+        yield grid([f"valid {wording.moment_noun(result)}s", ""], rows[:_MOST_PARAMETERS], labels=2)
+
+
+def _selection(result: Record) -> Iterator[RenderableType]:
+    yield paragraph(wording.selection_sentence(result), "bold")
+    rejected = wording.rejected_moments(result)
+    if rejected and result["estimates"]:
+        yield paragraph(
+            "Rejected: " + name_list((row["moment"] for row in rejected), _MOST_REJECTED)
+        )
+    elif rejected:
+        lines = [[row["moment"], *test_cells(row)] for row in rejected[:_MOST_REJECTED]]
+        yield grid(["rejected", *TEST_HEADERS], lines)
+        if len(rejected) > _MOST_REJECTED:
+            yield literal(
+                f"and {len(rejected) - _MOST_REJECTED:,} more; --list rejected names all", "dim"
+            )

@@ -1,0 +1,192 @@
+"""Findings in words, shared by every view of a result."""
+
+import math
+
+from pelcli.errors import counted, name_list
+from pelcli.report.digits import (
+    Record,
+    confidence_set,
+    estimate_cells,
+    p_value,
+    percent,
+)
+
+_DIAGNOSTICS = {
+    "first_stage": "First stage",
+    "anderson_rubin_robust": "Anderson-Rubin, robust",
+    "anderson_rubin": "Anderson-Rubin, classical",
+    "hansen_j": "Over-identification (J)",
+    "el_overidentification": "Over-identification (EL)",
+    "agreement": "Agreement with PEL",
+}
+DISTRUST = "The valid moments reject this fit: do not use it."
+REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
+
+
+def verdict(row: Record) -> str:
+    return (
+        row["role"] if row["role"] != "uncertain" else "selected" if row["selected"] else "rejected"
+    )
+
+
+def first_level(result: Record) -> float:
+    return result["spec"]["inference"]["levels"][0]
+
+
+def rows_for(result: Record, table: str, parameter: str | None = None) -> list[Record]:
+    """Return a table's rows at the first level, for one parameter or for all."""
+    level = first_level(result)
+    return [
+        row
+        for row in result[table]
+        if row["level"] == level and parameter in (None, row["parameter"])
+    ]
+
+
+def is_trusted(result: Record) -> bool:
+    return any(row["chosen"] and row["passes_guard"] for row in result["tuning"])
+
+
+def uncertain_moments(result: Record) -> list[Record]:
+    return [row for row in result["moments"] if row["role"] == "uncertain"]
+
+
+def rejected_moments(result: Record) -> list[Record]:
+    """Return the rejected moments, the most clearly invalid first."""
+    rejected = [row for row in uncertain_moments(result) if not row["selected"]]
+    return sorted(rejected, key=lambda row: row["p_value"] or 0.0)
+
+
+def moment_noun(result: Record) -> str:
+    return "instrument" if "instruments" in result["spec"] else "moment"
+
+
+def sample_sentence(result: Record) -> str:
+    model = result["spec"]["model"]
+    subject = model["kind"] + (f" for {model['outcome']}" if "outcome" in model else "")
+    sample = counted(result["n_obs"], "row")
+    if result.get("n_clusters"):
+        sample += f" in {counted(result['n_clusters'], 'cluster')}"
+    left_out = {"outside data.where": result["n_filtered"], "dropped": result["n_dropped"]}
+    if reasons := [f"{count:,} {reason}" for reason, count in left_out.items() if count]:
+        sample += f" ({', '.join(reasons)})"
+    inference = result["spec"]["inference"]
+    weights = [f"weighted by {inference['weights']}"] if "weights" in inference else []
+    lags = [f"HAC with {counted(inference['lags'], 'lag')}"] if "lags" in inference else []
+    return ", ".join([subject, sample, *weights, *lags])
+
+
+def selection_sentence(result: Record) -> str:
+    total, noun = len(uncertain_moments(result)), moment_noun(result)
+    if not total:
+        return f"No uncertain {noun}s, so there was nothing to select."
+    rejected = len(rejected_moments(result))
+    herd = counted(total, f"uncertain {noun}")
+    return f"Rejected {rejected:,} of {herd}, and kept {total - rejected:,}."
+
+
+def penalized_sentence(result: Record) -> str | None:
+    kept, zero = result["penalized"]["kept"], result["penalized"]["zero"]
+    if not kept and not zero:
+        return None
+    total = counted(len(kept) + len(zero), "penalized coefficient")
+    return f"Kept {len(kept):,} of {total}" + (f": {name_list(kept, most=15)}." if kept else ".")
+
+
+def region_rows(result: Record) -> list[list[str]]:
+    """Return a row for each set of targets and kind of test, under REGION_HEADERS."""
+    rows = []
+    for region in result["regions"]:
+        null = zip(region["targets"], region["hypothesis"], strict=True)
+        hypothesis = ", ".join(f"{name} = {value:g}" for name, value in null)
+        for each in region["sets"]:
+            test = region["tests"][each["method"]]
+            statistic = "inf" if test["statistic"] is None else f"{test['statistic']:.2f}"
+            extent = confidence_set(each, math.sqrt(region["covariance"][0][0]))
+            name = "Wald" if each["method"] == "wald" else "EL ratio"
+            rows.append(
+                [
+                    hypothesis,
+                    name,
+                    statistic,
+                    p_value(test["p_value"]),
+                    percent(each["level"]),
+                    extent,
+                ]
+            )
+    return rows
+
+
+def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
+    """Return each diagnostic's title and finding, and whether it was computed."""
+    records, rows = result["diagnostics"], []
+    precision = {row["parameter"]: row["std_error"] for row in reversed(result["estimates"])}
+    for key, title in _DIAGNOSTICS.items():
+        record = records[key]
+        if "withheld" in record:
+            rows.append((title, f"withheld: {record['withheld']}", False))
+        elif "statistic" in record:
+            rows.append(
+                (
+                    title,
+                    f"χ²({record['df']}) = {record['statistic']:.2f}, p "
+                    f"{_relation(record['p_value'])}",
+                    True,
+                )
+            )
+        for row in record.get("regressors", []):
+            rows.append(
+                (
+                    title,
+                    f"{row['parameter']}: effective F = {row['effective_f']:.1f}, partial R² = "
+                    f"{row['partial_r2']:.2g}",
+                    True,
+                )
+            )
+        for row in record.get("sets", []):
+            extent = confidence_set(row, precision.get(row["parameter"]))
+            rows.append((title, f"{row['parameter']}: {percent(row['level'])} {extent}", True))
+    return rows
+
+
+def _relation(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.3f}"
+
+
+def tuning_sentence(result: Record) -> str:
+    chosen = next(row for row in result["tuning"] if row["chosen"])
+    certificate = f"Optimality conditions hold to {max(chosen['kkt_residual'], 1e-16):.0e}."
+    if chosen["pi"] == 0:
+        return f"No tuning: PEL is plain EL. {certificate}"
+    count = len(result["tuning"])
+    how = f"by BIC among {count:,} grid points" if count > 1 else "as given"
+    return f"Tuning: π = {chosen['pi']:.3g}, ν = {chosen['nu']:.3g}, {how}. {certificate}"
+
+
+def finding(result: Record) -> list[str]:
+    """Say in a few sentences what was found."""
+    sentences = [] if is_trusted(result) else [DISTRUST]
+    noun = moment_noun(result)
+    for name in result["focus"][:3]:
+        rows = {
+            row["method"]: row
+            for row in rows_for(result, "estimates", name)
+            if row["ci_lower"] is not None
+        }
+        if ppel := rows.get("ppel"):
+            estimate, _, extent = estimate_cells(ppel)
+            zero = "includes" if ppel["ci_lower"] <= 0 <= ppel["ci_upper"] else "excludes"
+            sentences.append(
+                f"PPEL estimates {name} at {estimate}; its {percent(ppel['level'])} interval, "
+                f"{extent}, {zero} zero."
+            )
+        if alone := rows.get("2sls", rows.get("el")):
+            estimate, _, extent = estimate_cells(alone)
+            sentences.append(f"The valid {noun}s alone give {estimate} {extent}.")
+    sentences.append(selection_sentence(result))
+    if rejected := rejected_moments(result):
+        sentences.append(
+            "The rejections, clearest first: "
+            f"{name_list((row['moment'] for row in rejected), most=6)}."
+        )
+    return [*sentences, *filter(None, [penalized_sentence(result)])]
