@@ -22,7 +22,6 @@ from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
 from pelcli.estimators.el import valid_el
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.variance import Variance
 from pelcli.models.dense import DenseArray
 from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.spec.designs import LinearDesign
@@ -78,12 +77,9 @@ def plain_el() -> Lines:
     def el_alone() -> None:
         """Do what gel does: from a table to the estimate and its standard errors."""
         job = open_job(spec, drawn.data)
-        setup = prepare(job)[0]
+        setup, targets = prepare(job)
         with single_blas_thread():
-            tuned = fit_path(job.spec, setup)
-            valid_el(
-                Estimation(setup.model, tuned.point, tuned.scale, Variance(), True), tuned.pilot
-            )
+            valid_el(Estimation(job.spec, setup, fit_path(job.spec, setup), targets))
 
     yield _race("gel, EL and its standard errors", seconds(el_alone, 51), theirs)
     yield _race("gel, with all else that pel gives", seconds(fit, 51), theirs)

@@ -11,6 +11,7 @@ import pandas as pd
 from pelcli.engine.problem import Penalties
 from pelcli.engine.tuning import Progress, TuningPath, tune
 from pelcli.errors import SpecError
+from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.targets import Targets, resolve_targets
 from pelcli.models.build import build_setup
 from pelcli.models.setup import Setup
@@ -76,13 +77,13 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
     """Do all that can fail before the fit: build the model, and find the targets in it."""
     with job.origin.locating_errors(), single_blas_thread():
         setup = build_setup(job.spec, job.table)
-        return setup, resolve_targets(job.spec.inference, setup, job.table.notes)
+        return setup, resolve_targets(job.spec.inference, setup)
 
 
 def run(job: Job, intervals: bool, progress: Progress | None = None) -> Result:
     """Build the model, fit the path, infer, and gather the result."""
     setup, targets = prepare(job)
     with single_blas_thread():
-        tuned = fit_path(job.spec, setup, progress)
-        analysis = analyze(job.spec, setup, tuned, targets if intervals else None)
-    return assemble(job.spec, job.table, setup, tuned, analysis, job.inputs)
+        path = fit_path(job.spec, setup, progress)
+        analysis = analyze(Estimation(job.spec, setup, path, targets), intervals)
+    return assemble(analysis, job.inputs)

@@ -55,7 +55,7 @@ def check(
     from pelcli.results.assemble import describe_model
 
     job = open_job(spec, data, overrides)
-    content = describe_model(job.spec, job.table, prepare(job)[0])
+    content = describe_model(job.spec, *prepare(job))
     save_files(out, {"check.json": content}, job.inputs)
     emit(output_format, content, pd.DataFrame(content["terms"]), model_view)
 

@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from pelcli.cli.options import debug_option, example, out_option, quiet_option
-
-_METHODS = ["ppel", "refit", "2sls", "el", "pel", "db_pel"]
+from pelcli.estimators.methods import METHODS
 
 
 @click.command(
@@ -35,7 +34,7 @@ _METHODS = ["ppel", "refit", "2sls", "el", "pel", "db_pel"]
 )
 @click.option(
     "--method",
-    type=click.Choice(_METHODS),
+    type=click.Choice([method.name for method in METHODS]),
     default="ppel",
     show_default=True,
     help="The method that leads the table.",

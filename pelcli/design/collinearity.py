@@ -84,7 +84,7 @@ def redundant(design: Design, *uses: Use) -> Indices:
     return ordered[~independent_in_order(cross_products(design.values, ordered, ordered))]
 
 
-def screen_controls(design: Design, notes: list[str]) -> Design:
+def screen_controls(design: Design) -> Design:
     n_rows = design.sampling.n_rows
     if (n_valid := len(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID))) + 2 > n_rows:
         raise DataError(
@@ -92,10 +92,10 @@ def screen_controls(design: Design, notes: list[str]) -> Design:
             f"{counted(n_valid, 'valid moment')} (the constant, controls and valid instruments) "
             f"need at least {n_valid + 2:,}. Use more rows, or move controls to penalized_controls."
         )
-    return _dropping(design, redundant(design, Use.CONSTANT, Use.CONTROL), notes)
+    return _dropping(design, redundant(design, Use.CONSTANT, Use.CONTROL))
 
 
-def screen_instruments(design: Design, notes: list[str]) -> Design:
+def screen_instruments(design: Design) -> Design:
     """Judge every instrument after the controls, and the herd after the valid ones too."""
     dropped = redundant(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
     _require_instruments(design, dropped)
@@ -103,7 +103,7 @@ def screen_instruments(design: Design, notes: list[str]) -> Design:
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
         candidates = design.by_precedence(use)
         dropped = np.r_[dropped, candidates[~independent_of(design.values, base, candidates)]]
-    design = _dropping(design, dropped, notes)
+    design = _dropping(design, dropped)
     for position in redundant(design, Use.CONSTANT, Use.CONTROL, Use.ENDOGENOUS, Use.OUTCOME):
         column = design.columns[position]
         raise DataError(
@@ -114,13 +114,13 @@ def screen_instruments(design: Design, notes: list[str]) -> Design:
     return design
 
 
-def _dropping(design: Design, dropped: Indices, notes: list[str]) -> Design:
+def _dropping(design: Design, dropped: Indices) -> Design:
     for use, noun in _NOUNS.items():
         if names := design.names_at(dropped[design.uses[dropped] == use]):
             earlier = (
                 "earlier controls" if use == Use.CONTROL else "the controls and earlier columns"
             )
-            notes.append(
+            design = design.noting(
                 f"Dropped {counted(len(names), noun)}, constant or collinear with {earlier}: "
                 f"{name_list(names, most=100)}."
             )

@@ -30,6 +30,7 @@ class Design:
     spread: Floats
     sampling: Sampling
     n_absorbed: int = 0
+    notes: tuple[str, ...] = ()
 
     @property
     def instruments(self) -> Floats:
@@ -60,18 +61,19 @@ class Design:
     def names_at(self, positions: Indices) -> list[str]:
         return [self.columns[position].name for position in positions]
 
+    def noting(self, *notes: str) -> "Design":
+        return replace(self, notes=(*self.notes, *notes))
+
     def without(self, dropped: Indices) -> "Design":
-        """Return the design less some columns. It reuses, and so spoils, this one's memory."""
+        """Return the design less some columns."""
         if not len(dropped):
             return self
         kept = np.setdiff1d(np.arange(len(self.uses)), dropped)
-        for target in range(int(dropped.min()), len(kept)):
-            self.values[target] = self.values[kept[target]]
         return replace(
             self,
             columns=[self.columns[position] for position in kept],
             uses=self.uses[kept],
-            values=self.values[: len(kept)],
+            values=self.values[kept],
             centre=self.centre[kept],
             spread=self.spread[kept],
         )

@@ -53,7 +53,7 @@ def controls_in(design: Design, directions: Floats) -> list[str]:
     return design.names_at(controls[relative.max(axis=0, initial=0) > 1e-6])
 
 
-def absorb_local_controls(design: Design, notes: list[str]) -> tuple[Design, list[str]]:
+def absorb_local_controls(design: Design) -> tuple[Design, list[str]]:
     """Partial those directions out of every column, which is what their moments demand.
 
     Return the design, and the controls whose coefficients have thereby lost their meaning.
@@ -64,10 +64,9 @@ def absorb_local_controls(design: Design, notes: list[str]) -> tuple[Design, lis
     involved, sampling = controls_in(design, directions), design.sampling
     basis = directions @ design.values[: directions.shape[1]]
     weighted = basis * sampling.row_weights(np.ones(sampling.n_obs))
-    for part in blocks(len(design.values), sampling.n_rows, at_least=16):
-        design.values[part] -= (design.values[part] @ weighted.T) @ basis
+    design = replace(design, values=design.values - (design.values @ weighted.T) @ basis)
     unit = "row" if sampling.clusters is None else "cluster"
-    notes.append(
+    design = design.noting(
         f"Partialled out {counted(len(directions), 'control effect')} that each concern a single "
         f"{unit}. Their variance cannot be estimated, so there is no coefficient for "
         f"{name_list(involved)}."

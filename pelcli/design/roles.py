@@ -7,13 +7,14 @@ from pelcli.reading.names import Names
 
 
 def assign_roles(
-    names: Names, lists: Mapping[Key, Sequence[object]], notes: list[str]
-) -> dict[Key, list[list[str]]]:
+    names: Names, lists: Mapping[Key, Sequence[object]]
+) -> tuple[dict[Key, list[list[str]]], list[str]]:
     """Expand each list, entry by entry, so that no name serves in two roles.
 
     Entries that are not names are left empty. A pattern passes over a name
     that another role spells out in full.
     """
+    notes = []
     owner: dict[int, Key] = {}
     spelled_out: set[int] = set()
     expanded: dict[Key, list[list[str]]] = {
@@ -53,7 +54,7 @@ def assign_roles(
                 f"The pattern '{entry}' in {dotted(role)} also matches names that have another "
                 f"role, and leaves them to it: {name_list(passed_over)}."
             )
-    return expanded
+    return expanded, notes
 
 
 def dotted(key: Key) -> str:

@@ -58,35 +58,49 @@ _FEW_CLUSTERS = 50
 _WEIGHTS = ("inference", "weights")
 
 
+@dataclass(frozen=True)
+class Sample:
+    """The rows that every method uses, and how they make up observations."""
+
+    table: Table
+    sampling: Sampling
+    notes: list[str]
+
+
 def settle_sample(
     table: Table, inference: Inference, numeric: Iterable[str], labelled: Iterable[str] = ()
-) -> Sampling:
-    """Drop the rows that lack any column used, the weight and the cluster among them."""
+) -> Sample:
+    """Leave out the rows that lack any column used, the weight and the cluster among them."""
     weights, cluster = inference.weights, inference.cluster
     for name, key in ((weights, _WEIGHTS), (cluster, ("inference", "cluster"))):
         if name:
             table.names.position(name, key)
-    table.drop_incomplete(
+    table = table.complete(
         [*numeric, *filter(None, [weights])], [*labelled, *filter(None, [cluster])]
     )
-    normalized = _sampling_weights(table, weights) if weights else None
-    sampling = Sampling(table.n_rows, normalized, table.labels(cluster).codes if cluster else None)
-
+    if weights:
+        table = _with_positive_weight(table, weights)
+    sampling = Sampling(
+        table.n_rows,
+        _mean_one(table.numeric(weights)) if weights else None,
+        table.labels(cluster).codes if cluster else None,
+    )
+    notes = []
     if cluster and sampling.n_obs < _FEW_CLUSTERS:
-        table.notes.append(
+        notes.append(
             f"There are only {counted(sampling.n_obs, 'cluster')}. Each is one observation, and "
             f"with fewer than {_FEW_CLUSTERS} the selection is rough and the intervals tend to be "
             "too narrow."
         )
     if inference.covariance == "hac" and (gaps := table.count_gaps()):
-        table.notes.append(
+        notes.append(
             f"The rows left out make {counted(gaps, 'gap')} in the series. The HAC variance treats "
             "the rows on either side as neighbours."
         )
-    return sampling
+    return Sample(table, sampling, notes)
 
 
-def _sampling_weights(table: Table, name: str) -> Floats:
+def _with_positive_weight(table: Table, name: str) -> Table:
     weights = table.numeric(name)
     if weights.min() < 0 or not weights.any():
         raise DataError(
@@ -94,8 +108,9 @@ def _sampling_weights(table: Table, name: str) -> Floats:
             "or all zero. Correct them, or list a missing-value code under data.missing.",
             _WEIGHTS,
         )
-    if not weights.all():
-        table.drop(weights == 0, "with zero weight")
-        weights = table.numeric(name)
+    return table if weights.all() else table.without(weights == 0, "with zero weight")
+
+
+def _mean_one(weights: Floats) -> Floats:
     relative = weights / weights.max()
     return relative / relative.mean()

@@ -81,8 +81,8 @@ class Column:
 
 def expand_terms(
     table: Table, lists: Mapping[Use, Sequence[str | Interaction]], categorical: Sequence[str]
-) -> tuple[list[Term], dict[Key, Any]]:
-    """Expand patterns into terms. Return them with the spec's lists written out."""
+) -> tuple[list[Term], dict[Key, Any], list[str]]:
+    """Expand patterns into terms. Return them with the spec's lists written out, and notes."""
     names = table.names
     declared = {
         names.position(name): name
@@ -96,7 +96,7 @@ def expand_terms(
         )
         return Term(use, entry, factors, kinds)
 
-    plain = assign_roles(names, {KEYS[use]: lists[use] for use in lists}, table.notes)
+    plain, notes = assign_roles(names, {KEYS[use]: lists[use] for use in lists})
     terms = []
     for use, entries in lists.items():
         for index, entry in enumerate(entries):
@@ -115,7 +115,7 @@ def expand_terms(
                 f"{name_list(idle)} is in no list of instruments. Use or remove it.", CATEGORICAL
             )
         terms += [term(Use.CONTROL, len(lists[Use.CONTROL]), (name,)) for name in idle]
-        table.notes.append(
+        notes.append(
             f"Took {name_list(idle)} as controls, since they are listed as categorical and have "
             "no other role."
         )
@@ -124,9 +124,8 @@ def expand_terms(
         written[KEYS[each.use]].append(
             {"interact": each.factors} if each.factors[1:] else each.factors[0]
         )
-    return sorted(terms, key=lambda each: each.use), written | {
-        CATEGORICAL: list(declared.values())
-    }
+    written[CATEGORICAL] = list(declared.values())
+    return sorted(terms, key=lambda each: each.use), written, notes
 
 
 def _refuse_clashes(terms: list[Term], table: Table) -> None:

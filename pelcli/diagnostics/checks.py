@@ -4,6 +4,7 @@ A check that does not apply, or cannot be computed, is recorded as {"withheld": 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -15,10 +16,10 @@ from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
 from pelcli.diagnostics.overidentification import split_distance
 from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
 from pelcli.estimators.chi_square import chi_square_test
-from pelcli.estimators.el import ValidEL
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.linear_system import LinearSystem
+from pelcli.estimators.two_stage import two_stage_theta
 
 Record = dict[str, Any]
 _SIZE = 0.05
@@ -26,13 +27,20 @@ _SIZE = 0.05
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`first_step` is a consistent θ from the trusted moments: 2SLS where there is one."""
-
     estimation: Estimation
-    system: LinearSystem | None
-    valid_el: ValidEL | None
-    first_step: Floats
-    levels: list[float]
+
+    @property
+    def system(self) -> LinearSystem | None:
+        return self.estimation.system
+
+    def _first_step(self) -> Floats:
+        """Return a consistent θ from the trusted moments: 2SLS where there is one."""
+        estimation = self.estimation
+        with suppress(WithheldError):
+            if self.system and estimation.model.is_linear:
+                return two_stage_theta(estimation, self.system)[0]
+            return estimation.valid_fit[0]
+        return estimation.point.theta
 
     def records(self) -> Record:
         checks: dict[str, Callable[[], Any]] = {
@@ -83,7 +91,7 @@ class Diagnostics:
             .scaled(model.units.parameters.factor[at])
             .record()
             for at in range(form.n_endogenous)
-            for level in self.levels
+            for level in self.estimation.spec.inference.levels
         ]
         return {"sets": sets}
 
@@ -95,15 +103,16 @@ class Diagnostics:
 
     def _hansen_j(self) -> Record:
         surplus = self._surplus()
-        return chi_square_test(split_distance(self.estimation, self.first_step)[0], surplus)
+        return chi_square_test(split_distance(self.estimation, self._first_step())[0], surplus)
 
     def _el_overidentification(self) -> Record:
         surplus = self._surplus()
         if self.estimation.variance.lags:
             raise WithheldError("an EL ratio does not allow for serial correlation")
-        if self.valid_el is None:
-            raise WithheldError("EL on the valid moments has no solution")
-        return chi_square_test(self.valid_el.el_ratio, surplus)
+        try:
+            return chi_square_test(self.estimation.valid_fit[1].el_ratio, surplus)
+        except WithheldError:
+            raise WithheldError("EL on the valid moments has no solution") from None
 
     def _agreement(self) -> Record:
         """Test PEL's θ with the valid moments. It is conservative, since PEL used them too."""

@@ -1,7 +1,6 @@
 """What an estimator returns."""
 
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,14 +12,8 @@ from pelcli.models.protocol import MomentModel
 class WithheldError(Exception):
     """A statistic cannot be computed. The message gives the reason, to follow 'withheld:'."""
 
-
-@contextmanager
-def attempting(statistic: str, warnings: list[str]) -> Iterator[None]:
-    """Turn a statistic that cannot be computed into a warning."""
-    try:
-        yield
-    except WithheldError as reason:
-        warnings.append(f"{statistic} is withheld: {reason}.")
+    def note(self, statistic: str) -> str:
+        return f"{statistic} is withheld: {self}."
 
 
 @dataclass(frozen=True)
@@ -30,10 +23,13 @@ class Estimates:
     names: Sequence[str]
     values: Floats
     std_errors: Floats
+    notes: Sequence[str] = ()
 
     def without(self, names: Collection[str]) -> "Estimates":
         kept = [at for at, name in enumerate(self.names) if name not in names]
-        return Estimates([self.names[at] for at in kept], self.values[kept], self.std_errors[kept])
+        return Estimates(
+            [self.names[at] for at in kept], self.values[kept], self.std_errors[kept], self.notes
+        )
 
     def without_errors_for(self, names: Collection[str]) -> "Estimates":
         withheld = [name in names for name in self.names]

@@ -1,4 +1,4 @@
-"""A model at its chosen PEL fit: the starting point of all inference."""
+"""A model at its chosen PEL fit: what every estimator and diagnostic starts from."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,26 +6,55 @@ from functools import cached_property
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
+from pelcli.engine.fit import Solution
+from pelcli.engine.pilot import fit_el
 from pelcli.engine.problem import Point
 from pelcli.engine.scaling import Scale
+from pelcli.engine.tuning import TuningPath
+from pelcli.estimators.estimates import WithheldError
+from pelcli.estimators.linear_system import LinearSystem
+from pelcli.estimators.targets import Targets
 from pelcli.estimators.variance import Variance
 from pelcli.models.protocol import MomentModel, MomentValues
+from pelcli.models.restricted import restrict
+from pelcli.models.setup import Setup
+from pelcli.spec.schema import Spec
 
 
 @dataclass(frozen=True)
 class Estimation:
-    """`standardized` says whether PPEL projects in standard units or in the user's.
+    """Work that several methods share is done once, when the first asks for it."""
 
-    `residual_share` is (n - p)/n for a linear model. Fitting p coefficients shrinks the
-    residual's covariance with an invalid instrument by that factor, as it does its variance.
-    """
+    spec: Spec
+    setup: Setup
+    path: TuningPath
+    targets: Targets
 
-    model: MomentModel
-    point: Point
-    scale: Scale
-    variance: Variance
-    standardized: bool
-    residual_share: float = 1.0
+    @property
+    def model(self) -> MomentModel:
+        return self.setup.model
+
+    @property
+    def point(self) -> Point:
+        return self.path.point
+
+    @property
+    def scale(self) -> Scale:
+        return self.path.scale
+
+    @property
+    def standardized(self) -> bool:
+        return self.spec.tuning.standardize
+
+    @cached_property
+    def variance(self) -> Variance:
+        return Variance(self.spec.inference.lags_for(self.model.n_obs))
+
+    @cached_property
+    def system(self) -> LinearSystem | None:
+        """Return a regression's columns, with the controls that PEL kept."""
+        design, classical = self.setup.design, self.spec.inference.covariance == "classical"
+        return LinearSystem.of(design, self.estimated, self.variance, classical) if design else None
 
     @cached_property
     def values(self) -> MomentValues:
@@ -50,11 +79,40 @@ class Estimation:
         own = self.scale.own_moment[self.estimated]
         return np.union1d(self.model.valid, own[own >= 0])
 
+    @cached_property
+    def valid_fit(self) -> tuple[Floats, Solution]:
+        """Return θ and the fit of plain EL on the trusted moments, or raise WithheldError.
+
+        This is the pilot itself; with sparse θ, it is a new fit of the parameters that are kept.
+        """
+        model, estimated = self.model, self.estimated
+        solution, theta = self.path.pilot, self.path.pilot.point.theta
+        if model.parameters.penalized.any():
+            if not len(estimated) <= len(self.trusted) < model.n_obs:
+                raise WithheldError(
+                    "the trusted moments cannot identify all the parameters that PEL kept"
+                )
+            trusted = restrict(model, self.trusted, self.point.theta, estimated)
+            solution = fit_el(trusted, self.point.theta[estimated])
+            theta = trusted.whole_theta(solution.point.theta)
+        if not solution.converged:
+            raise WithheldError("they alone pin the parameters down too weakly for it to converge")
+        return theta, solution
+
+    @property
+    def residual_share(self) -> float:
+        """Return (n - p)/n for a linear model, and otherwise 1.
+
+        Fitting p coefficients shrinks the residual's covariance with an invalid instrument by
+        that factor, as it does its variance.
+        """
+        design = self.setup.design
+        if not (design and self.model.is_linear):
+            return 1.0
+        return 1 - (np.count_nonzero(self.point.theta) + design.n_absorbed) / design.sampling.n_rows
+
     @property
     def selection_inflation(self) -> float:
         """Return the factor by which PPEL's variance allows for parameters chosen for their fit."""
-        n_obs, chosen = (
-            self.model.n_obs,
-            self.model.parameters.penalized.any() * len(self.estimated),
-        )
-        return n_obs / max(n_obs - int(chosen), 1)
+        chosen = len(self.estimated) if self.model.parameters.penalized.any() else 0
+        return self.model.n_obs / max(self.model.n_obs - chosen, 1)

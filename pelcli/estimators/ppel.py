@@ -9,13 +9,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.estimators.estimates import Estimates, WithheldError, attempting
+from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.targets import Positions
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
 
 _MAX_STEPS = 50
+
+
+def ppel(estimation: Estimation, zeta: float | None = None) -> Estimates:
+    """Estimate each target by itself, at the spec's first ζ unless another is given."""
+    projector, targets = Projector(estimation, zeta), estimation.targets.single
+    (values, variances), notes = np.full((2, len(targets)), np.nan), []
+    for position, (name, target) in enumerate(targets.items()):
+        try:
+            estimate = projector.estimate([target])
+            values[position], variances[position] = estimate.values[0], estimate.covariance[0, 0]
+        except WithheldError as reason:
+            notes.append(reason.note(f"PPEL for {name} at ζ = {projector.zeta:g}"))
+    return Estimates(list(targets), values, np.sqrt(variances), notes + projector.notes)
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,7 @@ class ProjectedEstimate:
 class Projector:
     """Solves the linear programs for one fit and one ζ, each target's only once."""
 
-    def __init__(self, estimation: Estimation, zeta: float):
+    def __init__(self, estimation: Estimation, zeta: float | None = None):
         model = estimation.model
         self._fitted = estimation
         self._frame = model.units
@@ -81,8 +93,16 @@ class Projector:
         self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
         self._per_auxiliary = model.units.moments.factor / estimation.residual_share
         self._rows: dict[int, Floats] = {}
-        self.zeta = zeta
-        self.slack = self.highest_slack = zeta * self._rate
+        self.zeta = estimation.spec.inference.zeta[0] if zeta is None else zeta
+        self.slack = self.highest_slack = self.zeta * self._rate
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"PPEL's projection was infeasible at ζ = {self.zeta:g}, so its slack was raised from "
+            f"{self.slack:.2g} to as much as {self.highest_slack:.2g}. Its intervals may be too "
+            "narrow."
+        ] * bool(self.highest_slack > self.slack)
 
     def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
         """Estimate the targets jointly, or raise WithheldError."""
@@ -235,13 +255,3 @@ def sparsest_combination(
         raise WithheldError("its linear program could not be solved; try standardize: true")
     plus, minus = np.reshape(solver.getSolution().col_value, (2, -1))
     return plus - minus
-
-
-def ppel_estimates(projector: Projector, targets: Positions, warnings: list[str]) -> Estimates:
-    """Estimate each target by itself."""
-    values, variances = np.full((2, len(targets)), np.nan)
-    for position, (name, target) in enumerate(targets.items()):
-        with attempting(f"PPEL for {name} at ζ = {projector.zeta:g}", warnings):
-            estimate = projector.estimate([target])
-            values[position], variances[position] = estimate.values[0], estimate.covariance[0, 0]
-    return Estimates(list(targets), values, np.sqrt(variances))

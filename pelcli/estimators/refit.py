@@ -18,8 +18,31 @@ from scipy.special import chdtr
 
 from pelcli.arrays import Floats, blocks, checked_inverse
 from pelcli.design.sample import Sampling
-from pelcli.estimators.estimates import WithheldError
+from pelcli.design.terms import Use
+from pelcli.estimators.estimates import Estimates, WithheldError
+from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.linear_system import LinearSystem
+
+
+def refit(estimation: Estimation) -> Estimates | None:
+    model, system, design = estimation.model, estimation.system, estimation.setup.design
+    if not (
+        system and design and model.is_linear and len(model.uncertain) and len(system.endogenous)
+    ):
+        return None
+    if estimation.variance.lags:
+        raise WithheldError("its jackknife needs independent observations, which HAC rules out")
+    if not estimation.standardized:
+        raise WithheldError("its correction for selection needs tuning.standardize: true")
+    candidates, chosen = design.where(Use.VALID, Use.ASSUMED, Use.UNCERTAIN), estimation.path.chosen
+    kept = candidates[estimation.point.auxiliary[candidates] == 0]
+    instruments = design.values[kept]
+    instruments /= estimation.scale.moments[kept, None]
+    kappa = trimming_factor(np.sqrt(model.n_obs) * (chosen.nu + chosen.pi))
+    endogenous, theta = np.arange(len(system.endogenous)), estimation.point.theta.copy()
+    root = kernel_root(system, system.sampling.root_weighted(instruments))
+    theta[endogenous], covariance = _jackknife_step(system, root, theta[endogenous], kappa)
+    return Estimates.from_working(model, theta, endogenous, covariance)
 
 
 def trimming_factor(threshold: float) -> float:
@@ -27,7 +50,9 @@ def trimming_factor(threshold: float) -> float:
     return float(chdtr(3, threshold**2) / chdtr(1, threshold**2))
 
 
-def refit(system: LinearSystem, root: Floats, start: Floats, kappa: float) -> tuple[Floats, Floats]:
+def _jackknife_step(
+    system: LinearSystem, root: Floats, start: Floats, kappa: float
+) -> tuple[Floats, Floats]:
     """Return the endogenous coefficients and their covariance. `root` is from `kernel_root`."""
     sampling, n_rows, n_controls = system.sampling, len(system.outcome), len(system.controls)
     partialled = system.partial_out(np.vstack([system.endogenous, system.outcome]))

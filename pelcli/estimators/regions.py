@@ -12,12 +12,11 @@ from pelcli.engine.multipliers import el_ratio
 from pelcli.errors import ModelError
 from pelcli.estimators.chi_square import chi_square_test, critical_value
 from pelcli.estimators.confidence_set import ConfidenceSet, shape_words
-from pelcli.estimators.estimates import WithheldError, attempting
+from pelcli.estimators.estimates import WithheldError
+from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.ppel import ProjectedEstimate, Projector
-from pelcli.estimators.targets import Positions
 from pelcli.models.dense import DenseArray
 from pelcli.models.protocol import NonFiniteMomentsError
-from pelcli.spec.schema import Inference
 
 # Distances from the estimate, in standard errors, at which the EL ratio is probed. A set that
 # holds the last one is called unbounded.
@@ -120,21 +119,23 @@ def _describe(centre: Floats, rays: Floats, crossings: Sequence[Sequence[float]]
     return record
 
 
-def ppel_regions(
-    projector: Projector, sets: list[Positions], inference: Inference, warnings: list[str]
-) -> list[dict[str, Any]]:
-    regions, independent = [], inference.covariance != "hac"
-    if sets and not independent:
-        warnings.append("EL-ratio regions are withheld: they do not allow for serial correlation.")
+def ppel_regions(estimation: Estimation) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return the record of each joint set, and the notes on them."""
+    inference, sets = estimation.spec.inference, estimation.targets.joint
+    if not sets:
+        return [], []
+    projector, regions, notes = Projector(estimation), [], []
+    if not (independent := inference.covariance != "hac"):
+        notes.append("EL-ratio regions are withheld: they do not allow for serial correlation.")
     for group in sets:
         null = np.array([inference.hypothesis.get(name, 0.0) for name in group])
-        with attempting(f"The region for {', '.join(group)}", warnings):
+        try:
             estimate = projector.estimate(list(group.values()))
-            regions.append(
-                joint_region(estimate, list(group), null, inference.levels, el=independent)
-            )
-            warnings += _region_warnings(regions[-1])
-    return regions
+            regions.append(joint_region(estimate, list(group), null, inference.levels, independent))
+            notes += _region_warnings(regions[-1])
+        except WithheldError as reason:
+            notes.append(reason.note(f"The region for {', '.join(group)}"))
+    return regions, notes + projector.notes
 
 
 def _region_warnings(region: dict[str, Any]) -> list[str]:

@@ -1,5 +1,6 @@
 """From the names in a spec to positions in ψ = (θ, ξ)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pelcli import limits
@@ -20,10 +21,11 @@ class Targets:
 
     single: Positions
     joint: list[Positions]
+    notes: Sequence[str] = ()
 
 
-def resolve_targets(section: Inference, setup: Setup, notes: list[str]) -> Targets:
-    model, skipped = setup.model, set(setup.absorbed)
+def resolve_targets(section: Inference, setup: Setup) -> Targets:
+    model, skipped, notes = setup.model, set(setup.absorbed), []
     if section.targets is None and len(dummies := set(setup.dummies) - skipped) > _MOST_DUMMIES:
         skipped |= dummies
         notes.append(
@@ -36,7 +38,7 @@ def resolve_targets(section: Inference, setup: Setup, notes: list[str]) -> Targe
         if not model.parameters.penalized[index] and name not in skipped
     }
     if section.targets is None and not (section.joint or section.hypothesis or section.el_ratio):
-        return Targets(default, [])
+        return Targets(default, [], notes)
     finder = _Finder(model)
     single = (
         default
@@ -68,7 +70,7 @@ def resolve_targets(section: Inference, setup: Setup, notes: list[str]) -> Targe
             )
     if section.el_ratio:
         joint += [{name: at} for name, at in single.items() if {name: at} not in joint]
-    return Targets(single, joint)
+    return Targets(single, joint, notes)
 
 
 class _Finder:

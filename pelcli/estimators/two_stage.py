@@ -3,11 +3,25 @@
 import numpy as np
 
 from pelcli.arrays import Floats, checked_inverse
-from pelcli.estimators.estimates import WithheldError
+from pelcli.estimators.estimates import Estimates, WithheldError
+from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.linear_system import LinearSystem
 
 
-def two_stage(system: LinearSystem) -> tuple[Floats, Floats]:
+def two_stage(estimation: Estimation) -> Estimates | None:
+    if not (estimation.system and estimation.model.is_linear):
+        return None
+    theta, covariance = two_stage_theta(estimation, estimation.system)
+    return Estimates.from_working(estimation.model, theta, estimation.estimated, covariance)
+
+
+def two_stage_theta(estimation: Estimation, system: LinearSystem) -> tuple[Floats, Floats]:
+    theta = np.zeros(estimation.model.n_parameters)
+    theta[estimation.estimated], covariance = solve_two_stage(system)
+    return theta, covariance
+
+
+def solve_two_stage(system: LinearSystem) -> tuple[Floats, Floats]:
     """Return the coefficients, endogenous first, and their covariance.
 
     The classical covariance has n - p degrees of freedom. The sandwiches have no correction.

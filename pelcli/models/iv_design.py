@@ -15,7 +15,7 @@ from pelcli.design.rare import (
     local_directions,
     rare_instruments,
 )
-from pelcli.design.sample import settle_sample
+from pelcli.design.sample import Sample, settle_sample
 from pelcli.design.terms import KEYS, RARE, Use, expand_terms
 from pelcli.errors import DataError, Key, SpecError, name_list
 from pelcli.models.protocol import MomentModel, Role
@@ -41,6 +41,8 @@ class Instrumented:
     roles: Indices
     resolved: dict[Key, Any]
     absorbed: list[str]
+    sample: Sample
+    notes: list[str]
 
     def regression_setup(self, model: MomentModel) -> Setup:
         design = self.design
@@ -50,7 +52,9 @@ class Instrumented:
         ]
         focus = design.names_at(endogenous if len(endogenous) else controls)
         resolved = {key: names for key, names in self.resolved.items() if key != KEYS[Use.OUTCOME]}
-        return Setup(model, focus, resolved, design.sampling, design, self.absorbed, dummies)
+        return Setup(
+            model, focus, resolved, self.sample, self.notes, design, self.absorbed, dummies
+        )
 
 
 def instrument_design(
@@ -67,41 +71,42 @@ def instrument_design(
         Use.ASSUMED: listed.assumed,
         Use.UNCERTAIN: listed.uncertain,
     }
-    terms, resolved = expand_terms(table, {**regressors, **instruments}, section.categorical)
+    terms, resolved, notes = expand_terms(table, {**regressors, **instruments}, section.categorical)
     numeric = [*(name for term in terms for name in term.numeric), *also_used]
     labelled = [name for term in terms for name in term.categorical]
-    sampling = settle_sample(table, spec.inference, numeric, labelled)
-    design = screen_controls(build_design(table, terms, section.intercept, sampling), table.notes)
+    sample = settle_sample(table, spec.inference, numeric, labelled)
+    design = screen_controls(build_design(sample.table, terms, section.intercept, sample.sampling))
     absorbed: list[str] = []
     if isinstance(section, LinearIVSection):
-        design, absorbed = absorb_local_controls(design, table.notes)
+        design, absorbed = absorb_local_controls(design)
     elif len(directions := local_directions(design)):
         raise DataError(
             f"{name_list(controls_in(design, directions))} single out one row or one cluster, "
             "which only linear_iv can absorb. Merge such levels, or leave their rows out with "
             "data.where."
         )
-    design = screen_instruments(design, table.notes)
+    design = screen_instruments(design)
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)
         else len(design.where(Use.ENDOGENOUS))
     )
+    roles, role_notes = _instrument_roles(design, n_needed)
     return Instrumented(
-        design, _instrument_roles(design, n_needed, table.notes), resolved, absorbed
+        design, roles, resolved, absorbed, sample, [*notes, *design.notes, *role_notes]
     )
 
 
-def _instrument_roles(design: Design, n_needed: int, notes: list[str]) -> Indices:
+def _instrument_roles(design: Design, n_needed: int) -> tuple[Indices, list[str]]:
     roles, rare = _ROLES[design.uses[: len(design.instruments)]], rare_instruments(design)
-    if len(rare) and len(design.where(Use.VALID)) - len(rare) >= n_needed:
-        roles[rare] = Role.ASSUMED
-        notes.append(
-            f"Treated {name_list(design.names_at(rare))} as assumed rather than valid, except in "
-            f"2SLS: each varies in fewer than {RARE} observations, too few for EL to impose its "
-            "moment exactly."
-        )
-    return roles
+    if not len(rare) or len(design.where(Use.VALID)) - len(rare) < n_needed:
+        return roles, []
+    roles[rare] = Role.ASSUMED
+    return roles, [
+        f"Treated {name_list(design.names_at(rare))} as assumed rather than valid, except in "
+        f"2SLS: each varies in fewer than {RARE} observations, too few for EL to impose its "
+        "moment exactly."
+    ]
 
 
 def regression_design(spec: Spec, section: Regression, table: Table) -> Instrumented:

@@ -37,7 +37,7 @@ def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
     (outcome,) = design.where(Use.OUTCOME)
     model = LinearIV(
         name=section.kind,
-        n_obs=table.n_rows,
+        n_obs=design.sampling.n_rows,
         moment_names=design.instrument_names,
         roles=built.roles,
         parameters=regression_parameters(design, design.values[outcome]),

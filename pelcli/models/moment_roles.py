@@ -13,9 +13,9 @@ _REST = "rest"
 
 
 def resolve_moments(
-    section: Moments, moment_names: list[str], kind: str, notes: list[str]
-) -> tuple[Indices, Indices, dict[Key, list[str]]]:
-    """Return the positions of the moments in use, their roles, and the lists written out."""
+    section: Moments, moment_names: list[str], kind: str
+) -> tuple[Indices, Indices, dict[Key, list[str]], list[str]]:
+    """Return the positions of the moments in use, their roles, the lists written out, and notes."""
     names = Names(moment_names, "moment", f"model '{kind}'")
     keys: dict[Role, Key] = {role: ("moments", role.name.lower()) for role in Role}
     lists = {key: getattr(section, role.name.lower()) for role, key in keys.items()}
@@ -26,7 +26,7 @@ def resolve_moments(
         lists[keys[role]] = [entry for entry in lists[keys[role]] if entry != _REST]
 
     roles = np.full(len(moment_names), takers[0] if takers else -1)
-    expanded = assign_roles(names, lists, notes)
+    expanded, notes = assign_roles(names, lists)
     for role, key in keys.items():
         roles[[names.position(name) for matched in expanded[key] for name in matched]] = role
     if unused := [moment_names[position] for position in np.flatnonzero(roles < 0).tolist()]:
@@ -39,4 +39,4 @@ def resolve_moments(
         for role, key in keys.items()
     }
     used = np.flatnonzero(roles >= 0)
-    return used, roles[used], resolved
+    return used, roles[used], resolved, notes

@@ -74,6 +74,7 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
     columns = [name for name in expression.names if name not in section.parameters]
     built = instrument_design(spec, section, table, {}, also_used=columns)
     parameters = merge_parameters(section.parameters, {})
+    table = built.sample.table
     residual = Residual(expression, parameters.names, table, _RESIDUAL)
     rows, ones = (table.n_rows,), np.ones(len(parameters.names))
     model = NonlinearIV.of(
@@ -86,7 +87,14 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
             [np.broadcast_to(slope, rows) for slope in residual.slopes(theta)], dtype=float
         ),
     )
-    return Setup(model, parameters.unpenalized_names, built.resolved, built.design.sampling)
+    shadowed = [
+        f"In the residual, '{name}' is the parameter, not the column."
+        for name in section.parameters
+        if name in table.names.all
+    ]
+    return Setup(
+        model, parameters.unpenalized_names, built.resolved, built.sample, shadowed + built.notes
+    )
 
 
 def _check_names(expression: Expression, section: NonlinearIVSection, table: Table) -> None:
@@ -94,8 +102,6 @@ def _check_names(expression: Expression, section: NonlinearIVSection, table: Tab
         key = ("model", "parameters", name)
         if name not in expression.names:
             raise SpecError(f"'{name}' does not appear in the residual. Remove it, or use it.", key)
-        if name in table.names.all:
-            table.notes.append(f"In the residual, '{name}' is the parameter, not the column.")
     for name in expression.names:
         if name not in section.parameters and name not in table.names:
             nearest = suggestion(name, [*section.parameters, *table.names.all])

@@ -70,13 +70,14 @@ class _PanelValues(DenseArray, MomentValues):
 
 
 def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
-    entries = assign_roles(table.names, {_PERIODS: section.periods}, table.notes)[_PERIODS]
-    columns = [name for matched in entries for name in _in_time_order(matched)]
+    entries, period_notes = assign_roles(table.names, {_PERIODS: section.periods})
+    columns = [name for matched in entries[_PERIODS] for name in _in_time_order(matched)]
     if len(columns) < 3:
         raise SpecError("the panel model needs at least three periods.", _PERIODS)
-    used, roles, resolved = resolve_moments(spec.moments, columns[1:], section.kind, table.notes)
+    used, roles, resolved, notes = resolve_moments(spec.moments, columns[1:], section.kind)
     names = [columns[position + 1] for position in used]
-    sampling = settle_sample(table, spec.inference, [columns[0], *names])
+    sample = settle_sample(table, spec.inference, [columns[0], *names])
+    table = sample.table
     later = np.array([table.numeric(name) for name in names]).reshape(len(names), table.n_rows)
     first = table.numeric(columns[0])
     level = table.numeric(columns[used.max(initial=-1) + 1]).mean()
@@ -93,7 +94,9 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         later=later,
         periods=(used + 1).astype(float),
     )
-    return Setup(model, list(defaults), resolved | {_PERIODS: columns}, sampling)
+    return Setup(
+        model, list(defaults), resolved | {_PERIODS: columns}, sample, period_notes + notes
+    )
 
 
 def _in_time_order(names: list[str]) -> list[str]:

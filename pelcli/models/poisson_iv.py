@@ -22,7 +22,7 @@ from pelcli.spec.schema import Spec
 def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup:
     built = regression_design(spec, section, table)
     design = built.design
-    outcome = table.numeric(section.outcome)
+    outcome = built.sample.table.numeric(section.outcome)
     if outcome.min() < 0:
         raise DataError(
             f"'{section.outcome}' has negative values, which an exponential mean cannot explain. "

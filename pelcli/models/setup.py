@@ -1,14 +1,15 @@
 """What setting a model up yields."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pelcli.arrays import Floats
 from pelcli.design.columns import Design
-from pelcli.design.sample import Sampling
+from pelcli.design.sample import Sample, Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
+from pelcli.reading.table import Table
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,22 @@ class Setup:
     model: MomentModel
     focus: list[str]
     resolved: dict[Key, Any]
-    sampling: Sampling
+    sample: Sample
+    notes: Sequence[str]
     design: Design | None = None
     absorbed: Collection[str] = ()
     dummies: Collection[str] = ()
     jacobian_error: Callable[[Floats], float | None] = lambda theta: None
     starting_jacobian_error: float | None = None
+
+    @property
+    def table(self) -> Table:
+        return self.sample.table
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.sample.sampling
+
+    @property
+    def all_notes(self) -> list[str]:
+        return [*self.table.notes, *self.sample.notes, *self.notes]

@@ -133,13 +133,12 @@ def set_up_user_model(spec: Spec, section: RegisteredSection, table: Table) -> S
     trial = UserFunctions(registered, table, section.options)
     with suppress(ModelError):
         trial.moments(parameters.starts[0])
-    sampling = settle_sample(table, spec.inference, trial.columns.used)
+    sample = settle_sample(table, spec.inference, trial.columns.used)
+    table = sample.table
     functions = UserFunctions(registered, table, section.options)
     functions.moments(parameters.starts[0])
 
-    used, roles, resolved = resolve_moments(
-        spec.moments, functions.names, section.kind, table.notes
-    )
+    used, roles, resolved, notes = resolve_moments(spec.moments, functions.names, section.kind)
     model = UserModel(
         name=section.kind,
         n_obs=table.n_rows,
@@ -152,5 +151,10 @@ def set_up_user_model(spec: Spec, section: RegisteredSection, table: Table) -> S
         used=used,
     )
     return Setup(
-        model, parameters.unpenalized_names, resolved, sampling, jacobian_error=model.jacobian_error
+        model,
+        parameters.unpenalized_names,
+        resolved,
+        sample,
+        notes,
+        jacobian_error=model.jacobian_error,
     )

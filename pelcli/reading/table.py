@@ -21,12 +21,15 @@ _WHERE = ("data", "where")
 
 
 class Table:
-    """Columns are read when first needed, so a fault in an unused column or row does no harm."""
+    """Columns are read when first needed, so a fault in an unused column or row does no harm.
+
+    Leaving rows out gives a new table. `notes` says what reading this one dropped or assumed.
+    """
 
     def __init__(self, source: Source, options: Data):
         self.source = source
         self.names = Names(source.headers, "column", source.name)
-        self.notes = list(source.notes)
+        self._notes = list(source.notes)
         self.n_dropped = 0
         self.n_filtered = 0
         self._conventions = Conventions.of(
@@ -41,6 +44,10 @@ class Table:
             self._define(name, text)
         if options.where:
             self._filter(options.where)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self._notes))
 
     @property
     def n_rows(self) -> int:
@@ -76,7 +83,7 @@ class Table:
             with self._naming_the_cell(name):
                 labels = to_labels(self._column(position), self._conventions_of(position))
             if labels.na_among_words:
-                self.notes.append(
+                self._notes.append(
                     f"In column '{name}', NA was read as missing. If it is a category, list it "
                     "under data.not_missing."
                 )
@@ -92,7 +99,7 @@ class Table:
         """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""
         labels, wanted = self.labels(name), label_text(text)
         if wanted not in labels.levels:
-            self.notes.append(
+            self._notes.append(
                 f"Column '{name}' never holds '{text}'. {suggestion(text, labels.levels)}"
             )
         matches = np.array([*(level == wanted for level in labels.levels), np.nan])
@@ -104,7 +111,7 @@ class Table:
         except DataError:
             return (self.labels(name).codes < 0).astype(float)
 
-    def drop_incomplete(self, numeric: Iterable[str], labelled: Iterable[str] = ()) -> None:
+    def complete(self, numeric: Iterable[str], labelled: Iterable[str] = ()) -> "Table":
         """Apply the one missing-row rule: keep the rows that have every column used."""
         numeric, labelled = list(numeric), list(labelled)
         self.load(numeric + labelled)
@@ -128,13 +135,14 @@ class Table:
                     else "It holds no data."
                 )
             )
-        if gaps:
-            self.drop(incomplete, f"with missing values: {worst}")
+        return self.without(incomplete, f"with missing values: {worst}") if gaps else self
 
-    def drop(self, rows: Mask, reason: str) -> None:
-        self.n_dropped += int(rows.sum())
-        self.notes.append(f"Dropped {counted(int(rows.sum()), 'row')} {reason}.")
-        self._keep(np.flatnonzero(~rows))
+    def without(self, rows: Mask, reason: str) -> "Table":
+        """Return the table less some rows, which it counts and notes."""
+        part = self._part(np.flatnonzero(~rows))
+        part.n_dropped += int(rows.sum())
+        part._notes.append(f"Dropped {counted(int(rows.sum()), 'row')} {reason}.")
+        return part
 
     def place(self, position: int) -> str:
         """Return where a row of the sample is in the file, such as 'line 17'."""
@@ -147,10 +155,9 @@ class Table:
 
     def subsample(self, rows: Indices) -> "Table":
         """Return a table of some rows. It holds the columns read so far, and can be pickled."""
-        part = copy.copy(self)
+        part = self._part(rows)
         part.source = replace(self.source, read=partial(_from_memory, self._raw))
-        part.notes, part.n_dropped = [], 0
-        part._keep(rows)
+        part._notes, part.n_dropped = [], 0
         return part
 
     def sha256(self) -> str:
@@ -163,6 +170,12 @@ class Table:
             digest.update(self.names.all[position].encode(errors="replace"))
             digest.update(np.ascontiguousarray(values).data)
         return digest.hexdigest()
+
+    def _part(self, rows: Indices) -> "Table":
+        part = copy.copy(self)
+        part._notes = list(self._notes)
+        part._keep(rows)
+        return part
 
     def _keep(self, rows: Indices) -> None:
         self._rows = rows if self._rows is None else self._rows[rows]
@@ -193,7 +206,7 @@ class Table:
             )
         self.n_filtered = self.n_rows - len(kept)
         if unknown := int(np.isnan(truth).sum()):
-            self.notes.append(
+            self._notes.append(
                 f"data.where left out {counted(unknown, 'row')} where a missing value leaves it "
                 "undecided."
             )

@@ -80,12 +80,12 @@ def _headline(result: Record) -> Iterator[RenderableType]:
 
 def _other_methods(result: Record) -> Iterator[RenderableType]:
     level = wording.first_level(result)
-    methods = ["refit", "pel", "db_pel"] + ["el"] * bool(_rows(result, "2sls"))
+    shown = ("ppel", "2sls" if _rows(result, "2sls") else "el")
     rows = [
         row
         for name in result["focus"][:_MOST_FOCUS]
         for row in wording.rows_for(result, "estimates", name)
-        if row["method"] in methods
+        if row["method"] not in shown
     ]
     lines = [[row["parameter"], LABELS[row["method"]], *estimate_cells(row)] for row in rows]
     yield grid(

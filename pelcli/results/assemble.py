@@ -9,10 +9,9 @@ import pandas as pd
 import scipy
 
 from pelcli.diagnostics.tuning import tuning_warnings
-from pelcli.engine.tuning import TuningPath
+from pelcli.estimators.targets import Targets
 from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
-from pelcli.reading.table import Table
 from pelcli.results import tables
 from pelcli.results.analysis import Analysis
 from pelcli.results.formats import FORMAT_VERSION
@@ -21,19 +20,14 @@ from pelcli.spec.schema import Spec
 from pelcli.version import __version__
 
 
-def assemble(
-    spec: Spec,
-    table: Table,
-    setup: Setup,
-    tuned: TuningPath,
-    analysis: Analysis,
-    inputs: list[Path],
-) -> Result:
-    model, levels = setup.model, spec.inference.levels
+def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
+    estimation = analysis.estimation
+    spec, setup, tuned = estimation.spec, estimation.setup, estimation.path
+    model, table, levels = setup.model, setup.table, spec.inference.levels
     content = {
         "format_version": FORMAT_VERSION,
         "command": "estimate" if analysis.estimates else "select",
-        **sample_record(table, setup),
+        **sample_record(setup),
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
         "tuning": tables.tuning_table(model, tuned),
@@ -44,18 +38,23 @@ def assemble(
         "regions": analysis.regions,
         "penalized": _penalized(analysis),
         "diagnostics": analysis.diagnostics,
-        "warnings": [*tuning_warnings(model, tuned, spec.tuning), *table.notes, *analysis.warnings],
+        "warnings": [
+            *tuning_warnings(model, tuned, spec.tuning),
+            *setup.all_notes,
+            *estimation.targets.notes,
+            *analysis.warnings,
+        ],
         "spec": resolved_spec(spec, setup),
         "provenance": provenance() | {"data": table.source.name, "data_sha256": table.sha256()},
     }
     return Result(content, inputs)
 
 
-def describe_model(spec: Spec, table: Table, setup: Setup) -> dict[str, Any]:
+def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]:
     """Return the content of check.json."""
     model, parameters = setup.model, setup.model.parameters
     roles = np.where(parameters.penalized, "penalized", "free")
-    return sample_record(table, setup) | {
+    return sample_record(setup) | {
         "terms": [
             *(
                 {"kind": "parameter", "name": name, "role": role}
@@ -67,12 +66,13 @@ def describe_model(spec: Spec, table: Table, setup: Setup) -> dict[str, Any]:
             ),
         ],
         "jacobian_error": setup.starting_jacobian_error,
-        "warnings": table.notes,
+        "warnings": [*setup.all_notes, *targets.notes],
         "spec": resolved_spec(spec, setup),
     }
 
 
-def sample_record(table: Table, setup: Setup) -> dict[str, Any]:
+def sample_record(setup: Setup) -> dict[str, Any]:
+    table = setup.table
     clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
     counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
     return counts | clusters | {"focus": setup.focus}

@@ -10,7 +10,7 @@ from pelcli.arrays import Floats
 from pelcli.diagnostics.each_moment import holm, normal_p_values
 from pelcli.engine.tuning import TuningPath
 from pelcli.estimators.estimates import Estimates
-from pelcli.estimators.methods import CAVEATS, LABELS
+from pelcli.estimators.methods import CAVEATS
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.results.analysis import Analysis
 from pelcli.results.formats import Columns
@@ -55,10 +55,7 @@ def _intervals(
 
 
 def estimates_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
-    ordered = {
-        method: analysis.estimates[method] for method in LABELS if method in analysis.estimates
-    }
-    columns = _intervals(ordered, "method", levels)
+    columns = _intervals(analysis.estimates, "method", levels)
     return Columns(columns | {"caveat": [CAVEATS.get(each, "") for each in columns["method"]]})
 
 

@@ -9,11 +9,12 @@ from pelcli.design.sample import Sampling
 from pelcli.errors import DataError, FitError, ModelError
 from pelcli.estimators.chi_square import chi_square_test
 from pelcli.estimators.estimates import Estimates, WithheldError
+from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.linear_system import LinearSystem
 from pelcli.estimators.ppel import Projector
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.targets import Positions, Targets
-from pelcli.estimators.two_stage import two_stage
+from pelcli.estimators.two_stage import solve_two_stage
 from pelcli.estimators.variance import Variance
 from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
@@ -50,14 +51,14 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
         job = open_job(spec, drawn.data)
         setup, targets = prepare(job)
         tuned = fit_path(job.spec, setup)
-        analysis = analyze(job.spec, setup, tuned, Targets(targets.single, joint=[]))
+        analysis = analyze(Estimation(job.spec, setup, tuned, Targets(targets.single, [])), True)
     except (DataError, FitError, ModelError) as error:
         return outcome | {"failure": str(error)}
 
     model = setup.model
     invalid = np.isin(model.moment_names, drawn.invalid)[model.uncertain]
     selected = tuned.point.auxiliary[model.uncertain] == 0
-    estimates = analysis.estimates | _benchmarks(drawn, setup.sampling)
+    estimates = {**analysis.estimates, **_benchmarks(drawn, setup.sampling)}
     outcome |= {
         "fp": (~selected[~invalid]).mean() if not invalid.all() else None,
         "fn": selected[invalid].mean() if invalid.any() else None,
@@ -88,7 +89,7 @@ def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
             outcome, endogenous, controls.to_numpy().T, excluded, sampling, Variance()
         )
         with suppress(WithheldError):
-            values, covariance = two_stage(system)
+            values, covariance = solve_two_stage(system)
             benchmarks[method] = Estimates(["x", *controls], values, np.sqrt(covariance.diagonal()))
     return benchmarks
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pelcli.arrays import Indices
 from pelcli.engine.tuning import Progress
 from pelcli.errors import FitError, PelError, SpecError, counted
-from pelcli.pipeline import Job, run
+from pelcli.pipeline import Job, prepare, run
 from pelcli.results.formats import FORMAT_VERSION
 from pelcli.studies.workers import Workers
 
@@ -63,14 +63,15 @@ def run_stability(job: Job, workers: Workers, progress: Progress | None = None) 
     result = run(job, intervals=True)
     full, settings = result.to_dict(), job.spec.stability
     cluster = job.spec.inference.cluster
-    units = job.table.labels(cluster).codes if cluster else np.arange(job.table.n_rows)
+    table = prepare(job)[0].table
+    units = table.labels(cluster).codes if cluster else np.arange(table.n_rows)
     with job.origin.locating_errors():
         sizes = sorted({_subsample_size(size, int(units.max()) + 1) for size in settings.sizes})
     # Only the estimates and the selection are kept, so regions would be wasted work.
     lean = job.spec.replacing(
         "inference", joint=[], el_ratio=False, hypothesis={}, zeta=job.spec.inference.zeta[:1]
     )
-    refit = _Refit(Job(lean, job.origin, job.table.subsample(np.arange(len(units)))), units)
+    refit = _Refit(Job(lean, job.origin, table.subsample(np.arange(len(units)))), units)
 
     tasks = [(size, draw) for size in sizes for draw in range(settings.draws)]
     outcomes = []
