@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 from measure import peak_bytes, seconds
 
 import pelcli
@@ -22,7 +24,7 @@ from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
 from pelcli.estimators.el import valid_el
 from pelcli.estimators.estimation import Estimation
-from pelcli.models.dense import DenseArray
+from pelcli.models.protocol import DenseArray
 from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.spec.designs import LinearDesign
 from pelcli.studies.designs import Draw, draw
@@ -154,9 +156,7 @@ def _census_theirs(path: Path, rows: int | None = None) -> tuple[float, float]:
 def census() -> Lines:
     """Whole fit on the 1970 census extract, 247,199 rows and 30 instruments"""
     _require("linearmodels")
-    path = Path(os.environ.get("PEL_REFERENCE_DATA", ""), "ak70.parquet")
-    if not path.exists():
-        raise AbsentError("PEL_REFERENCE_DATA names no folder with ak70.parquet")
+    path = _reference("ak70.parquet")
     theirs, slope = min(_census_theirs(path) for _ in range(2))
     yield _race("one IV2SLS fit", seconds(partial(_census_ours, path), 3), theirs)
     peaks = [
@@ -169,6 +169,92 @@ def census() -> Lines:
     )
     all_valid = _census_ours(path, instruments={"valid": {"interact": ["qob", "yob"]}})
     yield _agreement("2SLS on all 30", _slope(all_valid, "2sls"), slope, 1e-8)
+
+
+def _reference(name: str) -> Path:
+    path = Path(os.environ.get("PEL_REFERENCE_DATA", ""), name)
+    if not path.exists():
+        raise AbsentError(f"PEL_REFERENCE_DATA names no folder with {name}")
+    return path
+
+
+def _study(name: str) -> dict[str, Any]:
+    return yaml.safe_load((ROOT / "specs" / f"{name}.yaml").read_text("utf-8"))
+
+
+def _whole_process(spec: dict[str, Any], path: Path) -> str:
+    """Measure the peak of a process that does nothing else, its interpreter included."""
+    return f"{peak_bytes(None, partial(pelcli.estimate, spec, path)) / 2**20:.0f} MiB"
+
+
+def patents() -> Lines:
+    """Patent examiners: 34,435 rows and 2,779 fixed effects"""
+    _require("pyfixest")
+    from pyfixest import feols
+
+    path, spec = _reference("patent_examiners.parquet"), _study("patent_examiners")
+    data = pd.read_parquet(path)
+    alone = spec | {
+        "model": spec["model"] | {"categorical": []},
+        "instruments": {"valid": "lenience"},
+    }
+    formula = "ln_total_patents_appl ~ 1 | ind_year | dallowed ~ lenience"
+    ours, theirs = (
+        partial(pelcli.estimate, alone, data),
+        partial(feols, formula, data, vcov={"CRV1": "gau"}),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        yield _race("pyfixest, with no herd", seconds(ours, 21), seconds(theirs, 21))
+        yield _agreement("2SLS", _slope(ours(), "2sls"), theirs().coef().iloc[0], 1e-8)
+    unclustered = spec | {"inference": {}}
+    start = time.perf_counter()
+    peak = _whole_process(unclustered, path)
+    yield "with 5,915 examiner dummies, unclustered", f"{time.perf_counter() - start:.0f} s, {peak}"
+
+
+def census_1980() -> Lines:
+    """Whole fit on the 1980 census extract, 329,509 rows and 180 instruments"""
+    _require("pyfixest")
+    from pyfixest import feols
+
+    path, spec = _reference("ak80.parquet"), _study("quarter_of_birth_1980")
+    data = pd.read_parquet(path)
+    ours = seconds(partial(pelcli.estimate, spec, data), 3)
+    yield "peak memory of the process", _whole_process(spec, path)
+    quarters = pd.get_dummies(data["qob"], drop_first=True).to_numpy()
+    cells = np.c_[pd.get_dummies(data["yob"]), pd.get_dummies(data["sob"], drop_first=True)]
+    dummies = pd.DataFrame(
+        (quarters[:, :, None] & cells[:, None]).reshape(len(data), -1) * 1.0
+    ).add_prefix("z")
+    peer = partial(
+        feols,
+        f"lwage ~ 1 | yob + sob | education ~ {' + '.join(dummies)}",
+        data.join(dummies),
+        vcov="hetero",
+    )
+    yield _race("one 2SLS by pyfixest", ours, seconds(peer, 1))
+    trusting = spec | {"instruments": {"valid": ["qob", *spec["instruments"]["uncertain"]]}}
+    yield _agreement(
+        "2SLS on all 180",
+        _slope(pelcli.estimate(trusting, data), "2sls"),
+        peer().coef().iloc[0],
+        1e-7,
+    )
+
+
+def many_effects() -> Lines:
+    """Whole fit with 20 uncertain instruments, as the rows and two sets of effects grow"""
+    times = []
+    for n_rows in (100_000, 1_000_000):
+        drawn, rng = _draw(n=n_rows, instruments=21, invalid=3), np.random.default_rng(1)
+        sizes = {"worker": n_rows // 10, "firm": n_rows // 100}
+        data = drawn.data.assign(
+            **{name: rng.integers(0, size, n_rows) for name, size in sizes.items()}
+        )
+        spec = drawn.spec | {"model": drawn.spec["model"] | {"absorb": list(sizes)}}
+        times.append(seconds(partial(pelcli.estimate, spec, data), 3))
+        yield f"{n_rows:,} rows, {sum(sizes.values()):,} effects", f"{times[-1]:.2f} s"
+    yield "ten times the size", f"{times[1] / times[0]:.1f} times the time"
 
 
 def _fit_saved(path: Path, columns: list[str], spec: dict[str, Any]) -> None:
@@ -216,4 +302,15 @@ def start_up() -> Lines:
     )
 
 
-CASES = (plain_el, whole_fit, wide_sample, census, long_data, wide_data, start_up)
+CASES = (
+    plain_el,
+    whole_fit,
+    wide_sample,
+    census,
+    patents,
+    census_1980,
+    many_effects,
+    long_data,
+    wide_data,
+    start_up,
+)

@@ -23,10 +23,11 @@ def seconds(work: Callable[[], Any], repeats: int = 7) -> float:
     return statistics.median(times)
 
 
-def peak_bytes(warm_up: Callable[[], Any], work: Callable[[], Any]) -> float:
+def peak_bytes(warm_up: Callable[[], Any] | None, work: Callable[[], Any]) -> float:
     """Return how far `work`, its data included, raises resident memory above the warmed-up state.
 
-    It reads Linux's /proc, and gives NaN elsewhere.
+    With no warm-up, it is the whole process's peak. It reads Linux's /proc, and gives NaN
+    elsewhere.
     """
     if not _STATUS.exists():
         return float("nan")
@@ -34,9 +35,11 @@ def peak_bytes(warm_up: Callable[[], Any], work: Callable[[], Any]) -> float:
         return pool.submit(_peak, warm_up, work).result()
 
 
-def _peak(warm_up: Callable[[], Any], work: Callable[[], Any]) -> int:
-    warm_up()
-    before = _status("VmRSS")
+def _peak(warm_up: Callable[[], Any] | None, work: Callable[[], Any]) -> int:
+    before = 0
+    if warm_up:
+        warm_up()
+        before = _status("VmRSS")
     work()
     return _status("VmHWM") - before
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -21,6 +21,38 @@ def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
     step = max(at_least, _BLOCK_SIZE // max(width, 1))
     for first in range(0, length, step):
         yield slice(first, min(first + step, length))
+
+
+def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
+    """Return matrix[chosen], without a copy when the rows are the leading ones."""
+    if chosen is None:
+        return matrix
+    if chosen.tobytes() == np.arange(len(chosen)).tobytes():
+        return matrix[: len(chosen)]
+    return matrix[chosen]
+
+
+def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
+    """Return coefficients @ matrix, skipping the rows that have none where that pays."""
+    used = np.nonzero(coefficients if coefficients.ndim == 1 else coefficients.any(axis=0))[0]
+    extent = used[-1] + 1 if len(used) else 0
+    if 4 * len(used) < extent:
+        return coefficients[..., used] @ matrix[used]
+    return coefficients[..., :extent] @ matrix[:extent]
+
+
+def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return Q (k, n) and upper triangular R, with columns = R'Q and Q diag(weights) Q' = I."""
+    root = np.sqrt(weights)
+    if not len(columns):
+        return columns, np.zeros((0, 0))
+    basis, triangle = qr((columns * root).T, mode="economic", overwrite_a=True, check_finite=False)
+    return basis.T / root, triangle
+
+
+def solve_upper(triangle: Floats, right: Floats) -> Floats:
+    """Solve R x = right for an upper triangular R, which may be empty."""
+    return solve_lower(triangle.T, right, transposed=True) if right.size else right
 
 
 def largest(values: Floats) -> float:

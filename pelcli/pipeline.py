@@ -9,7 +9,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from pelcli.engine.problem import Penalties
-from pelcli.engine.tuning import Progress, TuningPath, tune
+from pelcli.engine.tuning import TuningPath, tune
 from pelcli.errors import SpecError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.targets import Targets, resolve_targets
@@ -64,10 +64,10 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
         return Job(spec, loaded.origin, Table(raw, spec.data))
 
 
-def fit_path(spec: Spec, setup: Setup, progress: Progress | None = None) -> TuningPath:
+def fit_path(spec: Spec, setup: Setup) -> TuningPath:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
-    tuned = tune(setup.model, penalties, pis, nus, progress)
+    tuned = tune(setup.model, penalties, pis, nus)
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(tuned.point.theta)
     return tuned
@@ -80,10 +80,10 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
         return setup, resolve_targets(job.spec.inference, setup)
 
 
-def run(job: Job, intervals: bool, progress: Progress | None = None) -> Result:
+def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit the path, infer, and gather the result."""
     setup, targets = prepare(job)
     with single_blas_thread():
-        path = fit_path(job.spec, setup, progress)
+        path = fit_path(job.spec, setup)
         analysis = analyze(Estimation(job.spec, setup, path, targets), intervals)
     return assemble(analysis, job.inputs)

@@ -8,7 +8,7 @@ import pytest
 import pelcli
 from tests.helpers import ROOT
 
-SHARED = {"arrays", "errors", "limits", "threads", "version"}
+SHARED = {"arrays", "errors", "limits", "progress", "threads", "version"}
 FLOW = [
     "spec",
     "reading",

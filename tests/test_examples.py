@@ -13,7 +13,15 @@ import yaml
 
 from tests.helpers import ROOT, pel
 
-REFERENCE_DATA = {"colonial_origins": "ajr56.csv", "quarter_of_birth": "ak70.parquet"}
+REFERENCE_DATA = {
+    "colonial_origins": "ajr56.csv",
+    "quarter_of_birth": "ak70.parquet",
+    "quarter_of_birth_1980": "ak80.parquet",
+    "patent_examiners": "patent_examiners.parquet",
+    "china_shock": "china_shock.parquet",
+    "car_demand": "blp_cars.parquet",
+    "eminent_domain": "eminent_domain.parquet",
+}
 
 
 @pytest.mark.parametrize(

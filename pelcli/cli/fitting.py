@@ -69,6 +69,7 @@ def _fit_and_save(
 ) -> "Result":
     from pelcli.cli.output import notice, progress_bar
     from pelcli.pipeline import open_job, run
+    from pelcli.progress import listening
     from pelcli.results.files import check_destination
     from pelcli.results.result import RESULT_FILES
 
@@ -76,8 +77,8 @@ def _fit_and_save(
     directory = out or job.spec.output.directory
     if directory:
         check_destination(Path(directory), RESULT_FILES, job.inputs)
-    with progress_bar("Fitting") as progress:
-        result = run(job, intervals, progress)
+    with progress_bar() as progress, listening(progress):
+        result = run(job, intervals)
     if directory:
         result.save(directory)
         notice(f"Saved the results in {directory}")

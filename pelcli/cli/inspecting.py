@@ -49,13 +49,15 @@ def check(
     """Validate a spec and its data, without fitting."""
     import pandas as pd
 
-    from pelcli.cli.output import emit, save_files
+    from pelcli.cli.output import emit, progress_bar, save_files
     from pelcli.pipeline import open_job, prepare
+    from pelcli.progress import listening
     from pelcli.report.model_view import model_view
     from pelcli.results.assemble import describe_model
 
     job = open_job(spec, data, overrides)
-    content = describe_model(job.spec, *prepare(job))
+    with progress_bar() as progress, listening(progress):
+        content = describe_model(job.spec, *prepare(job))
     save_files(out, {"check.json": content}, job.inputs)
     emit(output_format, content, pd.DataFrame(content["terms"]), model_view)
 

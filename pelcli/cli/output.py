@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from rich.console import Console, RenderableType
 
+from pelcli.progress import Listener
 from pelcli.report.text import as_text, literal
 
 if TYPE_CHECKING:
@@ -79,16 +80,23 @@ def save_files(directory: str | None, files: Mapping[str, Any], inputs: Sequence
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None] | None]:
-    """Yield a function of (done, total) that moves a bar; or None, off a terminal."""
+def progress_bar() -> Iterator[Listener | None]:
+    """Yield a function of (step, done, total) that moves a bar; or None, off a terminal."""
     if _is_quiet() or not sys.stderr.isatty():
         yield None
         return
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(
         *columns, console=_console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        bar.add_task("Building the model", total=None)
+
+        def move(step: str, done: int, total: int | None) -> None:
+            if bar.tasks[0].description != step:
+                bar.remove_task(bar.task_ids[0])
+                bar.add_task(step, total=total)
+            bar.update(bar.task_ids[0], completed=done, total=total)
+
+        yield move

@@ -36,7 +36,7 @@ def stability(
     from pelcli.studies.workers import Workers
 
     job = open_job(spec, data, overrides)
-    with progress_bar("Subsamples") as progress:
+    with progress_bar() as progress:
         content = run_stability(job, Workers(jobs, scheduler), progress)
     files = {
         "stability.csv": content["spread"],
@@ -82,7 +82,7 @@ def simulate(
     if one:
         _draw_one(loaded.spec, directory, output_format, inputs)
         return
-    with progress_bar("Draws") as progress:
+    with progress_bar() as progress:
         content = run_study(loaded.spec, Workers(jobs, scheduler), directory, progress)
     save_files(
         directory, {"simulation.csv": content["summary"], "simulation.json": content}, inputs

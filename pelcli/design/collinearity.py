@@ -7,59 +7,63 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pelcli.arrays import Floats, Indices, Mask, blocks, solve_semidefinite
-from pelcli.design.columns import Design
+from pelcli.design.columns import EXCLUDED, TOLERANCE, Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
+from pelcli.progress import announce
 
-# A column is redundant when earlier ones explain all but this share of its mean square.
-TOLERANCE = 1e-11
+_PANEL = 128
+# More candidates than this would make too large a Gram matrix.
+_MOST_COMPARED = 8000
 
 
 def independent_in_order(gram: Floats) -> Mask:
-    """Keep each column that the columns kept before it do not explain."""
-    size = len(gram)
-    factor, failed = lapack.dpotrf(gram, lower=True) if size else (gram, 0)
-    if not failed and (factor.diagonal() ** 2 > TOLERANCE).all():
-        return np.ones(size, dtype=bool)
-    factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
-    for column in range(size):
-        left = gram[column:, column] - factor[column:, :column] @ factor[column, :column]
-        if left[0] > TOLERANCE:
-            kept[column] = True
-            factor[column:, column] = left / np.sqrt(left[0])
+    """Keep each column that the columns kept before it do not explain. It overwrites `gram`."""
+    size, diagonal = len(gram), gram.diagonal().copy()
+    if size <= 4 * _PANEL:
+        factor, failed = lapack.dpotrf(gram, lower=True) if size else (gram, 0)
+        if not failed and (factor.diagonal() ** 2 > TOLERANCE).all():
+            return np.ones(size, dtype=bool)
+    # Cholesky's method by panels, skipping the columns whose pivot vanishes. Rows hold the factor.
+    kept = np.zeros(size, dtype=bool)
+    for first in range(0, size, _PANEL):
+        announce("Looking for redundant columns", first, size)
+        panel = gram[first : first + _PANEL, first:]
+        panel -= gram[:first, first : first + _PANEL].T @ gram[:first, first:]
+        for at, row in enumerate(panel):
+            row -= panel[:at, at] @ panel[:at]
+            # Rounding in a pivot grows with the number of columns that went into it.
+            kept[first + at] = row[at] > max(TOLERANCE, 1e-13 * size * diagonal[first + at])
+            row *= row[at] ** -0.5 if kept[first + at] else 0.0
     return kept
 
 
-def cross_products(matrix: Floats, first: Indices, second: Indices) -> Floats:
-    """Return the mean products of two sets of columns."""
-    total = np.zeros((len(first), len(second)))
-    for rows in blocks(matrix.shape[1], len(first) + len(second)):
-        left = matrix[first, rows]
-        total += left @ (left if second is first else matrix[second, rows]).T
-    return total / matrix.shape[1]
-
-
-def independent_of(matrix: Floats, base: Indices, candidates: Indices) -> Mask:
+def independent_of(design: Design, base: Indices, candidates: Indices) -> Mask:
     """Keep the candidates that add something to `base` and to the candidates before them.
 
     With as many candidates as rows, most are combinations of the others and PEL needs them
     all. Then only those that repeat an earlier one, once `base` is partialled out, are dropped.
     """
-    n_rows = matrix.shape[1]
+    matrix, n_rows = design.values, design.sampling.n_rows
     if not len(candidates):
         return np.zeros(0, dtype=bool)
-    cross = cross_products(matrix, base, candidates)
-    slopes = solve_semidefinite(cross_products(matrix, base, base), cross) if len(base) else cross
-    squares = np.einsum("ij,ij->i", matrix, matrix)[candidates] / n_rows
-    left = squares - (cross * slopes).sum(axis=0)
+    parts = (base[part] for part in blocks(len(base), n_rows, at_least=8))
+    crossings = [matrix.dot(matrix.block(part)).T / n_rows for part in parts]
+    products = np.vstack([np.zeros((0, len(matrix))), *crossings])
+    cross = products[:, candidates]
+    slopes = solve_semidefinite(products[:, base], cross) if len(base) else cross
+    left = matrix.squares()[candidates] / n_rows - (cross * slopes).sum(axis=0)
     kept = left > TOLERANCE
     rest, cross, slopes = candidates[kept], cross[:, kept], slopes[:, kept]
-    if len(base) + len(rest) < n_rows:
-        kept[kept] = independent_in_order(cross_products(matrix, rest, rest) - cross.T @ slopes)
+    if len(base) + len(rest) < n_rows - design.n_absorbed and len(rest) <= _MOST_COMPARED:
+        gram = matrix.gram(rest)
+        gram /= n_rows
+        gram -= cross.T @ slopes
+        kept[kept] = independent_in_order(gram)
         return kept
 
     # Proportional columns have the same correlation with any probe, up to its sign.
-    probes = matrix @ np.random.default_rng(0).standard_normal((n_rows, 3))
+    probes = matrix.dot(np.random.default_rng(0).standard_normal((n_rows, 3)).T)
     prints = (probes[rest] - slopes.T @ probes[base]) / np.sqrt(n_rows * left[kept])[:, None]
     prints *= np.sign(prints[:, :1])
     order = np.argsort(prints[:, 0])
@@ -81,15 +85,16 @@ _NOUNS = {
 def redundant(design: Design, *uses: Use) -> Indices:
     """Return the columns with these uses that the ones before them explain."""
     ordered = design.by_precedence(*uses)
-    return ordered[~independent_in_order(cross_products(design.values, ordered, ordered))]
+    return ordered[~independent_in_order(design.values.gram(ordered) / design.sampling.n_rows)]
 
 
 def screen_controls(design: Design) -> Design:
     n_rows = design.sampling.n_rows
-    if (n_valid := len(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID))) + 2 > n_rows:
+    n_valid = len(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID)) + design.n_absorbed
+    if n_valid + 2 > n_rows:
         raise DataError(
             f"Too few rows: there are {counted(n_rows, 'complete row')}, and "
-            f"{counted(n_valid, 'valid moment')} (the constant, controls and valid instruments) "
+            f"{counted(n_valid, 'valid moment')} (the effects, controls and valid instruments) "
             f"need at least {n_valid + 2:,}. Use more rows, or move controls to penalized_controls."
         )
     return _dropping(design, redundant(design, Use.CONSTANT, Use.CONTROL))
@@ -97,21 +102,43 @@ def screen_controls(design: Design) -> Design:
 
 def screen_instruments(design: Design) -> Design:
     """Judge every instrument after the controls, and the herd after the valid ones too."""
+    design = _without_idle(design)
     dropped = redundant(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
     _require_instruments(design, dropped)
     base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
         candidates = design.by_precedence(use)
-        dropped = np.r_[dropped, candidates[~independent_of(design.values, base, candidates)]]
+        dropped = np.r_[dropped, candidates[~independent_of(design, base, candidates)]]
     design = _dropping(design, dropped)
     for position in redundant(design, Use.CONSTANT, Use.CONTROL, Use.ENDOGENOUS, Use.OUTCOME):
         column = design.columns[position]
         raise DataError(
-            f"'{column.name}' is constant, or collinear with the other regressors. Remove it, or "
-            "the columns that it repeats.",
+            f"'{column.name}' is constant, or collinear with {_effects(design)}the other "
+            "regressors. Remove it, or the columns that it repeats.",
             KEYS[column.term.use],
         )
     return design
+
+
+def _without_idle(design: Design) -> Design:
+    """Drop the instruments that vary only in cells where the effects leave no residual."""
+    if not design.projection:
+        return design
+    modelled = design.values.block(np.append(design.regressors, design.where(Use.OUTCOME)))
+    instruments, left = design.where(*EXCLUDED), (modelled**2).sum(axis=0)
+    own, beside = design.values.squares()[instruments], design.values.squares(left)[instruments]
+    # A column of zeros, or an outcome of zeros, is reported elsewhere.
+    idle = instruments[(beside < TOLERANCE * own * left.mean()) & (own > 0)]
+    if not len(idle):
+        return design
+    return design.without(idle).noting(
+        f"Dropped {counted(len(idle), 'instrument')}, each varying only in cells where the outcome "
+        f"and the regressors do not: {name_list(design.names_at(idle), most=100)}."
+    )
+
+
+def _effects(design: Design) -> str:
+    return "the fixed effects, " if design.absorbed else ""
 
 
 def _dropping(design: Design, dropped: Indices) -> Design:
@@ -121,8 +148,8 @@ def _dropping(design: Design, dropped: Indices) -> Design:
                 "earlier controls" if use == Use.CONTROL else "the controls and earlier columns"
             )
             design = design.noting(
-                f"Dropped {counted(len(names), noun)}, constant or collinear with {earlier}: "
-                f"{name_list(names, most=100)}."
+                f"Dropped {counted(len(names), noun)}, constant or collinear with "
+                f"{_effects(design)}{earlier}: {name_list(names, most=100)}."
             )
     return design.without(dropped)
 
@@ -134,9 +161,11 @@ def _require_instruments(design: Design, dropped: Indices) -> None:
     )
     if n_valid < n_endogenous:
         names = name_list(design.names_at(dropped))
-        lost = f" after dropping {names} as constant or collinear" if names else ""
+        lost = (
+            f" after dropping {names} as constant or collinear with {_effects(design)}the controls"
+        )
         raise DataError(
-            f"too few valid instruments: {n_valid}{lost}, for "
+            f"too few valid instruments: {n_valid}{lost * bool(names)}, for "
             f"{counted(n_endogenous, 'endogenous regressor')}. PEL needs at least one that you "
             "trust for each; add to the list.",
             KEYS[Use.VALID],

@@ -1,45 +1,71 @@
-"""The columns of an IV model, centred and scaled."""
+"""The columns of an IV model: centred or projected, scaled, and sparse where that pays."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pelcli.arrays import Floats, Indices
-from pelcli.design.sample import Sampling
-from pelcli.design.terms import KEYS, Column, Term, Use, term_columns
-from pelcli.errors import DataError, SpecError
+from pelcli.arrays import Floats, Indices, blocks
+from pelcli.design.controls import ProjectedControls, Projection
+from pelcli.design.effects import FixedEffects
+from pelcli.design.linear_system import LinearSystem
+from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, crossed, indicators
+from pelcli.design.sample import Sample, Sampling
+from pelcli.design.terms import KEYS, Column, Use, require_moderate, written_out
+from pelcli.errors import SpecError
 from pelcli.reading.memory import require_memory
-from pelcli.reading.names import natural_order
-from pelcli.reading.table import Table
+
+# A column is redundant when earlier ones explain all but this share of its mean square.
+TOLERANCE = 1e-11
+EXCLUDED = (Use.VALID, Use.ASSUMED, Use.UNCERTAIN)
+# Dummy instruments stay sparse when there are this many, and written out they would be this large.
+SPARSE_COLUMNS, SPARSE_NUMBERS = 16, 1_000_000
 
 
 @dataclass(frozen=True)
 class Design:
-    """Columns in the order of `Use`, one a row of `values`: user's = centre + spread * value.
+    """Columns in the order of `Use`: user's = centre + spread * value.
 
-    `n_absorbed` counts directions of the controls that were partialled out beforehand.
+    Under a `projection`, the user's column is its residual, and the centre is zero. `controls`
+    are those that it took out, and `absorbed` describes its fixed effects. `support` counts the
+    observations in which each valid instrument leaves its usual value.
     """
 
     columns: list[Column]
     uses: Indices
-    values: Floats
+    values: Matrix
     centre: Floats
     spread: Floats
+    support: Indices
     sampling: Sampling
-    n_absorbed: int = 0
+    projection: Projection | None = None
+    controls: ProjectedControls | None = None
+    absorbed: Sequence[Mapping[str, Any]] = ()
     notes: tuple[str, ...] = ()
 
-    @property
-    def instruments(self) -> Floats:
-        """Return every exogenous column, without a copy."""
-        return self.values[: np.count_nonzero(self.uses <= Use.UNCERTAIN)]
+    @cached_property
+    def instruments(self) -> Matrix:
+        """Return every exogenous column."""
+        return self.values.take(np.flatnonzero(self.uses <= Use.UNCERTAIN))
 
     @property
     def instrument_names(self) -> list[str]:
         return [column.name for column in self.columns[: len(self.instruments)]]
+
+    @property
+    def n_absorbed(self) -> int:
+        """Count the directions that were projected out."""
+        return self.projection.rank if self.projection else 0
+
+    @property
+    def regressors(self) -> Indices:
+        """Return the columns that have a coefficient, in the order of θ."""
+        return self.where(Use.ENDOGENOUS, Use.CONTROL, Use.PENALIZED_CONTROL, Use.CONSTANT)
 
     @cached_property
     def _by_use(self) -> list[Indices]:
@@ -50,22 +76,30 @@ class Design:
         return np.concatenate([self._by_use[use] for use in uses])
 
     def by_precedence(self, *uses: Use) -> Indices:
-        """Order columns by the spec and then by name, never by their order in the file."""
-
-        def precedence(position: int) -> tuple[object, ...]:
-            term = self.columns[position].term
-            return term.use, term.entry, natural_order(":".join(term.factors))
-
-        return np.array(sorted(self.where(*uses).tolist(), key=precedence), dtype=np.intp)
+        ordered = sorted(self.where(*uses).tolist(), key=lambda at: self.columns[at].precedence)
+        return np.array(ordered, dtype=np.intp)
 
     def names_at(self, positions: Indices) -> list[str]:
         return [self.columns[position].name for position in positions]
+
+    def system(self, parameters: Indices) -> LinearSystem:
+        """Return the regression on these entries of θ, which hold every endogenous one."""
+        columns, endogenous = self.regressors[parameters], self.where(Use.ENDOGENOUS)
+        return LinearSystem.of(
+            self.values.block(np.append(endogenous, self.where(Use.OUTCOME))),
+            self.values.block(columns[len(endogenous) :]),
+            self.values.take(self.where(Use.VALID)),
+            self.sampling.by_row,
+        )
+
+    @cached_property
+    def unpenalized_system(self) -> LinearSystem:
+        return self.system(np.flatnonzero(self.uses[self.regressors] != Use.PENALIZED_CONTROL))
 
     def noting(self, *notes: str) -> "Design":
         return replace(self, notes=(*self.notes, *notes))
 
     def without(self, dropped: Indices) -> "Design":
-        """Return the design less some columns."""
         if not len(dropped):
             return self
         kept = np.setdiff1d(np.arange(len(self.uses)), dropped)
@@ -73,44 +107,111 @@ class Design:
             self,
             columns=[self.columns[position] for position in kept],
             uses=self.uses[kept],
-            values=self.values[kept],
+            values=self.values.take(kept),
             centre=self.centre[kept],
             spread=self.spread[kept],
+            support=self.support[kept],
         )
 
 
-def build_design(
-    table: Table, terms: Sequence[Term], intercept: bool, sampling: Sampling
-) -> Design:
-    """Fill in the terms' columns; scale them, and centre them if an intercept can absorb it."""
-    columns = list(term_columns([Term(Use.CONSTANT, 0, (), ())] * intercept + list(terms), table))
-    _require_distinct_names(columns)
+def fill_design(columns: list[Column], sample: Sample, projection: Projection | None) -> Design:
+    """Standardize the columns, after taking the projection out of them if there is one."""
+    sampling = sample.sampling
     uses = np.array([column.term.use for column in columns], dtype=np.intp)
-    require_memory(
-        table.n_rows, len(columns), int(np.isin(uses, [Use.CONTROL, Use.PENALIZED_CONTROL]).sum())
-    )
-    values = np.empty((len(columns), table.n_rows))
-    for column, target in zip(columns, values, strict=True):
-        column.fill(target, table)
+    centred = bool(projection.effects) if projection else Use.CONSTANT in uses
+    thin = np.isin(uses, EXCLUDED) & [column.cells is not None for column in columns]
+    count = int(thin.sum())
+    if count < SPARSE_COLUMNS or count * sampling.n_rows < SPARSE_NUMBERS:
+        thin[:] = False
+    at_dense, at_sparse = np.flatnonzero(~thin), np.flatnonzero(thin)
+    n_controls = int(np.isin(uses, [Use.CONTROL, Use.PENALIZED_CONTROL]).sum())
+    require_memory(sampling.n_rows, len(at_dense), n_controls)
 
-    size = np.maximum(values.max(axis=1), -values.min(axis=1))
-    if (extreme := ~(size < 1e100) | ((size < 1e-100) & (size > 0))).any():
-        raise DataError(
-            f"Column '{columns[extreme.argmax()].name}' has values of size "
-            f"{size[extreme.argmax()]:.0e}, too extreme to square. Rescale it, or list a "
-            "missing-value code under data.missing."
+    dense = written_out([columns[at] for at in at_dense], sample, centred)
+    centre, spread, support = np.zeros(len(uses)), np.ones(len(uses)), np.zeros_like(uses)
+    centre[at_dense], spread[at_dense] = dense.centre, dense.spread
+    valid = np.flatnonzero(uses[at_dense] == Use.VALID)
+    support[at_dense[valid]] = _support(dense.values, valid, sampling)
+    if projection:
+        projection.remove(dense.values)
+        factor, left = _rescaling(DenseMatrix(dense.values).squares(sampling.row_shares))
+        dense.values[:] *= factor[:, None]
+        spread[at_dense] *= left
+
+    values: Matrix = DenseMatrix(dense.values)
+    if len(at_sparse):
+        dummies, centre[at_sparse], spread[at_sparse], support[at_sparse] = _sparse_columns(
+            [columns[at] for at in at_sparse], sample, projection, centred
         )
-    shares = sampling.row_weights(np.full(sampling.n_obs, 1 / sampling.n_rows))
-    centre = (values @ shares) * (intercept & (uses != Use.CONSTANT))
-    values -= centre[:, None]
-    spread = np.sqrt(np.einsum("ij,ij,j->i", values, values, shares))
-    flat = spread <= 1e-12 * size
-    spread[flat] = 1.0
-    values *= (~flat / spread)[:, None]
-    return Design(columns, uses, values, centre, spread, sampling)
+        placing = sparse.eye_array(len(uses), format="csc")
+        values = dummies.mixed(placing[:, at_sparse].tocsr()).plus(
+            placing[:, at_dense].toarray(), dense.values
+        )
+    centre *= projection is None
+    return Design(columns, uses, values, centre, spread, support, sampling, projection)
 
 
-def _require_distinct_names(columns: list[Column]) -> None:
+def _rescaling(mean_squares: Floats) -> tuple[Floats, Floats]:
+    """Return what restores a mean square of one, or zeroes an explained column; and its undoing."""
+    explained = mean_squares <= TOLERANCE
+    left = np.sqrt(np.where(explained, 1.0, mean_squares))
+    return ~explained / left, left
+
+
+def _sparse_columns(
+    columns: Sequence[Column], sample: Sample, projection: Projection | None, centred: bool
+) -> tuple[FactoredMatrix, Floats, Floats, Indices]:
+    """Return dummies and their products standardized, with their centres, spreads and support."""
+    sampling, weights = sample.sampling, sample.sampling.by_row
+    effects = projection.effects if projection else None
+    if projection is None and centred:
+        effects = FixedEffects([np.zeros(sampling.n_rows, dtype=np.intp)], weights)
+    # The engine's Gram matrix takes up to a quarter of them, and several factors' effects are
+    # dense.
+    several = effects is not None and len(effects.factors) > 1
+    require_memory(len(columns) // 4 + (effects.rank if effects and several else 0), len(columns))
+
+    raws, factors = [], []
+    for term, group in groupby(columns, key=lambda column: column.term):
+        members, product = list(group), np.empty(sampling.n_rows)
+        replace(members[0], cells=None).fill(product, sample.table)
+        require_moderate(members, np.abs(product).max(keepdims=True))
+        assert members[0].cells is not None
+        raws.append(indicators(members[0].cells, product)[[each.cell for each in members]])
+        factors.append(None if term.numeric else members[0].cells)
+    raw = sparse.vstack(raws, format="csr")
+    size = np.sqrt(raw.power(2) @ sampling.row_shares)
+    size[size == 0] = 1.0
+    unit = (sparse.diags_array(1 / size) @ raw).tocsr()
+
+    pattern = examples = None
+    if len(codes := [each for each in factors if each is not None]) == len(factors):
+        pattern, examples = crossed(codes + (effects.factors if effects else []))
+    identity = sparse.eye_array(len(columns), format="csr")
+    parts = [Part(identity, unit if examples is None else unit[:, examples])]
+    if effects:
+        parts.append(Part(-effects.of_sparse(unit), effects.dummies(examples)))
+    basis = projection.basis if projection else np.zeros((0, sampling.n_rows))
+    matrix = FactoredMatrix(parts, pattern, -(unit @ (basis * weights).T), basis)
+
+    factor, left = _rescaling(matrix.squares(sampling.row_shares))
+    reached = abs(raw) @ sampling.membership.T
+    reached.eliminate_zeros()
+    centre, support = (raw @ sampling.row_shares) * centred, np.diff(reached.indptr)
+    return matrix.mixed(sparse.diags_array(factor, format="csr")), centre, size * left, support
+
+
+def _support(values: Floats, chosen: Indices, sampling: Sampling) -> Indices:
+    counts = np.zeros(len(chosen), dtype=np.intp)
+    for part in blocks(len(chosen), sampling.n_rows, at_least=1):
+        columns = values[chosen[part]]
+        probes = np.sort(columns[:, :: max(sampling.n_rows // 101, 1)], axis=1)
+        unusual = np.abs(columns - probes[:, probes.shape[1] // 2, None]) > 1e-9
+        counts[part] = np.count_nonzero(sampling.totals(unusual.astype(float)), axis=1)
+    return counts
+
+
+def require_distinct_names(columns: list[Column]) -> None:
     counts = Counter(column.name for column in columns)
     for column in reversed(columns):
         if counts[column.name] > 1:

@@ -8,13 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, blocks, damped_cholesky, solve_lower
+from pelcli.arrays import (
+    Floats,
+    Indices,
+    orthonormal,
+    solve_upper,
+)
 from pelcli.design.collinearity import redundant
 from pelcli.design.columns import Design
+from pelcli.design.controls import Projection
+from pelcli.design.leverage import WHOLLY
 from pelcli.design.terms import RARE, Use
 from pelcli.errors import counted, name_list
-
-_WHOLLY = 1 - 1e-9
 
 
 def local_directions(design: Design) -> Floats:
@@ -23,21 +28,14 @@ def local_directions(design: Design) -> Floats:
     They are the rows of the result, orthonormal over the weighted rows of data.
     """
     sampling = design.sampling
-    controls = sampling.root_weighted(design.values[: len(design.where(Use.CONSTANT, Use.CONTROL))])
+    controls = design.values.block(design.where(Use.CONSTANT, Use.CONTROL))
+    basis, triangle = orthonormal(controls, sampling.by_row)
+    basis *= np.sqrt(sampling.by_row)
     found = [np.zeros((0, len(controls)))]
-    if not len(controls):
-        return found[0]
-    whiten = solve_lower(damped_cholesky(controls @ controls.T), np.eye(len(controls)))
-    leverage = np.concatenate(
-        [
-            ((whiten @ controls[:, rows]) ** 2).sum(axis=0)
-            for rows in blocks(sampling.n_rows, len(controls))
-        ]
-    )
-    for observation in np.flatnonzero(sampling.totals(leverage[None])[0] > _WHOLLY):
+    for observation in np.flatnonzero(sampling.totals((basis**2).sum(axis=0)) > WHOLLY):
         rows = [observation] if sampling.clusters is None else sampling.clusters == observation
-        directions, shares, _ = np.linalg.svd(whiten @ controls[:, rows], full_matrices=False)
-        found.append(directions[:, shares**2 > _WHOLLY].T @ whiten)
+        directions, shares, _ = np.linalg.svd(basis[:, rows], full_matrices=False)
+        found.append(solve_upper(triangle, directions[:, shares**2 > WHOLLY]).T)
     return np.vstack(found)
 
 
@@ -62,29 +60,20 @@ def absorb_local_controls(design: Design) -> tuple[Design, list[str]]:
     if not len(directions):
         return design, []
     involved, sampling = controls_in(design, directions), design.sampling
-    basis = directions @ design.values[: directions.shape[1]]
-    weighted = basis * sampling.row_weights(np.ones(sampling.n_obs))
-    design = replace(design, values=design.values - (design.values @ weighted.T) @ basis)
-    unit = "row" if sampling.clusters is None else "cluster"
+    basis = directions @ design.values.block(design.where(Use.CONSTANT, Use.CONTROL))
+    values = design.values.plus(-design.values.dot(basis * sampling.by_row), basis)
+    earlier = design.projection.effects if design.projection else None
+    design = replace(design, values=values, projection=Projection(earlier, basis, sampling.by_row))
+    unit = sampling.unit
     design = design.noting(
         f"Partialled out {counted(len(directions), 'control effect')} that each concern a single "
         f"{unit}. Their variance cannot be estimated, so there is no coefficient for "
         f"{name_list(involved)}."
     )
-    design = design.without(redundant(design, Use.CONSTANT, Use.CONTROL))
-    return replace(design, n_absorbed=len(directions)), involved
+    return design.without(redundant(design, Use.CONSTANT, Use.CONTROL)), involved
 
 
 def rare_instruments(design: Design) -> Indices:
     """Return the valid instruments that leave their usual value in only a few observations."""
-    sampling, valid = design.sampling, design.where(Use.VALID)
-
-    rare = np.zeros(len(valid), dtype=bool)
-    for part in blocks(len(valid), sampling.n_rows, at_least=1):
-        columns = design.values[valid[part]]
-        probes = np.sort(columns[:, :: max(sampling.n_rows // 101, 1)], axis=1)
-        unusual = np.abs(columns - probes[:, probes.shape[1] // 2, None]) > 1e-9
-        rare[part] = np.count_nonzero(sampling.totals(unusual.astype(float)), axis=1) < min(
-            RARE, sampling.n_obs / 5
-        )
-    return valid[rare]
+    valid = design.where(Use.VALID)
+    return valid[design.support[valid] < min(RARE, design.sampling.n_obs / 5)]

@@ -1,13 +1,16 @@
 """Which rows are in the sample, and how weights and clusters make observations of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices, blocks
+from pelcli.arrays import Floats, Indices
+from pelcli.design.effects import singletons
+from pelcli.design.matrix import Matrix, crossed, indicators
 from pelcli.errors import DataError, counted
 from pelcli.reading.table import Table
 from pelcli.spec.schema import Inference
@@ -30,28 +33,38 @@ class Sampling:
     def n_obs(self) -> int:
         return self.n_rows if self.clusters is None else int(self.clusters.max()) + 1
 
+    @property
+    def unit(self) -> str:
+        return "row" if self.clusters is None else "cluster"
+
     @cached_property
-    def _membership(self) -> sparse.csr_array:
-        entries = (np.ones(self.n_rows), (self.clusters, np.arange(self.n_rows)))
-        return sparse.csr_array(entries)
+    def by_row(self) -> Floats:
+        """Return each row's weight, also when there are none."""
+        return np.ones(self.n_rows) if self.weights is None else self.weights
+
+    @cached_property
+    def row_shares(self) -> Floats:
+        return self.by_row / self.n_rows
+
+    @cached_property
+    def membership(self) -> sparse.csr_array:
+        """Return the (observations, rows) matrix that adds up each observation's rows."""
+        return indicators(np.arange(self.n_rows) if self.clusters is None else self.clusters)
 
     def totals(self, series: Floats) -> Floats:
         """Sum an (m, rows) array within clusters, without weights."""
+        return series if self.clusters is None else (self.membership @ series.T).T
+
+    def gram(self, columns: Matrix, residual: Floats) -> Floats:
+        """Return Σ g g' over observations, where g totals the weighted columns times a residual."""
         if self.clusters is None:
-            return series
-        totals = np.empty((len(series), self.n_obs))
-        for part in blocks(len(series), self.n_rows, at_least=1):
-            totals[part] = (self._membership @ series[part].T).T
-        return totals
+            return columns.gram(columns.every, residual * self.by_row)
+        return columns.summed(self.membership, residual * self.by_row).gram(columns.every)
 
     def row_weights(self, weights: Floats) -> Floats:
         """Give each row its observation's weight, times its own sampling weight."""
         spread = weights if self.clusters is None else weights[self.clusters]
         return spread if self.weights is None else spread * self.weights
-
-    def root_weighted(self, series: Floats) -> Floats:
-        """Scale rows so that plain least squares on them is weighted least squares."""
-        return series if self.weights is None else series * np.sqrt(self.weights)
 
 
 _FEW_CLUSTERS = 50
@@ -65,21 +78,34 @@ class Sample:
     table: Table
     sampling: Sampling
     notes: list[str]
+    n_singletons: int = 0
 
 
 def settle_sample(
-    table: Table, inference: Inference, numeric: Iterable[str], labelled: Iterable[str] = ()
+    table: Table,
+    inference: Inference,
+    numeric: Iterable[str],
+    labelled: Iterable[str] = (),
+    absorbed: Sequence[Sequence[str]] = (),
 ) -> Sample:
-    """Leave out the rows that lack any column used, the weight and the cluster among them."""
+    """Leave out the rows that lack any column used, the weight and the cluster among them.
+
+    `absorbed` lists the fixed effects, each by the columns that it crosses. A row that is alone
+    in one of their cells has no residual, and is left out too.
+    """
     weights, cluster = inference.weights, inference.cluster
     for name, key in ((weights, _WEIGHTS), (cluster, ("inference", "cluster"))):
         if name:
             table.names.position(name, key)
     table = table.complete(
-        [*numeric, *filter(None, [weights])], [*labelled, *filter(None, [cluster])]
+        [*numeric, *filter(None, [weights])],
+        [*labelled, *filter(None, [cluster]), *chain(*absorbed)],
     )
     if weights:
         table = _with_positive_weight(table, weights)
+    n_complete = table.n_rows
+    if absorbed:
+        table = _without_singletons(table, absorbed)
     sampling = Sampling(
         table.n_rows,
         _mean_one(table.numeric(weights)) if weights else None,
@@ -97,7 +123,25 @@ def settle_sample(
             f"The rows left out make {counted(gaps, 'gap')} in the series. The HAC variance treats "
             "the rows on either side as neighbours."
         )
-    return Sample(table, sampling, notes)
+    return Sample(table, sampling, notes, n_complete - table.n_rows)
+
+
+def cell_codes(table: Table, names: Sequence[str]) -> Indices:
+    """Number the combinations of some columns' categories."""
+    factors = [table.labels(name).codes for name in names]
+    return crossed(factors)[0] if factors[1:] else factors[0]
+
+
+def _without_singletons(table: Table, absorbed: Sequence[Sequence[str]]) -> Table:
+    alone = singletons([cell_codes(table, names) for names in absorbed])
+    if alone.all():
+        raise DataError(
+            "every row is alone in a cell of the fixed effects, which leaves nothing to estimate "
+            "from. Absorb coarser ones; a column with many values may be meant as a control.",
+            ("model", "absorb"),
+        )
+    reason = "alone in a cell of the fixed effects (singletons)"
+    return table.without(alone, reason) if alone.any() else table
 
 
 def _with_positive_weight(table: Table, name: str) -> Table:

@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
+from pelcli.design.matrix import crossed
 from pelcli.design.roles import assign_roles, dotted
-from pelcli.errors import Key, SpecError, name_list
+from pelcli.design.sample import Sample
+from pelcli.errors import DataError, Key, SpecError, name_list
 from pelcli.reading.cells import Labels
 from pelcli.reading.memory import require_memory
+from pelcli.reading.names import natural_order
 from pelcli.reading.table import Table
 from pelcli.spec.models import Interaction
 
 CATEGORICAL = ("model", "categorical")
+ABSORB = ("model", "absorb")
 # A dummy for fewer observations than this is rare.
 RARE = 10
 
@@ -59,6 +63,13 @@ class Term:
     def numeric(self) -> list[str]:
         return [factor for factor in self.factors if factor not in self.categorical]
 
+    @property
+    def as_written(self) -> Any:
+        return {"interact": self.factors} if self.factors[1:] else self.factors[0]
+
+
+CONSTANT = Term(Use.CONSTANT, 0, (), ())
+
 
 @dataclass(frozen=True)
 class Column:
@@ -68,6 +79,11 @@ class Column:
     term: Term
     cells: Indices | None = None
     cell: int = 0
+
+    @property
+    def precedence(self) -> tuple[object, ...]:
+        """Order columns by the spec and then by name, never by their order in the file."""
+        return self.term.use, self.term.entry, natural_order(":".join(self.term.factors))
 
     def fill(self, target: Floats, table: Table) -> None:
         factors = [table.numeric(factor) for factor in self.term.numeric]
@@ -79,8 +95,22 @@ class Column:
                 target *= self.cells == self.cell
 
 
+def absorbed_terms(table: Table, entries: Sequence[str | Interaction]) -> list[Term]:
+    """Expand `model.absorb`. Its columns are categories, whether or not the spec says so."""
+    terms = []
+    for index, entry in enumerate(entries):
+        patterns = [entry] if isinstance(entry, str) else entry.interact
+        choices = [table.names.expand(pattern, (*ABSORB, index)) for pattern in patterns]
+        require_memory(max(table.n_rows, 100), math.prod(map(len, choices)))
+        terms += [Term(Use.CONTROL, index, factors, factors) for factors in product(*choices)]
+    return terms
+
+
 def expand_terms(
-    table: Table, lists: Mapping[Use, Sequence[str | Interaction]], categorical: Sequence[str]
+    table: Table,
+    lists: Mapping[Use, Sequence[str | Interaction]],
+    categorical: Sequence[str],
+    absorbed: Sequence[Term] = (),
 ) -> tuple[list[Term], dict[Key, Any], list[str]]:
     """Expand patterns into terms. Return them with the spec's lists written out, and notes."""
     names = table.names
@@ -108,7 +138,7 @@ def expand_terms(
             terms += [term(use, index, factors) for factors in product(*choices)]
     _refuse_clashes(terms, table)
 
-    used = {names.position(factor) for each in terms for factor in each.categorical}
+    used = {names.position(factor) for each in (*terms, *absorbed) for factor in each.categorical}
     if idle := [name for position, name in declared.items() if position not in used]:
         if Use.CONTROL not in lists:
             raise SpecError(
@@ -121,9 +151,7 @@ def expand_terms(
         )
     written: dict[Key, Any] = {KEYS[use]: [] for use in lists}
     for each in terms:
-        written[KEYS[each.use]].append(
-            {"interact": each.factors} if each.factors[1:] else each.factors[0]
-        )
+        written[KEYS[each.use]].append(each.as_written)
     written[CATEGORICAL] = list(declared.values())
     return sorted(terms, key=lambda each: each.use), written, notes
 
@@ -155,13 +183,15 @@ def _refuse_clashes(terms: list[Term], table: Table) -> None:
                 )
 
 
-def term_columns(terms: Sequence[Term], table: Table) -> Iterator[Column]:
+def term_columns(
+    terms: Sequence[Term], table: Table, absorbed: Sequence[Term] = ()
+) -> Iterator[Column]:
     """Yield a column for each plain term, and for each observed cell of a categorical one.
 
     A factor's base level is left out where the term without that factor is in the model too.
     """
     uses_of: dict[frozenset[str], set[Use]] = {}
-    for term in terms:
+    for term in (*terms, *absorbed, *[CONSTANT] * bool(absorbed)):
         uses_of.setdefault(frozenset(term.factors), set()).add(term.use)
 
     def has_margin(term: Term, factor: str) -> bool:
@@ -176,12 +206,7 @@ def term_columns(terms: Sequence[Term], table: Table) -> Iterator[Column]:
             yield Column(":".join(term.factors) or "const", term)
             continue
         labels = {factor: table.labels(factor) for factor in term.categorical}
-        cells = np.zeros(table.n_rows, dtype=np.intp)
-        for each in labels.values():
-            _, first_rows, cells = np.unique(
-                cells * len(each.levels) + each.codes, return_index=True, return_inverse=True
-            )
-        require_memory(table.n_rows, len(first_rows))
+        cells, first_rows = crossed([each.codes for each in labels.values()])
         bases = {
             factor: _base_level(each)
             for factor, each in labels.items()
@@ -202,3 +227,48 @@ def _base_level(labels: Labels) -> int:
     """Return the first level or, if that is rare, the commonest."""
     counts = np.bincount(labels.codes)
     return 0 if counts[0] >= RARE else int(counts.argmax())
+
+
+def by_precedence(columns: Sequence[Column]) -> list[Column]:
+    return sorted(columns, key=lambda column: column.precedence)
+
+
+@dataclass(frozen=True)
+class Standardized:
+    """New (k, n) `values` with a mean square of one, or all zero: user's = centre + spread * value.
+
+    `rounding` is the size of each column's largest raw value, in spreads.
+    """
+
+    values: Floats
+    centre: Floats
+    spread: Floats
+    rounding: Floats
+
+
+def written_out(columns: Sequence[Column], sample: Sample, centred: bool) -> Standardized:
+    """Fill columns in; scale them, and centre them if a constant can take up the difference."""
+    table, shares = sample.table, sample.sampling.row_shares
+    require_memory(table.n_rows, len(columns))
+    values = np.empty((len(columns), table.n_rows))
+    for column, target in zip(columns, values, strict=True):
+        column.fill(target, table)
+    size = np.maximum(values.max(axis=1), -values.min(axis=1))
+    require_moderate(columns, size)
+    movable = [centred and column.term.use != Use.CONSTANT for column in columns]
+    centre = (values @ shares) * movable
+    values -= centre[:, None]
+    spread = np.sqrt(np.einsum("ij,ij,j->i", values, values, shares))
+    flat = spread <= 1e-12 * size
+    spread[flat] = 1.0
+    values *= (~flat / spread)[:, None]
+    return Standardized(values, centre, spread, np.maximum(size / spread, 1.0))
+
+
+def require_moderate(columns: Sequence[Column], size: Floats) -> None:
+    if (extreme := ~(size < 1e100) | ((size < 1e-100) & (size > 0))).any():
+        raise DataError(
+            f"Column '{columns[int(extreme.argmax())].name}' has values of size "
+            f"{size[extreme.argmax()]:.0e}, too extreme to square. Rescale it, or list a "
+            "missing-value code under data.missing."
+        )

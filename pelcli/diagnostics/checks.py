@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.design.linear_system import LinearSystem
 from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
 from pelcli.diagnostics.overidentification import split_distance
 from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
 from pelcli.estimators.chi_square import chi_square_test
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.linear_system import LinearSystem
-from pelcli.estimators.two_stage import two_stage_theta
+from pelcli.estimators.two_stage import two_stage_fit
 
 Record = dict[str, Any]
 _SIZE = 0.05
@@ -38,7 +38,7 @@ class Diagnostics:
         estimation = self.estimation
         with suppress(WithheldError):
             if self.system and estimation.model.is_linear:
-                return two_stage_theta(estimation, self.system)[0]
+                return two_stage_fit(estimation)[0]
             return estimation.valid_fit[0]
         return estimation.point.theta
 
@@ -63,9 +63,9 @@ class Diagnostics:
 
     @cached_property
     def _form(self) -> ReducedForm:
-        if self.system is None or not len(self.system.endogenous):
+        if self.system is None or not self.system.n_endogenous:
             raise WithheldError("the model lists no endogenous regressor")
-        return ReducedForm.of(self.system)
+        return ReducedForm.of(self.estimation, self.system)
 
     def _first_stage(self) -> Record:
         names = self.estimation.model.parameters.names[: self._form.n_endogenous]
@@ -79,11 +79,13 @@ class Diagnostics:
         form, model, system = self._form, self.estimation.model, self.system
         if system is None or not model.is_linear:
             raise WithheldError("it needs a linear model")
-        if robust and system.classical:
+        if robust and self.estimation.is_classical:
             raise WithheldError("the spec asks for classical variances")
         if robust and form.n_endogenous > 1:
             raise WithheldError("it needs a single endogenous regressor")
-        if not robust and not system.has_plain_rows:
+        if not robust and (
+            self.estimation.variance.lags or not self.estimation.setup.sampling.is_plain
+        ):
             raise WithheldError("it does not allow for clusters, weights or serial correlation")
         sets = [
             {"parameter": model.parameters.names[at], "level": level}
@@ -120,7 +122,7 @@ class Diagnostics:
         if len(estimation.trusted) == estimation.model.n_moments:
             raise WithheldError("PEL used only the valid moments")
         # The controls' coefficients follow the endogenous ones, and add no freedom.
-        df = len(self.system.endogenous) if self.system else 0
+        df = self.system.n_endogenous if self.system else 0
         return chi_square_test(
             split_distance(estimation, estimation.point.theta)[1], df or len(estimation.estimated)
         )

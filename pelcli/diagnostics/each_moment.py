@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from pelcli.arrays import Floats, blocks
-from pelcli.estimators.efficient import Efficient
+from pelcli.arrays import Floats
+from pelcli.estimators.efficient import efficient_loadings, scores
 from pelcli.estimators.estimation import Estimation
 
 
@@ -21,21 +21,26 @@ class ValidityTests:
 def validity_tests(estimation: Estimation) -> ValidityTests:
     """Take from g_k the combination of trusted moments that cancels its Jacobian.
 
-    What is left has mean ξ_k, and to first order does not depend on θ̂ or on the selection.
+    With the Jacobian D_k (p) and the trusted moments' efficient loadings L (p, r), what is left
+    is g_k - D_k L g. Its mean is ξ_k, and to first order does not depend on θ̂ or the selection.
     """
-    model, values = estimation.model, estimation.values
+    model, values, uncertain = estimation.model, estimation.values, estimation.model.uncertain
     estimates, variances = np.full((2, model.n_moments), np.nan)
-    if len(model.uncertain):
-        influence = Efficient.of(
-            values, model.n_obs, estimation.trusted, estimation.estimated
-        ).influence()
-        for part in blocks(len(model.uncertain), model.n_obs, at_least=8):
-            moments = model.uncertain[part]
-            series = values.block(moments)
-            series -= estimation.jacobian[np.ix_(moments, estimation.estimated)] @ influence
-            estimates[moments] = series.mean(axis=1)
-            series -= estimates[moments, None]
-            variances[moments] = estimation.variance.diagonal(series)
+    if len(uncertain):
+        loadings = efficient_loadings(model, values, estimation.trusted, estimation.estimated)
+        instruments, residual = scores(model, values, loadings * model.n_obs)
+        jacobian, means = (
+            estimation.jacobian[:, estimation.estimated],
+            values.weighted_sum(model.equal_weights),
+        )
+        means -= jacobian @ (loadings @ means)
+        of_sums = estimation.variance.variances(
+            values.by_row.columns, residual, jacobian, instruments, means * model.n_obs
+        )
+        estimates[uncertain], variances[uncertain] = (
+            means[uncertain],
+            of_sums[uncertain] / model.n_obs**2,
+        )
     unit = model.units.moments.factor
     return ValidityTests(estimates * unit, np.sqrt(variances) * unit)
 

@@ -1,12 +1,14 @@
 """How strong are the valid instruments? The reduced form, and each regressor's first stage."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats, checked_inverse, damped_cholesky, solve_lower
-from pelcli.estimators.linear_system import LinearSystem
+from pelcli.arrays import Floats, checked_inverse
+from pelcli.design.linear_system import LinearSystem
+from pelcli.estimators.estimation import Estimation
 
 
 @dataclass(frozen=True)
@@ -23,21 +25,21 @@ class ReducedForm:
     residual_df: int
 
     @classmethod
-    def of(cls, system: LinearSystem) -> "ReducedForm":
-        instruments = system.partial_out(system.excluded.copy())
-        instruments = solve_lower(damped_cholesky(instruments @ instruments.T), instruments)
-        columns = system.partial_out(np.vstack([system.endogenous, system.outcome]))
-        slopes = instruments @ columns.T
-        columns -= slopes.T @ instruments
-        products, df = columns @ columns.T, system.residual_df(len(instruments))
-        if system.classical:
-            covariance = np.kron(products / df, np.eye(len(instruments)))
-        else:
-            covariance = system.variance_of_sum(
-                (columns[:, None] * instruments).reshape(slopes.size, -1)
-            )
-        shape = [len(columns), len(instruments)] * 2
-        return cls(slopes, covariance.reshape(shape).astype(float), products, df)
+    def of(cls, estimation: Estimation, system: LinearSystem) -> "ReducedForm":
+        instruments, slopes = system.instruments, system.slopes
+        residuals = system.columns - instruments.combine(slopes.T)
+        products = (residuals * system.weights) @ residuals.T
+        df, (size, count) = estimation.residual_df(len(instruments)), slopes.shape
+        covariance = np.empty((count, size, count, size))
+        for first, second in combinations_with_replacement(range(count), 2):
+            if estimation.is_classical:
+                block = products[first, second] / df * np.eye(size)
+            else:
+                block = estimation.variance.between(
+                    instruments, residuals[first], residuals[second]
+                )
+            covariance[first, :, second], covariance[second, :, first] = block, block.T
+        return cls(slopes, covariance, products, df)
 
     @property
     def n_endogenous(self) -> int:

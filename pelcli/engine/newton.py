@@ -7,7 +7,7 @@ fixed the conditions are smooth equations in (λ, ξ, θ), and a few steps finis
 import numpy as np
 from scipy.linalg import lapack
 
-from pelcli.arrays import Floats, Indices, blocks
+from pelcli.arrays import Floats, Indices
 from pelcli.engine.certificate import Certificate
 from pelcli.engine.penalties import Penalty
 from pelcli.engine.problem import Point, Problem
@@ -66,14 +66,13 @@ def _hessian(
     # The gradient of 1 + λ'h_i is (h_i, -λ, ∇g_i'λ). Its middle is the same for every row,
     # so one row of ones stands for it in the Gram matrix.
     root = weights * np.sqrt(len(weights))
-    row_gradients = values.row_gradients(point.multipliers, moving)
-    size = n_binding + 1 + len(moving)
-    gram = np.zeros((size, size))
-    for rows in blocks(len(root), size, at_least=256):
-        centred = values.block(binding, rows) - point.auxiliary[binding, None]
-        stacked = np.vstack([centred, np.ones(centred.shape[1]), row_gradients[:, rows]])
-        stacked *= root[rows]
-        gram += stacked @ stacked.T
+    others = np.vstack([np.ones(len(root)), values.row_gradients(point.multipliers, moving)])
+    weighted = others * root**2
+    cross, size = values.weighted_sum(weighted, binding), n_binding + len(others)
+    gram = np.block([[values.gram(binding, root), cross], [cross.T, weighted @ others.T]])
+    # Subtracting ξ times the row of ones turns g into h.
+    gram[on_lambda] -= np.outer(point.auxiliary[binding], gram[n_binding])
+    gram[:, on_lambda] -= np.outer(gram[:, n_binding], point.auxiliary[binding])
     source = np.r_[:n_binding, np.full(n_shrunk, n_binding), n_binding + 1 : size]
     factor = np.ones(len(source))
     factor[on_xi] = -point.multipliers[shrunk]

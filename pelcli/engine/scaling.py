@@ -55,16 +55,16 @@ def measure_scale(model: MomentModel, theta: Floats) -> Scale:
 
 
 def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
-    every, valid = np.arange(model.n_moments), model.valid
-    means = values.weighted_sum(model.equal_weights)
-    variance = np.zeros(len(every))
-    covariance = np.zeros((len(valid), len(every)))
-    for rows in blocks(model.n_obs, len(every)):
-        centred = values.block(every, rows)
-        centred -= means[:, None]
-        variance += np.einsum("ij,ij->i", centred, centred) / model.n_obs
-        covariance += centred[valid] @ centred.T / model.n_obs
-    _refuse(model, variance <= 1e-24 * means**2, "do not vary from row to row")
+    valid, weights = model.valid, model.equal_weights
+    means = values.weighted_sum(weights)
+    variance = values.squares(weights) - means**2
+    covariance = -np.outer(means[valid], means)
+    if len(valid) == model.n_moments:
+        covariance += values.gram(valid, np.sqrt(weights))
+    else:
+        for part in blocks(len(valid), model.n_obs, at_least=8):
+            covariance[part] += values.weighted_sum(values.block(valid[part]) * weights).T
+    _refuse(model, variance <= 1e-13 * means**2, "do not vary from row to row")
 
     explained = (covariance * solve_semidefinite(covariance[:, valid], covariance)).sum(axis=0)
     explained[valid] = 0.0

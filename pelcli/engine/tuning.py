@@ -14,6 +14,7 @@ from pelcli.engine.problem import Penalties, Point, Problem
 from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError
 from pelcli.models.protocol import MomentModel
+from pelcli.progress import announce
 
 # The default rule, in multiples of the noise level u. docs/method.md gives the reasons.
 FIRST_PI = 0.14
@@ -28,8 +29,6 @@ FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
 _SETTLED_SCALE = 1.5
 _MAX_RESCALINGS = 10
 _FEW_OBSERVATIONS = 150
-
-Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -75,10 +74,10 @@ def tune(
     penalties: Penalties,
     pis: Sequence[float] | None = None,
     nus: Sequence[float] | None = None,
-    progress: Progress | None = None,
 ) -> TuningPath:
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
+    announce("Finding the first fit")
     pilot = find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
     scale = measure_scale(model, pilot.point.theta)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
@@ -97,8 +96,7 @@ def tune(
             point = _climb(partial(problem_at, nu=nu), point, reached, pi)
             grid.append(_grid_point(problem_at(pi, nu), point, guard))
             point, reached = _if_converged(grid[-1].fit, point), max(pi, FIRST_PI * u)
-            if progress:
-                progress(len(grid), len(pi_grid) * len(nu_grid))
+            announce("Tuning", len(grid), len(pi_grid) * len(nu_grid))
 
     # As π falls, θ slides back to the pilot, which passes the guard by construction.
     for factor in FALLBACK_PI if pis is None else ():

@@ -1,50 +1,36 @@
 """The efficient combination of a set of moments, which EL attains."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, blocks, checked_inverse
+from pelcli.arrays import Floats, Indices, checked_inverse
 from pelcli.estimators.estimates import WithheldError
-from pelcli.estimators.variance import Variance
-from pelcli.models.protocol import MomentValues
+from pelcli.models.protocol import MomentModel, MomentValues
 
 
-@dataclass(frozen=True)
-class Efficient:
-    """`loadings` is J⁻¹D'V⁻¹ with J = D'V⁻¹D, so that θ̂ - θ ≈ -loadings @ mean g."""
+def efficient_loadings(
+    model: MomentModel, values: MomentValues, moments: Indices, parameters: Indices
+) -> Floats:
+    """Return L = (D'V⁻¹D)⁻¹D'V⁻¹, so that θ̂ - θ ≈ -L mean g (Hansen 1982).
 
-    values: MomentValues
-    moments: Indices
-    n_obs: int
-    loadings: Floats
-    inverse_information: Floats
+    D (k, p) and V (k, k) are the chosen moments' mean Jacobian and mean square. L is (p, r), and
+    zero for the other moments.
+    """
+    weights = model.equal_weights
+    jacobian = values.jacobian(weights, moments, parameters)
+    try:
+        weighted = checked_inverse(values.gram(moments, np.sqrt(weights))) @ jacobian
+    except np.linalg.LinAlgError:
+        raise WithheldError(f"the covariance of its {len(moments):,} moments is singular") from None
+    loadings = np.zeros((len(parameters), model.n_moments))
+    try:
+        loadings[:, moments] = checked_inverse(jacobian.T @ weighted) @ weighted.T
+    except np.linalg.LinAlgError:
+        raise WithheldError("its moments do not identify every parameter") from None
+    return loadings
 
-    @classmethod
-    def of(
-        cls, values: MomentValues, n_obs: int, moments: Indices, parameters: Indices
-    ) -> "Efficient":
-        jacobian = values.jacobian(np.full(n_obs, 1 / n_obs), moments, parameters)
-        try:
-            weighted = checked_inverse(values.gram(moments, np.full(n_obs, n_obs**-0.5))) @ jacobian
-        except np.linalg.LinAlgError:
-            raise WithheldError(
-                f"the covariance of its {len(moments):,} moments is singular"
-            ) from None
-        try:
-            inverse_information = checked_inverse(jacobian.T @ weighted)
-        except np.linalg.LinAlgError:
-            raise WithheldError("its moments do not identify every parameter") from None
-        return cls(values, moments, n_obs, inverse_information @ weighted.T, inverse_information)
 
-    def influence(self) -> Floats:
-        """Return loadings @ g_i, of shape (parameters, n)."""
-        series = np.empty((len(self.loadings), self.n_obs))
-        for rows in blocks(self.n_obs, len(self.moments)):
-            series[:, rows] = self.loadings @ self.values.block(self.moments, rows)
-        return series
-
-    def covariance(self, variance: Variance) -> Floats:
-        if variance.lags:
-            return variance.matrix(self.influence())
-        return self.inverse_information / self.n_obs
+def scores(
+    model: MomentModel, values: MomentValues, loadings: Floats
+) -> tuple[Floats, Floats | None]:
+    """Write -loadings @ mean g as effective instruments (m, rows) and a residual."""
+    return values.by_row.columns.combine(-loadings / model.n_obs), values.by_row.residual

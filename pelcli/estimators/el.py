@@ -1,6 +1,6 @@
 """Plain EL on the trusted moments alone."""
 
-from pelcli.estimators.efficient import Efficient
+from pelcli.estimators.efficient import efficient_loadings, scores
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.estimation import Estimation
 
@@ -11,7 +11,6 @@ def valid_el(estimation: Estimation) -> Estimates:
     With their Jacobian D (k, p) and covariance V (k, k), the variance is (D'V⁻¹D)⁻¹/n.
     """
     model, estimated, theta = estimation.model, estimation.estimated, estimation.valid_fit[0]
-    efficient = Efficient.of(model.at(theta), model.n_obs, estimation.trusted, estimated)
-    return Estimates.from_working(
-        model, theta, estimated, efficient.covariance(estimation.variance)
-    )
+    values = model.at(theta)
+    loadings = efficient_loadings(model, values, estimation.trusted, estimated)
+    return estimation.estimates(theta, *scores(model, values, loadings))

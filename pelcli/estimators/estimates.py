@@ -1,12 +1,11 @@
 """What an estimator returns."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
-from pelcli.models.protocol import MomentModel
+from pelcli.arrays import Floats
 
 
 class WithheldError(Exception):
@@ -25,31 +24,29 @@ class Estimates:
     std_errors: Floats
     notes: Sequence[str] = ()
 
-    def without(self, names: Collection[str]) -> "Estimates":
-        kept = [at for at, name in enumerate(self.names) if name not in names]
+    def only(self, names: Iterable[str]) -> "Estimates":
+        """Return those of the named parameters that it has, in that order."""
+        position = {name: at for at, name in enumerate(self.names)}
+        kept = [position[name] for name in names if name in position]
         return Estimates(
             [self.names[at] for at in kept], self.values[kept], self.std_errors[kept], self.notes
         )
+
+    def without(self, names: Collection[str]) -> "Estimates":
+        return self.only(name for name in self.names if name not in names)
 
     def without_errors_for(self, names: Collection[str]) -> "Estimates":
         withheld = [name in names for name in self.names]
         return replace(self, std_errors=np.where(withheld, np.nan, self.std_errors))
 
-    def with_zeros(self, every_name: Sequence[str]) -> "Estimates":
-        """Add the parameters that were shrunk to zero, which have no standard error."""
-        positions = np.flatnonzero(np.isin(every_name, self.names))
-        values, std_errors = np.zeros(len(every_name)), np.full(len(every_name), np.nan)
-        values[positions], std_errors[positions] = self.values, self.std_errors
-        return Estimates(every_name, values, std_errors)
-
     @classmethod
-    def from_working(
-        cls, model: MomentModel, theta: Floats, estimated: Indices, covariance: Floats
-    ) -> "Estimates":
-        """Convert θ and the covariance of its `estimated` entries from working units."""
-        to_user = model.units.parameters.restricted(estimated)
-        return cls(
-            [model.parameters.names[index] for index in estimated],
-            model.units.user_theta(theta)[estimated],
-            np.sqrt(np.maximum(to_user(to_user(covariance).T).diagonal(), 0.0)),
+    def without_errors(cls, names: Sequence[str], values: Floats) -> "Estimates":
+        return cls(names, values, np.full(len(names), np.nan))
+
+    def __add__(self, other: "Estimates") -> "Estimates":
+        return Estimates(
+            [*self.names, *other.names],
+            np.append(self.values, other.values),
+            np.append(self.std_errors, other.std_errors),
+            [*self.notes, *other.notes],
         )

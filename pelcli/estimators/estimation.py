@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
+from pelcli.design.linear_system import LinearSystem
 from pelcli.engine.fit import Solution
 from pelcli.engine.pilot import fit_el
 from pelcli.engine.problem import Point
 from pelcli.engine.scaling import Scale
 from pelcli.engine.tuning import TuningPath
-from pelcli.estimators.estimates import WithheldError
-from pelcli.estimators.linear_system import LinearSystem
+from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.targets import Targets
 from pelcli.estimators.variance import Variance
 from pelcli.models.protocol import MomentModel, MomentValues
@@ -48,13 +48,25 @@ class Estimation:
 
     @cached_property
     def variance(self) -> Variance:
-        return Variance(self.spec.inference.lags_for(self.model.n_obs))
+        return Variance(self.setup.sampling, self.spec.inference.lags_for(self.model.n_obs))
 
     @cached_property
     def system(self) -> LinearSystem | None:
         """Return a regression's columns, with the controls that PEL kept."""
-        design, classical = self.setup.design, self.spec.inference.covariance == "classical"
-        return LinearSystem.of(design, self.estimated, self.variance, classical) if design else None
+        design = self.setup.design
+        if design and self.model.parameters.penalized.any():
+            return design.system(self.estimated)
+        return design.unpenalized_system if design else None
+
+    @property
+    def is_classical(self) -> bool:
+        return self.spec.inference.covariance == "classical"
+
+    def residual_df(self, n_other_regressors: int) -> int:
+        """Return the rows less the fixed effects, the controls and this many further regressors."""
+        assert self.setup.design and self.system
+        used = self.setup.design.n_absorbed + len(self.system.control_basis) + n_other_regressors
+        return self.setup.sampling.n_rows - used
 
     @cached_property
     def values(self) -> MomentValues:
@@ -116,3 +128,30 @@ class Estimation:
         """Return the factor by which PPEL's variance allows for parameters chosen for their fit."""
         chosen = len(self.estimated) if self.model.parameters.penalized.any() else 0
         return self.model.n_obs / max(self.model.n_obs - chosen, 1)
+
+    def estimates(self, theta: Floats, instruments: Floats, residual: Floats | None) -> Estimates:
+        """Report a θ in working units, given the effective instruments of its estimated entries."""
+        model, estimated = self.model, self.estimated
+        user_theta = model.units.user_theta(theta)
+        instruments = model.units.parameters.restricted(estimated)(instruments)
+        names = [model.parameters.names[index] for index in estimated]
+        variances = self.variance.covariance(instruments, residual).diagonal()
+        found = Estimates(names, user_theta[estimated], np.sqrt(variances))
+        if self.setup.controls:
+            found += self.control_estimates(user_theta, instruments, residual)
+        return found.only(self.setup.parameter_names)
+
+    def control_estimates(
+        self, user_theta: Floats, instruments: Floats, residual: Floats | None
+    ) -> Estimates:
+        """Back-substitute: γ = F W (y - X θ), whose effective instruments are F - (F W X) A.
+
+        F (q, n) regresses on the projected controls, and A (p, n) are the effective instruments
+        of the estimated entries of θ, in the user's units.
+        """
+        controls = self.setup.controls
+        assert controls
+        loadings = -controls.slopes[:, self.estimated] / controls.residual_unit
+        variances = self.variance.variances(controls.readout, residual, loadings, instruments)
+        std_errors = np.sqrt(variances) * controls.residual_unit
+        return Estimates(controls.names, controls.coefficients(user_theta), std_errors)

@@ -8,40 +8,49 @@ from dataclasses import replace
 
 import numpy as np
 
-from pelcli.estimators.efficient import Efficient
+from pelcli.arrays import Floats
+from pelcli.estimators.efficient import efficient_loadings, scores
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
 
 
 def pel(estimation: Estimation) -> Estimates:
     """Return the fit itself. It stands even when its standard error cannot be computed."""
-    model, estimated, notes = estimation.model, estimation.estimated, []
+    model, setup, theta, notes = estimation.model, estimation.setup, estimation.point.theta, []
     try:
-        covariance = _efficient(estimation).covariance(estimation.variance)
+        found = _estimates(estimation, theta, _loadings(estimation))
     except WithheldError as reason:
-        covariance = np.full((len(estimated),) * 2, np.nan)
+        found = Estimates.without_errors([], np.zeros(0))
         notes.append(reason.note("PEL's standard error"))
-    estimates = Estimates.from_working(model, estimation.point.theta, estimated, covariance)
-    if len(estimated) < model.n_parameters:
-        estimates = estimates.with_zeros(model.parameters.names)
+    if len(estimation.estimated) < model.n_parameters:
         notes.append(
             "A coefficient that PEL shrank to zero has no standard error; for its PPEL interval, "
             "list it under inference.targets. The other methods take the kept ones as given."
         )
-    return replace(estimates, notes=notes)
+    user_theta = model.units.user_theta(theta)
+    bare = Estimates.without_errors(model.parameters.names, user_theta)
+    if setup.controls:
+        bare += Estimates.without_errors(
+            setup.controls.names, setup.controls.coefficients(user_theta)
+        )
+    every = found + bare.without(set(found.names))
+    return replace(every.only(setup.parameter_names), notes=[*found.notes, *notes])
 
 
 def debiased_pel(estimation: Estimation) -> Estimates:
     """Return θ̂ - J⁻¹D'V⁻¹η, where η (k) is the moments' mean under the EL weights."""
-    efficient, theta = _efficient(estimation), estimation.point.theta.copy()
-    means = estimation.values.weighted_sum(estimation.path.chosen.fit.weights, efficient.moments)
-    theta[estimation.estimated] -= efficient.loadings @ means
-    covariance = efficient.covariance(estimation.variance)
-    return Estimates.from_working(estimation.model, theta, estimation.estimated, covariance)
+    loadings, theta = _loadings(estimation), estimation.point.theta.copy()
+    means = estimation.values.weighted_sum(estimation.path.chosen.fit.weights)
+    theta[estimation.estimated] -= loadings @ means
+    return _estimates(estimation, theta, loadings)
 
 
-def _efficient(estimation: Estimation) -> Efficient:
+def _loadings(estimation: Estimation) -> Floats:
     point = estimation.point
     binding = np.flatnonzero((point.multipliers != 0) & (point.auxiliary == 0))
     moments = np.union1d(estimation.trusted, binding)
-    return Efficient.of(estimation.values, estimation.model.n_obs, moments, estimation.estimated)
+    return efficient_loadings(estimation.model, estimation.values, moments, estimation.estimated)
+
+
+def _estimates(estimation: Estimation, theta: Floats, loadings: Floats) -> Estimates:
+    return estimation.estimates(theta, *scores(estimation.model, estimation.values, loadings))

@@ -1,14 +1,17 @@
 """Projected PEL (the paper's section 5), for any few entries of ψ = (θ, ξ).
 
-A target is a position in ψ: parameter l is l, and moment k's ξ is p + k.
+A target is a position in ψ: parameter l is l, moment k's ξ is p + k, and a control
+that was projected out follows those.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.estimators.efficient import scores
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
@@ -20,14 +23,14 @@ _MAX_STEPS = 50
 def ppel(estimation: Estimation, zeta: float | None = None) -> Estimates:
     """Estimate each target by itself, at the spec's first ζ unless another is given."""
     projector, targets = Projector(estimation, zeta), estimation.targets.single
-    (values, variances), notes = np.full((2, len(targets)), np.nan), []
-    for position, (name, target) in enumerate(targets.items()):
+    found, notes = Estimates.without_errors([], np.zeros(0)), []
+    for name, target in targets.items():
         try:
-            estimate = projector.estimate([target])
-            values[position], variances[position] = estimate.values[0], estimate.covariance[0, 0]
+            found += projector.single(name, target)
         except WithheldError as reason:
+            found += Estimates.without_errors([name], np.array([np.nan]))
             notes.append(reason.note(f"PPEL for {name} at ζ = {projector.zeta:g}"))
-    return Estimates(list(targets), values, np.sqrt(variances), notes + projector.notes)
+    return replace(found, notes=[*found.notes, *notes, *projector.notes])
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,15 @@ class ProjectedMoments:
             raise NonFiniteMomentsError
         return model.at(theta)
 
-    def series(self, point: Floats, values: MomentValues) -> Floats:
-        """Return the (m, n) projected moments, given the model's `values` at the point."""
-        auxiliary = self.estimation.point.auxiliary + self.auxiliary_steps @ (
-            point - self.pel_values
-        )
-        return np.array([values.combine(row) - row @ auxiliary for row in self.rows])
+    def offsets(self, point: Floats) -> Floats:
+        """Return A ξ."""
+        moved = self.auxiliary_steps @ (point - self.pel_values)
+        return self.rows @ (self.estimation.point.auxiliary + moved)
+
+    def series(self, point: Floats, values: MomentValues | None = None) -> Floats:
+        """Return the (m, n) projected moments, given the model's `values` at the point if known."""
+        values = values or self.values_at(point)
+        return np.array([values.combine(row) for row in self.rows]) - self.offsets(point)[:, None]
 
     def slope(self, values: MomentValues) -> Floats:
         """Return the m x m derivative of their mean."""
@@ -70,11 +76,17 @@ class ProjectedMoments:
 
 @dataclass(frozen=True)
 class ProjectedEstimate:
-    """The root of the projected moments, with its sandwich covariance."""
+    """The root of the projected moments, with its scores and its sandwich covariance.
 
-    moments: ProjectedMoments
+    `series` gives the (m, n) estimating functions at any value of the targets.
+    """
+
     values: Floats
+    instruments: Floats
+    residual: Floats | None
+    centre: Floats
     covariance: Floats
+    series: Callable[[Floats], Floats]
 
 
 class Projector:
@@ -82,7 +94,7 @@ class Projector:
 
     def __init__(self, estimation: Estimation, zeta: float | None = None):
         model = estimation.model
-        self._fitted = estimation
+        self._estimation = estimation
         self._frame = model.units
         if estimation.standardized:
             self._frame = Units.scaling(
@@ -92,6 +104,7 @@ class Projector:
         self._jacobian = self._from_frame.transposed()(self._frame.moments(estimation.jacobian).T).T
         self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
         self._per_auxiliary = model.units.moments.factor / estimation.residual_share
+        self._first_control = model.n_parameters + model.n_moments
         self._rows: dict[int, Floats] = {}
         self.zeta = estimation.spec.inference.zeta[0] if zeta is None else zeta
         self.slack = self.highest_slack = self.zeta * self._rate
@@ -104,14 +117,22 @@ class Projector:
             "narrow."
         ] * bool(self.highest_slack > self.slack)
 
+    def single(self, name: str, target: int) -> Estimates:
+        if target >= self._first_control:
+            return self._controls.only([name])
+        estimate = self.estimate([target])
+        return Estimates([name], estimate.values, np.sqrt(estimate.covariance.diagonal()))
+
     def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
         """Estimate the targets jointly, or raise WithheldError."""
-        model, point = self._fitted.model, self._fitted.point
+        if max(targets) >= self._first_control:
+            return self._with_controls(targets)
+        model, point = self._estimation.model, self._estimation.point
         directions = np.array([self._direction(target) for target in targets])
         steps = np.linalg.solve(directions @ directions.T, directions).T
         user = np.append(model.units.user_theta(point.theta), self._per_auxiliary * point.auxiliary)
         moments = ProjectedMoments(
-            self._fitted,
+            self._estimation,
             rows=np.array([self._row(target) for target in targets]),
             pel_values=user[list(targets)],
             theta_steps=self._from_frame(steps[: model.n_parameters]),
@@ -119,12 +140,50 @@ class Projector:
         )
         return _solve(moments)
 
+    @cached_property
+    def _controls(self) -> Estimates:
+        estimation, user_theta = self._estimation, np.zeros(self._estimation.model.n_parameters)
+        found = self.estimate(estimation.estimated.tolist())
+        user_theta[estimation.estimated] = found.values
+        return estimation.control_estimates(user_theta, found.instruments, found.residual)
+
+    def _with_controls(self, targets: Sequence[int]) -> ProjectedEstimate:
+        """Back-substitute for the projected controls among some targets.
+
+        They have no moment to move, so the estimating functions are the linear approximation.
+        """
+        estimation, controls = self._estimation, self._estimation.setup.controls
+        assert controls
+        estimated, sampling = estimation.estimated.tolist(), estimation.setup.sampling
+        inner = list(dict.fromkeys(estimated + [at for at in targets if at < self._first_control]))
+        found, at = self.estimate(inner), np.array(targets) - self._first_control
+        mix = np.equal.outer(targets, inner).astype(float)
+        mix[at >= 0, : len(estimated)] = -controls.slopes[np.ix_(at[at >= 0], estimated)]
+        values, instruments, centre = (
+            mix @ found.values,
+            mix @ found.instruments,
+            mix @ found.centre,
+        )
+        values[at >= 0] += controls.slopes[at[at >= 0], -1]
+        instruments[at >= 0] += controls.readout.block(at[at >= 0]) * controls.residual_unit
+        totals = sampling.totals(instruments * sampling.by_row * found.residual) * sampling.n_obs
+        totals -= totals.mean(axis=1, keepdims=True)
+        covariance = estimation.variance.covariance(instruments, found.residual, centre)
+        return ProjectedEstimate(
+            values,
+            instruments,
+            found.residual,
+            centre,
+            covariance,
+            series=lambda point: totals + (values - point)[:, None],
+        )
+
     def _direction(self, target: int) -> Floats:
         """Return the gradient of the user's target in the frame's ψ.
 
         Only the intercept has more than one entry, because centring mixes the slopes into it.
         """
-        model = self._fitted.model
+        model = self._estimation.model
         direction = np.zeros(model.n_parameters + model.n_moments)
         if target < model.n_parameters:
             row = model.units.parameters.row(target)
@@ -153,9 +212,9 @@ class Projector:
         With more of those than observations, imposing them all is infeasible or buys only
         variance. So one joins when the combination depends on it by more than sampling noise.
         """
-        model, scale = self._fitted.model, self._fitted.scale
+        model, scale = self._estimation.model, self._estimation.scale
         on_theta, on_auxiliary = direction[: model.n_parameters], direction[model.n_parameters :]
-        imposed = model.parameters.estimated_at(self._fitted.point.theta)
+        imposed = model.parameters.estimated_at(self._estimation.point.theta)
         imposed[np.abs(on_theta).argmax()] |= on_theta.any()
         while True:
             # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
@@ -174,7 +233,7 @@ class Projector:
             )
             if row is None or imposed.all():
                 return row
-            spread = self._fitted.values.combine(self._frame.moments.transposed()(row)).std()
+            spread = self._estimation.values.combine(self._frame.moments.transposed()(row)).std()
             noise = self._rate * spread / (scale.parameters * self._frame.parameters.factor)
             joining = ~imposed & (
                 np.abs(row @ self._jacobian - on_theta) > np.maximum(noise, slack)
@@ -198,9 +257,12 @@ def _solve(moments: ProjectedMoments) -> ProjectedEstimate:
         except (np.linalg.LinAlgError, NonFiniteMomentsError):
             raise WithheldError("its projected moments do not depend on it") from None
         if distance < 1e-9:
-            covariance = inverse @ moments.estimation.variance.matrix(series) @ inverse.T
+            estimation, centre = moments.estimation, -inverse @ moments.offsets(point)
+            instruments, residual = scores(estimation.model, values, inverse @ moments.rows)
+            covariance = estimation.variance.covariance(instruments, residual, centre)
+            covariance *= estimation.selection_inflation
             return ProjectedEstimate(
-                moments, point, covariance * moments.estimation.selection_inflation
+                point, instruments, residual, centre, covariance, moments.series
             )
         for halvings in range(30):
             trial = point - 0.5**halvings * (inverse @ means)

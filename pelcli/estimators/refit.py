@@ -1,48 +1,58 @@
 """The refit: one ridge-jackknife IV step from PEL, on the valid and selected instruments.
 
-It is not in the paper, and has no proof. With the controls partialled out, Z the k instruments,
-S = Z'Z/n and α = (k + q)/n, let K = Z (S + α tr(S)/k I)⁻¹ Z', and B its diagonal (its diagonal
-blocks, with clusters). Then, with c = n/(n - q),
+It is not in the paper, and has no proof. With the q controls partialled out, Z (n, k) the
+instruments, S = Z'Z/n and α = (k + q)/n, let K = Z (S + α tr(S)/k I)⁻¹ Z', and B its diagonal
+(its diagonal blocks, with clusters). Then, with c = n/(n - q),
 
     H = X'KX - c X'BX,    θ̃ = θ̂ + H⁻¹ (X'Ke - κ c X'Be).
 
-Selection keeps only the moments whose mean is small, which shrinks their variance by κ.
-Writing K = W'W turns every term into sums over observations of k-vectors.
+Selection keeps only the moments whose mean is small, which shrinks their variance by κ. The
+ridge jackknife is that of Hansen and Kozbur (2014). No matrix is larger than min(k, n) squared.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.special import chdtr
 
-from pelcli.arrays import Floats, blocks, checked_inverse
+from pelcli.arrays import Floats, checked_inverse
+from pelcli.design.columns import EXCLUDED
+from pelcli.design.matrix import DenseMatrix, Matrix
 from pelcli.design.sample import Sampling
-from pelcli.design.terms import Use
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.linear_system import LinearSystem
+
+_MOST_INSTRUMENTS = 12_000
 
 
 def refit(estimation: Estimation) -> Estimates | None:
     model, system, design = estimation.model, estimation.system, estimation.setup.design
-    if not (
-        system and design and model.is_linear and len(model.uncertain) and len(system.endogenous)
-    ):
+    if not (system and design and model.is_linear and len(model.uncertain) and system.n_endogenous):
         return None
     if estimation.variance.lags:
         raise WithheldError("its jackknife needs independent observations, which HAC rules out")
     if not estimation.standardized:
         raise WithheldError("its correction for selection needs tuning.standardize: true")
-    candidates, chosen = design.where(Use.VALID, Use.ASSUMED, Use.UNCERTAIN), estimation.path.chosen
+    candidates, chosen, sampling = design.where(*EXCLUDED), estimation.path.chosen, design.sampling
     kept = candidates[estimation.point.auxiliary[candidates] == 0]
-    instruments = design.values[kept]
-    instruments /= estimation.scale.moments[kept, None]
-    kappa = trimming_factor(np.sqrt(model.n_obs) * (chosen.nu + chosen.pi))
-    endogenous, theta = np.arange(len(system.endogenous)), estimation.point.theta.copy()
-    root = kernel_root(system, system.sampling.root_weighted(instruments))
-    theta[endogenous], covariance = _jackknife_step(system, root, theta[endogenous], kappa)
-    return Estimates.from_working(model, theta, endogenous, covariance)
+    n_controls = len(system.control_basis) + (
+        design.n_absorbed if design.controls or design.absorbed else 0
+    )
+    kernel = Kernel(
+        system.partialled(design.values, kept),
+        estimation.scale.moments[kept],
+        (len(kept) + n_controls) / sampling.n_obs,
+        sampling,
+    )
+    endogenous = np.arange(system.n_endogenous)
+    slopes, covariance = _jackknife_step(
+        kernel,
+        system.columns,
+        start=estimation.point.theta[endogenous],
+        inflation=sampling.n_rows / (sampling.n_rows - n_controls),
+        kappa=trimming_factor(np.sqrt(model.n_obs) * (chosen.nu + chosen.pi)),
+    )
+    unit, names = model.units.parameters.factor[endogenous], model.parameters.names
+    return Estimates(names[: len(unit)], slopes * unit, np.sqrt(covariance.diagonal()) * unit)
 
 
 def trimming_factor(threshold: float) -> float:
@@ -50,52 +60,72 @@ def trimming_factor(threshold: float) -> float:
     return float(chdtr(3, threshold**2) / chdtr(1, threshold**2))
 
 
-def _jackknife_step(
-    system: LinearSystem, root: Floats, start: Floats, kappa: float
-) -> tuple[Floats, Floats]:
-    """Return the endogenous coefficients and their covariance. `root` is from `kernel_root`."""
-    sampling, n_rows, n_controls = system.sampling, len(system.outcome), len(system.controls)
-    partialled = system.partial_out(np.vstack([system.endogenous, system.outcome]))
-    endogenous, outcome = partialled[:-1], partialled[-1]
-    inflation = n_rows / (n_rows - n_controls)
+class Kernel:
+    """K = Z G Z', between weighted rows. `share` is α, and Z is measured in `units`."""
 
-    columns = np.vstack([endogenous, outcome - start @ endogenous])
-    whole = columns @ root.T
-    own = sum(np.einsum("akg,bkg->ab", sums, sums) for sums in _sums(root, columns, sampling))
-    products = whole @ whole.T
-    own = inflation * np.asarray(own)
-    try:
-        inverse = checked_inverse(products[:-1, :-1] - own[:-1, :-1])
-    except np.linalg.LinAlgError:
-        raise WithheldError("the selected instruments are too weak for a jackknife") from None
-    estimate = start + inverse @ (products[:-1, -1] - kappa * own[:-1, -1])
+    def __init__(self, instruments: Matrix, units: Floats, share: float, sampling: Sampling):
+        self._sampling, root = sampling, np.sqrt(sampling.by_row)
+        ridge = share * (instruments.squares(sampling.by_row) / units**2).mean()
+        if isinstance(instruments, DenseMatrix) and len(units) > sampling.n_rows:
+            # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
+            across = DenseMatrix(instruments.array.T)
+            products = across.gram(across.every, 1 / units) * np.outer(root, root)
+            instruments, units = (
+                DenseMatrix(_factor(products, 1e-10 * ridge).T / root),
+                1 + 0 * root,
+            )
+        if len(units) > _MOST_INSTRUMENTS:
+            raise WithheldError(f"it cannot hold more than {_MOST_INSTRUMENTS:,} instruments")
+        factor = _factor(instruments.gram(instruments.every, root), ridge * units**2)
+        self._inner = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        self._inner += np.tril(self._inner, -1).T
+        self._instruments = instruments
+        if sampling.clusters is None:
+            self._diagonal = instruments.quadratic(self._inner) * sampling.by_row**2
 
-    columns[-1] = outcome - estimate @ endogenous
-    covariance = inverse @ _score_variance(root, columns, whole[:-1], sampling) @ inverse / kappa
-    if not (covariance.diagonal() > 0).all():
-        raise WithheldError("its variance came out negative")
-    return estimate, covariance
+    def apply(self, columns: Floats) -> Floats:
+        """Return the (m, n) fitted values, whose weighted products with v are columns' K v."""
+        sums = self._instruments.dot(columns * self._sampling.by_row)
+        return self._instruments.combine(sums.T @ self._inner)
+
+    def own(self, columns: Floats, other: Floats) -> Floats:
+        """Return each observation's term of columns' B other, as (m, observations)."""
+        if self._sampling.clusters is None:
+            return columns * other * self._diagonal
+        through = self._inner @ self._sums(other)
+        return np.array([np.einsum("kg,kg->g", self._sums(each), through) for each in columns])
+
+    def pairs(self, columns: Floats, other: Floats) -> Floats:
+        """Return the (m, m) sum over observations g and h of (u_g'K_gh v_h)(v_g'K_gh u_h)."""
+        instruments, weights = self._instruments, self._sampling.by_row
+        if self._sampling.clusters is None:
+            grams = (
+                instruments.gram(instruments.every, each * weights, other * weights)
+                for each in columns
+            )
+            factors = [self._inner @ gram for gram in grams]
+        else:
+            through = self._inner @ self._sums(other)
+            wide = len(through) > self._sampling.n_obs
+            factors = [
+                sums.T @ through if wide else through @ sums.T for sums in map(self._sums, columns)
+            ]
+        return np.array(
+            [[np.einsum("ij,ji->", left, right) for right in factors] for left in factors]
+        )
+
+    def _sums(self, column: Floats) -> Floats:
+        sampling, instruments = self._sampling, self._instruments
+        return instruments.summed(sampling.membership, column * sampling.by_row).block(
+            instruments.every
+        )
+
+    def scores(self, fitted: Floats, other: Floats) -> Floats:
+        return self._sampling.totals(fitted * other * self._sampling.by_row)
 
 
-def kernel_root(system: LinearSystem, instruments: Floats) -> Floats:
-    """Return W, with K = W'W and at most min(k, n) rows. It reuses their memory."""
-    n_controls, n_obs = len(system.controls), system.sampling.n_obs
-    instruments = system.partial_out(instruments)
-    count, n_rows = instruments.shape
-    ridge = (count + n_controls) / n_obs * np.einsum("ij,ij->", instruments, instruments) / count
-    if count > n_rows:
-        # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
-        instruments[:n_rows] = _factor_with_ridge(instruments.T @ instruments, 1e-10 * ridge).T
-        instruments = instruments[:n_rows]
-    factor = _factor_with_ridge(instruments @ instruments.T, ridge)
-    inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    for rows in blocks(n_rows, len(instruments)):
-        instruments[:, rows] = inverse @ instruments[:, rows]
-    return instruments
-
-
-def _factor_with_ridge(gram: Floats, ridge: float) -> Floats:
-    """Return the Cholesky factor of gram + ridge I, in place: these are the largest matrices."""
+def _factor(gram: Floats, ridge: Floats | float) -> Floats:
+    """Return the Cholesky factor of gram + ridge, in place: these are the largest matrices."""
     gram[np.diag_indices_from(gram)] += ridge
     factor, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
     if failed:
@@ -103,26 +133,31 @@ def _factor_with_ridge(gram: Floats, ridge: float) -> Floats:
     return factor
 
 
-def _sums(root: Floats, columns: Floats, sampling: Sampling) -> Iterator[Floats]:
-    """Yield W_g u_g for each column u and observation g, as (columns, k, some observations)."""
-    if sampling.clusters is not None:
-        yield np.array([sampling.totals(root * column) for column in columns])
-        return
-    for rows in blocks(sampling.n_rows, len(root) * len(columns)):
-        yield root[:, rows] * columns[:, None, rows]
+def _jackknife_step(
+    kernel: Kernel, columns: Floats, start: Floats, inflation: float, kappa: float
+) -> tuple[Floats, Floats]:
+    """Return the coefficients and their covariance. `columns` are X and y; `inflation` is c.
 
+    With a_gh = X_g'(K - B)_gh e_h at θ̃ and s_h = Σ_g a_gh, the covariance is
+    H⁻¹ (Σ s_h s_h' + Σ a_gh a_hg') H⁻¹ / κ, as in Chao, Swanson, Hausman, Newey and Woutersen
+    (2012).
+    """
+    endogenous, fitted = columns[:-1], kernel.apply(columns[:-1])
 
-def _score_variance(root: Floats, columns: Floats, whole: Floats, sampling: Sampling) -> Floats:
-    """Return the variance of X'(K - B)e: its own term, and the term of pairs of observations."""
-    variance = np.zeros((len(whole), len(whole)))
-    crossed = np.zeros((len(whole), len(root), len(root)))
-    for sums in _sums(root, columns, sampling):
-        regressors, residuals = sums[:-1], sums[-1]
-        own = np.einsum("akg,kg->ag", regressors, residuals)
-        scores = whole @ residuals - own
-        variance += scores @ scores.T - own @ own.T
-        for total, regressor in zip(crossed, regressors, strict=True):
-            blas.dgemm(
-                1.0, residuals.T, regressor.T, beta=1.0, c=total.T, trans_a=True, overwrite_c=True
-            )
-    return variance + np.einsum("aij,bji->ab", crossed, crossed)
+    def products(other: Floats, share: float) -> Floats:
+        return (kernel.scores(fitted, other) - share * kernel.own(endogenous, other)).sum(axis=1)
+
+    try:
+        inverse = checked_inverse(np.array([products(each, inflation) for each in endogenous]))
+    except np.linalg.LinAlgError:
+        raise WithheldError("the selected instruments are too weak for a jackknife") from None
+    estimate = start + inverse @ products(np.append(-start, 1) @ columns, kappa * inflation)
+
+    residual = np.append(-estimate, 1) @ columns
+    own = kernel.own(endogenous, residual)
+    scores = kernel.scores(fitted, residual) - own
+    middle = scores @ scores.T - own @ own.T + kernel.pairs(endogenous, residual)
+    covariance = inverse @ middle @ inverse / kappa
+    if not (covariance.diagonal() > 0).all():
+        raise WithheldError("its variance came out negative")
+    return estimate, covariance

@@ -15,8 +15,7 @@ from pelcli.estimators.confidence_set import ConfidenceSet, shape_words
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.ppel import ProjectedEstimate, Projector
-from pelcli.models.dense import DenseArray
-from pelcli.models.protocol import NonFiniteMomentsError
+from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
 
 # Distances from the estimate, in standard errors, at which the EL ratio is probed. A set that
 # holds the last one is called unbounded.
@@ -35,7 +34,7 @@ def wald_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
 def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     """Return the EL ratio of the projected moments; infinite where the model is undefined."""
     try:
-        series = estimate.moments.series(point, estimate.moments.values_at(point))
+        series = estimate.series(point)
         array = DenseArray(series)
     except (NonFiniteMomentsError, ModelError):
         return np.inf

@@ -25,21 +25,19 @@ class Targets:
 
 
 def resolve_targets(section: Inference, setup: Setup) -> Targets:
-    model, skipped, notes = setup.model, set(setup.absorbed), []
+    model, skipped, notes = setup.model, set(setup.unreported), []
     if section.targets is None and len(dummies := set(setup.dummies) - skipped) > _MOST_DUMMIES:
         skipped |= dummies
         notes.append(
             f"The {len(dummies):,} dummy controls have no PPEL interval unless inference.targets "
             "lists them."
         )
-    default = {
-        name: index
-        for index, name in enumerate(model.parameters.names)
-        if not model.parameters.penalized[index] and name not in skipped
-    }
+    positions = _positions(setup)
+    skipped |= set(model.parameters.names) - set(model.parameters.unpenalized_names)
+    default = {name: at for name, at in positions.items() if name not in skipped}
     if section.targets is None and not (section.joint or section.hypothesis or section.el_ratio):
         return Targets(default, [], notes)
-    finder = _Finder(model)
+    finder = _Finder(model, positions)
     single = (
         default
         if section.targets is None
@@ -56,7 +54,7 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
                 "List fewer.",
                 ("inference", "joint", index),
             )
-    if lost := [name for group in (single, *joint) for name in group if name in setup.absorbed]:
+    if lost := [name for group in (single, *joint) for name in group if name in setup.unreported]:
         raise SpecError(
             f"'{lost[0]}' concerns a single row or cluster, and has no interval. Remove it.",
             ("inference",),
@@ -73,10 +71,17 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
     return Targets(single, joint, notes)
 
 
+def _positions(setup: Setup) -> Positions:
+    model, projected = setup.model, setup.controls.names if setup.controls else []
+    found = {name: at for at, name in enumerate(model.parameters.names)}
+    found |= {name: at for at, name in enumerate(projected, model.n_parameters + model.n_moments)}
+    return {name: found[name] for name in setup.parameter_names}
+
+
 class _Finder:
-    def __init__(self, model: MomentModel):
-        self._model = model
-        self._parameters = Names(model.parameters.names, "parameter", "the model")
+    def __init__(self, model: MomentModel, positions: Positions):
+        self._model, self._positions = model, list(positions.items())
+        self._parameters = Names(list(positions), "parameter", "the model")
         uncertain = [model.moment_names[index] for index in model.uncertain]
         self._moments = Names(uncertain, "uncertain moment", "the model")
 
@@ -90,6 +95,5 @@ class _Finder:
                     found[f"xi[{self._moments.all[index]}]"] = position
             else:
                 for name in self._parameters.expand(entry, key):
-                    position = self._parameters.position(name, key)
-                    found[self._model.parameters.names[position]] = position
+                    found.update([self._positions[self._parameters.position(name, key)]])
         return found

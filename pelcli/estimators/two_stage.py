@@ -2,45 +2,33 @@
 
 import numpy as np
 
-from pelcli.arrays import Floats, checked_inverse
+from pelcli.arrays import Floats
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.linear_system import LinearSystem
 
 
 def two_stage(estimation: Estimation) -> Estimates | None:
-    if not (estimation.system and estimation.model.is_linear):
-        return None
-    theta, covariance = two_stage_theta(estimation, estimation.system)
-    return Estimates.from_working(estimation.model, theta, estimation.estimated, covariance)
+    """Return (X̂'WX)⁻¹X̂'Wy, for regressors X (n, p) and their first-stage fit X̂.
 
-
-def two_stage_theta(estimation: Estimation, system: LinearSystem) -> tuple[Floats, Floats]:
-    theta = np.zeros(estimation.model.n_parameters)
-    theta[estimation.estimated], covariance = solve_two_stage(system)
-    return theta, covariance
-
-
-def solve_two_stage(system: LinearSystem) -> tuple[Floats, Floats]:
-    """Return the coefficients, endogenous first, and their covariance.
-
-    The classical covariance has n - p degrees of freedom. The sandwiches have no correction.
+    The classical variance puts the residuals' mean square, on n - p degrees of freedom, in the
+    place of each squared residual.
     """
-    regressors = np.vstack([system.endogenous, system.controls])
-    instruments = np.vstack([system.excluded, system.controls])
+    system = estimation.system
+    if not (system and estimation.model.is_linear):
+        return None
+    theta, residual = two_stage_fit(estimation)
+    if estimation.is_classical:
+        mean_square = residual @ residual / estimation.residual_df(system.n_endogenous)
+        residual = np.full_like(residual, np.sqrt(mean_square))
+    return estimation.estimates(theta, system.effective_instruments(), residual)
+
+
+def two_stage_fit(estimation: Estimation) -> tuple[Floats, Floats]:
+    """Return θ and the residual, in working units."""
+    assert estimation.system
+    theta = np.zeros(estimation.model.n_parameters)
     try:
-        cross = instruments @ regressors.T
-        first_stage = checked_inverse(instruments @ instruments.T) @ cross
-        bread = checked_inverse(cross.T @ first_stage)
+        theta[estimation.estimated], residual = estimation.system.two_stage()
     except np.linalg.LinAlgError:
         raise WithheldError("its regressors or instruments are collinear") from None
-    loadings = bread @ first_stage.T
-    coefficients = loadings @ (instruments @ system.outcome)
-    residual = system.outcome - coefficients @ regressors
-    if system.classical:
-        return coefficients, bread * (residual @ residual) / system.residual_df(
-            len(system.endogenous)
-        )
-    influence = np.matmul(loadings, instruments, out=regressors)
-    influence *= residual
-    return coefficients, system.variance_of_sum(influence)
+    return theta, residual

@@ -1,4 +1,4 @@
-"""From the spec of an IV model to its screened design."""
+"""From the spec of an IV model to its design, and each instrument's role."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,17 +7,12 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Indices
-from pelcli.design.collinearity import screen_controls, screen_instruments
-from pelcli.design.columns import Design, build_design
-from pelcli.design.rare import (
-    absorb_local_controls,
-    controls_in,
-    local_directions,
-    rare_instruments,
-)
+from pelcli.design.build import linear_design, nonlinear_design
+from pelcli.design.columns import Design
+from pelcli.design.rare import rare_instruments
 from pelcli.design.sample import Sample, settle_sample
-from pelcli.design.terms import KEYS, RARE, Use, expand_terms
-from pelcli.errors import DataError, Key, SpecError, name_list
+from pelcli.design.terms import ABSORB, KEYS, RARE, Use, absorbed_terms, expand_terms
+from pelcli.errors import Key, SpecError, name_list
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.models.setup import Setup
 from pelcli.reading.table import Table
@@ -34,27 +29,27 @@ _ROLES = np.array(
 class Instrumented:
     """A screened design, each instrument's role, and the spec's lists written out.
 
-    `absorbed` names the controls whose coefficients cannot be reported.
+    `unreported` names the controls whose variance cannot be estimated.
     """
 
     design: Design
     roles: Indices
     resolved: dict[Key, Any]
-    absorbed: list[str]
+    unreported: list[str]
     sample: Sample
     notes: list[str]
 
     def regression_setup(self, model: MomentModel) -> Setup:
         design = self.design
         endogenous, controls = design.where(Use.ENDOGENOUS), design.where(Use.CONTROL, Use.CONSTANT)
-        dummies = [
-            design.columns[at].name for at in controls if design.columns[at].cells is not None
-        ]
+        columns = (
+            design.controls.columns if design.controls else [design.columns[at] for at in controls]
+        )
+        dummies = [column.name for column in columns if column.cells is not None]
         focus = design.names_at(endogenous if len(endogenous) else controls)
         resolved = {key: names for key, names in self.resolved.items() if key != KEYS[Use.OUTCOME]}
-        return Setup(
-            model, focus, resolved, self.sample, self.notes, design, self.absorbed, dummies
-        )
+        unreported = frozenset(self.unreported)
+        return Setup(model, focus, resolved, self.sample, self.notes, design, unreported, dummies)
 
 
 def instrument_design(
@@ -66,35 +61,36 @@ def instrument_design(
 ) -> Instrumented:
     """Build the design of the spec's instruments and the given regressors."""
     listed = spec.instruments
-    instruments = {
+    lists = {
+        **regressors,
         Use.VALID: listed.valid,
         Use.ASSUMED: listed.assumed,
         Use.UNCERTAIN: listed.uncertain,
     }
-    terms, resolved, notes = expand_terms(table, {**regressors, **instruments}, section.categorical)
-    numeric = [*(name for term in terms for name in term.numeric), *also_used]
-    labelled = [name for term in terms for name in term.categorical]
-    sample = settle_sample(table, spec.inference, numeric, labelled)
-    design = screen_controls(build_design(sample.table, terms, section.intercept, sample.sampling))
-    absorbed: list[str] = []
+    absorbed = absorbed_terms(table, section.absorb if isinstance(section, LinearIVSection) else [])
+    terms, resolved, notes = expand_terms(table, lists, section.categorical, absorbed)
+    sample = settle_sample(
+        table,
+        spec.inference,
+        numeric=[*(name for term in terms for name in term.numeric), *also_used],
+        labelled=[name for term in terms for name in term.categorical],
+        absorbed=[term.factors for term in absorbed],
+    )
     if isinstance(section, LinearIVSection):
-        design, absorbed = absorb_local_controls(design)
-    elif len(directions := local_directions(design)):
-        raise DataError(
-            f"{name_list(controls_in(design, directions))} single out one row or one cluster, "
-            "which only linear_iv can absorb. Merge such levels, or leave their rows out with "
-            "data.where."
+        resolved[ABSORB] = [term.as_written for term in absorbed]
+        design, unreported = linear_design(
+            sample, terms, section.intercept, absorbed, section.project_controls
         )
-    design = screen_instruments(design)
+    else:
+        design, unreported = nonlinear_design(sample, terms, section.intercept), []
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)
         else len(design.where(Use.ENDOGENOUS))
     )
     roles, role_notes = _instrument_roles(design, n_needed)
-    return Instrumented(
-        design, roles, resolved, absorbed, sample, [*notes, *design.notes, *role_notes]
-    )
+    notes = [*notes, *design.notes, *role_notes]
+    return Instrumented(design, roles, resolved, unreported, sample, notes)
 
 
 def _instrument_roles(design: Design, n_needed: int) -> tuple[Indices, list[str]]:

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, combine_rows
+from pelcli.design.matrix import Matrix
 from pelcli.design.terms import Use
-from pelcli.models.instrumented import InstrumentedValues, combine_rows
+from pelcli.models.instrumented import InstrumentedValues
 from pelcli.models.iv_design import regression_design
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.regression import (
     regression_parameters,
     regression_units,
-    regressor_columns,
 )
 from pelcli.models.setup import Setup
 from pelcli.reading.table import Table
@@ -24,7 +24,7 @@ class LinearIV(MomentModel):
 
     outcome: Floats
     regressors: Floats
-    instruments: Floats
+    instruments: Matrix
 
     def at(self, theta: Floats) -> MomentValues:
         residual = self.outcome - combine_rows(self.regressors, theta)
@@ -40,11 +40,11 @@ def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
         n_obs=design.sampling.n_rows,
         moment_names=design.instrument_names,
         roles=built.roles,
-        parameters=regression_parameters(design, design.values[outcome]),
+        parameters=regression_parameters(design),
         units=regression_units(design, design.centre[outcome], design.spread[outcome]),
         is_linear=True,
-        outcome=design.values[outcome],
-        regressors=design.values[regressor_columns(design)],
+        outcome=design.values.block(design.where(Use.OUTCOME))[0],
+        regressors=design.values.block(design.regressors),
         instruments=design.instruments,
     )
     return built.regression_setup(model)

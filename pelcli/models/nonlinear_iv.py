@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.design.matrix import Matrix
 from pelcli.errors import SpecError, suggestion
 from pelcli.models.instrumented import InstrumentedValues
 from pelcli.models.iv_design import Instrumented, instrument_design
@@ -26,7 +27,7 @@ _RESIDUAL = ("model", "residual")
 class NonlinearIV(MomentModel):
     """Standardized instruments (r, n), the residual e(θ) (n), and its derivatives (p, n)."""
 
-    instruments: Floats
+    instruments: Matrix
     residual: Callable[[Floats], Floats]
     derivatives: Callable[[Floats], Floats]
 
@@ -41,7 +42,7 @@ class NonlinearIV(MomentModel):
         derivatives: Callable[[Floats], Floats],
     ) -> "NonlinearIV":
         instruments, names = built.design.instruments, built.design.instrument_names
-        n_rows = instruments.shape[1]
+        n_rows = built.design.sampling.n_rows
         return cls(
             name,
             n_rows,

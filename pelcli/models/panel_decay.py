@@ -15,10 +15,9 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.roles import assign_roles
 from pelcli.design.sample import settle_sample
 from pelcli.errors import SpecError
-from pelcli.models.dense import DenseArray
 from pelcli.models.moment_roles import resolve_moments
 from pelcli.models.parameters import merge_parameters
-from pelcli.models.protocol import MomentModel, MomentValues
+from pelcli.models.protocol import DenseArray, MomentModel, MomentValues
 from pelcli.models.setup import Setup
 from pelcli.models.units import Units
 from pelcli.reading.names import natural_order

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, combine_rows
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError
-from pelcli.models.instrumented import combine_rows
 from pelcli.models.iv_design import regression_design
 from pelcli.models.nonlinear_iv import NonlinearIV
 from pelcli.models.regression import (
     regression_parameters,
     regression_units,
-    regressor_columns,
 )
 from pelcli.models.setup import Setup
 from pelcli.reading.table import Table
@@ -29,7 +27,7 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
             "Give the outcome in levels rather than logs, or use linear_iv.",
             KEYS[Use.OUTCOME],
         )
-    regressors = design.values[regressor_columns(design)]
+    regressors = design.values.block(design.regressors)
     multiplicative = section.error == "multiplicative"
 
     def mean(theta: Floats) -> Floats:

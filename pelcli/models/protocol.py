@@ -12,7 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import EVERY, Floats, Indices, Mask, blocks
+from pelcli.arrays import Floats, Indices, Mask
+from pelcli.design.matrix import DenseMatrix, Matrix
 from pelcli.models.units import Units
 
 
@@ -53,32 +54,56 @@ class Parameters:
         return cls(names, start[None, :], -infinite, infinite, penalized)
 
 
-class MomentArray(ABC):
-    """Products with the moments g_i at one θ. Arrays hold observations along their last axis."""
+class MomentArray:
+    """The moments g_i = z_i e_i at one θ, through products with them.
 
-    @abstractmethod
-    def block(self, moments: Indices, rows: slice = EVERY, times: Floats | None = None) -> Floats:
-        """Return a new (moments, rows) array, its columns multiplied by `times` if given."""
+    `columns` holds the z_i, and `residual` the e_i. Moments of no such form are their own
+    columns, with no residual. Arrays hold observations along their last axis.
+    """
 
-    @abstractmethod
+    columns: Matrix
+    residual: Floats | None = None
+
+    def _times(self, series: Floats) -> Floats:
+        return series if self.residual is None else series * self.residual
+
+    def block(self, moments: Indices) -> Floats:
+        """Write some moments out, as a new (moments, n) array."""
+        return self._times(self.columns.block(moments))
+
     def combine(self, coefficients: Floats) -> Floats:
         """Return coefficients' g_i for every i."""
+        return self._times(self.columns.combine(coefficients))
 
-    @abstractmethod
     def weighted_sum(self, weights: Floats, moments: Indices | None = None) -> Floats:
-        """Return Σ w_i g_i, for the given moments or for all."""
+        """Return Σ w_i g_i, for the given moments or for all. Weights (k, n) give k columns."""
+        return self.columns.dot(self._times(weights), moments)
 
     def gram(self, moments: Indices, root_weights: Floats) -> Floats:
         """Return Σ root_weights_i² g_i g_i' over the given moments."""
-        total = np.zeros((len(moments), len(moments)))
-        for rows in blocks(len(root_weights), len(moments), at_least=256):
-            block = self.block(moments, rows, root_weights[rows])
-            total += block @ block.T
-        return total
+        return self.columns.gram(moments, self._times(root_weights))
+
+    def squares(self, weights: Floats) -> Floats:
+        """Return Σ w_i g_ij² for every moment j."""
+        return self.columns.squares(self._times(self._times(weights)))
 
 
-class MomentValues(MomentArray):
+class DenseArray(MomentArray):
+    """Moments that are held as a whole (r, n) array."""
+
+    def __init__(self, matrix: Floats):
+        if not np.isfinite(np.einsum("ij,ij->", matrix, matrix)):
+            raise NonFiniteMomentsError
+        self.matrix, self.columns = matrix, DenseMatrix(matrix)
+
+
+class MomentValues(MomentArray, ABC):
     """The moments at one θ, with their derivatives."""
+
+    @property
+    def by_row(self) -> MomentArray:
+        """Return the moments of the data's rows, before any weights or clusters."""
+        return self
 
     @abstractmethod
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:

@@ -1,10 +1,12 @@
 """A model cut down to some of its moments and parameters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import EVERY, Floats, Indices
+from pelcli.arrays import Floats, Indices
+from pelcli.design.matrix import Matrix
 from pelcli.models.protocol import MomentModel, MomentValues, Parameters, Role
 from pelcli.models.units import Units
 
@@ -68,15 +70,19 @@ class _RestrictedValues(MomentValues):
         self._moments = model.moments
         self._free = model.free
         self._n_whole = model.whole.n_moments
-        self._whole = whole
+        self._whole, self.residual = whole, whole.residual
 
     def _padded(self, coefficients: Floats) -> Floats:
         padded = np.zeros(self._n_whole)
         padded[self._moments] = coefficients
         return padded
 
-    def block(self, moments: Indices, rows: slice = EVERY, times: Floats | None = None) -> Floats:
-        return self._whole.block(self._moments[moments], rows, times)
+    @cached_property
+    def columns(self) -> Matrix:  # type: ignore[override]
+        return self._whole.columns.take(self._moments)
+
+    def gram(self, moments: Indices, root_weights: Floats) -> Floats:
+        return self._whole.gram(self._moments[moments], root_weights)
 
     def combine(self, coefficients: Floats) -> Floats:
         return self._whole.combine(self._padded(coefficients))

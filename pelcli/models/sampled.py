@@ -8,10 +8,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pelcli.arrays import EVERY, Floats, Indices, blocks
+from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sampling
-from pelcli.models.dense import DenseArray
-from pelcli.models.protocol import MomentModel, MomentValues
+from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 
 
 @dataclass(eq=False)
@@ -20,8 +19,7 @@ class SampledModel(MomentModel):
     sampling: Sampling
 
     def at(self, theta: Floats) -> MomentValues:
-        kind = _WeightedValues if self.sampling.clusters is None else _ClusteredValues
-        return kind(self, self.by_row.at(theta))
+        return _SampledValues(self, self.by_row.at(theta))
 
 
 def under_sampling(model: MomentModel, sampling: Sampling) -> MomentModel:
@@ -32,21 +30,19 @@ def under_sampling(model: MomentModel, sampling: Sampling) -> MomentModel:
     return SampledModel(**shared, by_row=model, sampling=sampling)
 
 
-class _WeightedValues(MomentValues):
+class _SampledValues(MomentValues):
     def __init__(self, model: SampledModel, by_row: MomentValues):
-        self._model, self._by_row = model, by_row
-        self._row_weights = model.sampling.row_weights
-        self._weights = self._row_weights(np.ones(model.n_obs))
+        self._model, self._by_row, sampling = model, by_row, model.sampling
+        self._row_weights, self._weights = sampling.row_weights, sampling.by_row
+        times = self._weights if by_row.residual is None else self._weights * by_row.residual
+        if sampling.clusters is None:
+            self.columns, self.residual = by_row.columns, times
+        else:
+            self.columns = by_row.columns.summed(sampling.membership, times)
 
-    def block(self, moments: Indices, rows: slice = EVERY, times: Floats | None = None) -> Floats:
-        weights = self._weights[rows]
-        return self._by_row.block(moments, rows, weights if times is None else weights * times)
-
-    def combine(self, coefficients: Floats) -> Floats:
-        return self._by_row.combine(coefficients) * self._weights
-
-    def weighted_sum(self, weights: Floats, moments: Indices | None = None) -> Floats:
-        return self._by_row.weighted_sum(self._row_weights(weights), moments)
+    @property
+    def by_row(self) -> MomentArray:
+        return self._by_row
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
         return self._by_row.jacobian(self._row_weights(weights), moments, parameters)
@@ -70,16 +66,3 @@ class _WeightedValues(MomentValues):
             * by_row.n_obs
             / self._model.n_obs
         )
-
-
-class _ClusteredValues(DenseArray, _WeightedValues):
-    """The sums are few, so they are formed once for each θ."""
-
-    def __init__(self, model: SampledModel, by_row: MomentValues):
-        _WeightedValues.__init__(self, model, by_row)
-        every = np.arange(model.n_moments)
-        sums = [
-            model.sampling.totals(by_row.block(every[part], EVERY, self._weights))
-            for part in blocks(len(every), len(self._weights), at_least=1)
-        ]
-        DenseArray.__init__(self, np.vstack(sums))

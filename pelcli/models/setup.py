@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pelcli.arrays import Floats
 from pelcli.design.columns import Design
+from pelcli.design.controls import ProjectedControls
 from pelcli.design.sample import Sample, Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
@@ -18,7 +20,7 @@ class Setup:
 
     `focus` names the parameters of main interest, and `resolved` holds the spec's lists with
     their patterns expanded. A regression also has its `design`, the controls whose coefficients
-    were `absorbed`, and those that are `dummies`. `jacobian_error` checks a user's derivatives.
+    are `unreported`, and those that are `dummies`. `jacobian_error` checks a user's derivatives.
     """
 
     model: MomentModel
@@ -27,7 +29,7 @@ class Setup:
     sample: Sample
     notes: Sequence[str]
     design: Design | None = None
-    absorbed: Collection[str] = ()
+    unreported: Collection[str] = ()
     dummies: Collection[str] = ()
     jacobian_error: Callable[[Floats], float | None] = lambda theta: None
     starting_jacobian_error: float | None = None
@@ -43,3 +45,18 @@ class Setup:
     @property
     def all_notes(self) -> list[str]:
         return [*self.table.notes, *self.sample.notes, *self.notes]
+
+    @property
+    def controls(self) -> ProjectedControls | None:
+        """Return the controls that were projected out, and so are not in the model's θ."""
+        return self.design.controls if self.design else None
+
+    @cached_property
+    def parameter_names(self) -> list[str]:
+        """Name every coefficient, with the projected controls where they would stand in θ."""
+        names = list(self.model.parameters.names)
+        if not self.controls:
+            return names
+        constant = [each.name for each in self.controls.columns[:1] if not each.term.factors]
+        first = len(self.focus)
+        return names[:first] + self.controls.names[len(constant) :] + names[first:] + constant

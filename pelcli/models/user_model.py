@@ -9,10 +9,9 @@ import numpy as np
 from pelcli.arrays import Floats, Indices, largest
 from pelcli.design.sample import settle_sample
 from pelcli.errors import ModelError
-from pelcli.models.dense import DenseArray
 from pelcli.models.moment_roles import resolve_moments
 from pelcli.models.parameters import merge_parameters
-from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError
+from pelcli.models.protocol import DenseArray, MomentModel, MomentValues, NonFiniteMomentsError
 from pelcli.models.registry import find_model
 from pelcli.models.setup import Setup
 from pelcli.models.units import Units

@@ -84,6 +84,9 @@ def _facts(result: Record) -> dict[str, str]:
     facts = {"Observations": f"{result['n_obs']:,}"}
     if "n_clusters" in result:
         facts["Clusters"] = f"{result['n_clusters']:,}"
+    facts |= {
+        f"{each['effect']} effects": f"{each['n_cells']:,}" for each in result.get("absorbed", [])
+    }
     facts["Uncertain moments"] = f"{len(wording.uncertain_moments(result)):,}"
     facts["Rejected"] = f"{len(wording.rejected_moments(result)):,}"
     if first_stages := result["diagnostics"]["first_stage"].get("regressors"):

@@ -73,7 +73,9 @@ def sample_sentence(result: Record) -> str:
     inference = result["spec"]["inference"]
     weights = [f"weighted by {inference['weights']}"] if "weights" in inference else []
     lags = [f"HAC with {counted(inference['lags'], 'lag')}"] if "lags" in inference else []
-    return ", ".join([subject, sample, *weights, *lags])
+    effects = [f"{each['effect']} ({each['n_cells']:,})" for each in result.get("absorbed", [])]
+    absorbing = [f"absorbing {name_list(effects)}"] * bool(effects)
+    return ", ".join([subject, sample, *weights, *lags, *absorbing])
 
 
 def selection_sentence(result: Record) -> str:

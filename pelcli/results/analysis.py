@@ -13,6 +13,7 @@ from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.methods import METHODS
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
+from pelcli.progress import announce
 
 _SUSPECT_GAIN = 5
 
@@ -39,13 +40,14 @@ class Analysis:
 
 def analyze(estimation: Estimation, intervals: bool) -> Analysis:
     """Test the moments and, with `intervals`, estimate by every method."""
+    announce("Testing the moments")
     require_identified(estimation)
     analysis = _diagnose(estimation)
     if intervals:
         analysis = _with_estimates(analysis)
     if bounded := on_bounds(estimation):
         analysis = _withhold_on_bounds(analysis, bounded)
-    return analysis.revised(lambda estimates: estimates.without(estimation.setup.absorbed))
+    return analysis.revised(lambda estimates: estimates.without(estimation.setup.unreported))
 
 
 def _diagnose(estimation: Estimation) -> Analysis:
@@ -61,7 +63,8 @@ def _diagnose(estimation: Estimation) -> Analysis:
 def _with_estimates(analysis: Analysis) -> Analysis:
     estimation, estimates = analysis.estimation, {}
     notes: list[str] = []
-    for method in METHODS:
+    for done, method in enumerate(METHODS):
+        announce("Estimating", done, len(METHODS))
         try:
             if found := method.load()(estimation):
                 estimates[method.name] = found

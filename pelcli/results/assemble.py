@@ -53,6 +53,7 @@ def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
 def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]:
     """Return the content of check.json."""
     model, parameters = setup.model, setup.model.parameters
+    projected = setup.controls.names if setup.controls else []
     roles = np.where(parameters.penalized, "penalized", "free")
     return sample_record(setup) | {
         "terms": [
@@ -64,6 +65,7 @@ def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]
                 {"kind": "moment", "name": name, "role": Role(role).name.lower()}
                 for name, role in zip(model.moment_names, model.roles, strict=True)
             ),
+            *({"kind": "control", "name": name, "role": "projected"} for name in projected),
         ],
         "jacobian_error": setup.starting_jacobian_error,
         "warnings": [*setup.all_notes, *targets.notes],
@@ -75,7 +77,10 @@ def sample_record(setup: Setup) -> dict[str, Any]:
     table = setup.table
     clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
     counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
-    return counts | clusters | {"focus": setup.focus}
+    effects = {}
+    if setup.design and setup.design.absorbed:
+        effects = {"absorbed": setup.design.absorbed, "n_singletons": setup.sample.n_singletons}
+    return counts | clusters | effects | {"focus": setup.focus}
 
 
 def _penalized(analysis: Analysis) -> dict[str, list[str]]:

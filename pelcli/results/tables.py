@@ -72,24 +72,31 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
     if analysis.validity:
         tested, std_errors = analysis.validity.estimates, analysis.validity.std_errors
     wald = _wald(tested, std_errors, level)
-    return Columns(
-        {
-            "moment": list(model.moment_names),
-            "role": np.array([role.name.lower() for role in Role])[model.roles],
-            "selected": point.auxiliary == 0,
-            "binding": multipliers != 0,
-            # Adding zero turns -0.0 into 0.0.
-            "xi": point.auxiliary * unit + 0.0,
-            "multiplier": multipliers + 0.0,
-            "scale": estimation.scale.moments * estimation.scale.leeway * unit
-            if estimation.standardized
-            else np.ones_like(unit),
-            "xi_estimate": tested,
-            "std_error": std_errors,
-            **wald,
-            "p_holm": holm(wald["p_value"]),
+    columns: dict[str, Any] = {
+        "moment": list(model.moment_names),
+        "role": np.array([role.name.lower() for role in Role])[model.roles],
+        "selected": point.auxiliary == 0,
+        "binding": multipliers != 0,
+        # Adding zero turns -0.0 into 0.0.
+        "xi": point.auxiliary * unit + 0.0,
+        "multiplier": multipliers + 0.0,
+        "scale": estimation.scale.moments * estimation.scale.leeway * unit
+        if estimation.standardized
+        else np.ones_like(unit),
+        "xi_estimate": tested,
+        "std_error": std_errors,
+        **wald,
+        "p_holm": holm(wald["p_value"]),
+    }
+    if controls := estimation.setup.controls:
+        # Their moments hold by construction, and so have no multiplier.
+        fixed = {"role": "valid", "selected": True, "binding": False, "xi": 0.0, "multiplier": 0.0}
+        names = controls.names + columns.pop("moment")
+        columns = {"moment": names} | {
+            key: np.append([fixed.get(key, np.nan)] * len(controls.columns), values)
+            for key, values in columns.items()
         }
-    )
+    return Columns(columns)
 
 
 def tuning_table(model: MomentModel, tuned: TuningPath) -> Columns:

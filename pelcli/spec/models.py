@@ -116,6 +116,10 @@ class LinearIVSection(Regression):
     """Linear IV: instruments times (y - x'θ)."""
 
     kind: Literal["linear_iv"] = "linear_iv"
+    absorb: Terms = Field(default_factory=list)
+    """Fixed effects, with no reported coefficients: columns of categories, or interactions."""
+    project_controls: Literal["auto"] | bool = "auto"
+    """Project the controls out before the fit. `auto`: when many or ill-conditioned."""
 
 
 class PoissonIVSection(Regression):
@@ -124,6 +128,17 @@ class PoissonIVSection(Regression):
     kind: Literal["poisson_iv"]
     error: Literal["multiplicative", "additive"] = "multiplicative"
     """The residual is y exp(-x'θ) - 1, or y - exp(x'θ)."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, value: Any) -> Any:
+        if isinstance(value, Mapping) and "absorb" in value:
+            raise fault(
+                "poisson_iv cannot absorb fixed effects: demeaning removes them only from a linear "
+                "model. List a few under controls and categorical, or use linear_iv.",
+                "absorb",
+            )
+        return super()._known_keys(value)  # type: ignore[operator]
 
 
 class NonlinearIVSection(Section):

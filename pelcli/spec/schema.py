@@ -249,7 +249,9 @@ class Spec(Section):
         model = self.model.model_dump()
         listed = [model.get("outcome"), *self.instruments.valid, *self.instruments.uncertain[:50]]
         listed += [
-            name for key in ("endogenous", "controls", "periods") for name in model.get(key, [])
+            name
+            for key in ("endogenous", "controls", "absorb", "periods")
+            for name in model.get(key, [])
         ]
         return [name for name in listed if isinstance(name, str)]
 

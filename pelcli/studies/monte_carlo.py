@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pelcli.engine.tuning import Progress
 from pelcli.errors import FitError, counted
 from pelcli.pipeline import open_job, prepare
+from pelcli.progress import Listener
 from pelcli.results.assemble import provenance
 from pelcli.results.formats import FORMAT_VERSION
 from pelcli.spec.study import StudySpec
@@ -24,7 +24,7 @@ _QUANTILES = (np.arange(100) + 0.5) / 100
 
 
 def run_study(
-    study: StudySpec, workers: Workers, directory: str | None, progress: Progress | None = None
+    study: StudySpec, workers: Workers, directory: str | None, progress: Listener | None = None
 ) -> dict[str, Any]:
     """Return the content of simulation.json, resuming from the directory's finished draws."""
     for design in range(len(study.design)):
@@ -44,7 +44,7 @@ def run_study(
             record(outcome)
             outcomes[outcome["design"], outcome["draw"]] = outcome
             if progress:
-                progress(len(outcomes), len(tasks))
+                progress("Draws", len(outcomes), len(tasks))
 
     summary, distributions, warnings = [], [], []
     for index, label in enumerate(_labels(study)):

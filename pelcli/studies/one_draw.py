@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from pelcli.design.linear_system import LinearSystem
+from pelcli.design.matrix import DenseMatrix
 from pelcli.design.sample import Sampling
 from pelcli.errors import DataError, FitError, ModelError
 from pelcli.estimators.chi_square import chi_square_test
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.linear_system import LinearSystem
 from pelcli.estimators.ppel import Projector
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.targets import Positions, Targets
-from pelcli.estimators.two_stage import solve_two_stage
 from pelcli.estimators.variance import Variance
 from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
@@ -79,17 +79,16 @@ def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
     """Return OLS and the paper's oracle, both given the controls that matter."""
     if not drawn.oracle:
         return {}
-    outcome, endogenous, oracle = (
-        drawn.data[names].to_numpy().T for names in ("y", ["x"], drawn.oracle)
-    )
+    columns, oracle = (drawn.data[names].to_numpy().T for names in (["x", "y"], drawn.oracle))
     controls = drawn.data[drawn.controls].assign(const=1.0)
     benchmarks = {}
-    for method, excluded in (("ols", endogenous), ("oracle", oracle)):
-        system = LinearSystem(
-            outcome, endogenous, controls.to_numpy().T, excluded, sampling, Variance()
+    for method, excluded in (("ols", columns[:1]), ("oracle", oracle)):
+        system = LinearSystem.of(
+            columns, controls.to_numpy().T, DenseMatrix(excluded), sampling.by_row
         )
-        with suppress(WithheldError):
-            values, covariance = solve_two_stage(system)
+        with suppress(np.linalg.LinAlgError):
+            values, residual = system.two_stage()
+            covariance = Variance(sampling).covariance(system.effective_instruments(), residual)
             benchmarks[method] = Estimates(["x", *controls], values, np.sqrt(covariance.diagonal()))
     return benchmarks
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pelcli.arrays import Indices
-from pelcli.engine.tuning import Progress
 from pelcli.errors import FitError, PelError, SpecError, counted
 from pelcli.pipeline import Job, prepare, run
+from pelcli.progress import Listener
 from pelcli.results.formats import FORMAT_VERSION
 from pelcli.studies.workers import Workers
 
@@ -53,7 +53,7 @@ class _Refit:
         }
 
 
-def run_stability(job: Job, workers: Workers, progress: Progress | None = None) -> dict[str, Any]:
+def run_stability(job: Job, workers: Workers, progress: Listener | None = None) -> dict[str, Any]:
     """Return the content of stability.json."""
     if job.spec.inference.covariance == "hac":
         raise SpecError(
@@ -78,7 +78,7 @@ def run_stability(job: Job, workers: Workers, progress: Progress | None = None) 
     for outcome in workers.run(refit, tasks):
         outcomes.append(outcome)
         if progress:
-            progress(len(outcomes), len(tasks))
+            progress("Subsamples", len(outcomes), len(tasks))
     outcomes.sort(key=lambda each: (each["size"], each["draw"]))
     failures = [each for each in outcomes if "failure" in each]
     fitted = [each for each in outcomes if "failure" not in each]

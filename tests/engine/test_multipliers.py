@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from pelcli.engine.multipliers import InnerProblem, el_ratio, solve_multipliers
 from pelcli.engine.penalties import SHAPES
 from pelcli.engine.quadratic import minimize_quadratic
-from pelcli.models.instrumented import InstrumentedValues
+from pelcli.models.protocol import DenseArray
 
 
 def as_values(g):
-    return InstrumentedValues(np.ascontiguousarray(g.T), np.ones(len(g)), lambda: None)
+    return DenseArray(np.ascontiguousarray(g.T))
 
 
 @pytest.mark.parametrize(("n", "r", "nu"), [(80, 10, 0.05), (60, 90, 0.1), (40, 90, 0.01)])

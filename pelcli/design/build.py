@@ -1,0 +1,101 @@
+"""From a sample and its terms to a design that can be estimated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from pelcli.arrays import Indices
+from pelcli.design.collinearity import screen_controls, screen_instruments
+from pelcli.design.columns import Design, fill_design, require_distinct_names
+from pelcli.design.controls import project, reason_to_project, with_slopes
+from pelcli.design.matrix import crossed
+from pelcli.design.rare import absorb_local_controls, controls_in, local_directions
+from pelcli.design.sample import Sample, cell_codes
+from pelcli.design.terms import CONSTANT, Column, Term, Use, term_columns, written_out
+from pelcli.errors import DataError, counted, name_list
+
+
+def nonlinear_design(sample: Sample, terms: Sequence[Term], intercept: bool) -> Design:
+    """Keep every control as a column: only in a linear model can one be projected out."""
+    design = screen_controls(fill_design(_columns(sample, terms, intercept), sample, None))
+    if len(directions := local_directions(design)):
+        raise DataError(
+            f"{name_list(controls_in(design, directions))} single out one row or one cluster, "
+            "which only linear_iv can absorb. Merge such levels, or leave their rows out with "
+            "data.where."
+        )
+    return screen_instruments(design)
+
+
+def linear_design(
+    sample: Sample,
+    terms: Sequence[Term],
+    intercept: bool,
+    absorbed: Sequence[Term],
+    projecting: bool | Literal["auto"],
+) -> tuple[Design, list[str]]:
+    """Return the design, and the controls whose coefficients cannot be reported."""
+    columns = _columns(sample, terms, intercept and not absorbed, absorbed)
+    controls = [column for column in columns if column.term.use <= Use.CONTROL]
+    others, notes = columns[len(controls) :], []
+    if not any(column.term.use == Use.ENDOGENOUS for column in others):
+        projecting = False  # The controls' coefficients are all that there is to estimate.
+    elif projecting == "auto" and not absorbed:
+        projecting = bool(reason := reason_to_project(controls, others, sample))
+        notes += [
+            f"Projected {counted(len(controls), 'control')} out before the fit, since as moments "
+            f"they would be {reason}. Their coefficients come by back-substitution, and their "
+            "moments have no scale. model.project_controls: false keeps them as moments."
+        ] * projecting
+    if not projecting:
+        controls, others = [], columns
+    factors = [cell_codes(sample.table, term.factors) for term in absorbed]
+    if controls or factors:
+        projection, projected, more = project(controls, factors, sample)
+        records, flat = _describe(absorbed, factors, others, sample)
+        design = replace(
+            fill_design(others, sample, projection),
+            controls=projected if controls else None,
+            absorbed=records,
+            notes=(*notes, *more, *flat),
+        )
+    else:
+        design = fill_design(columns, sample, None)
+    design, lost = absorb_local_controls(screen_controls(design))
+    design = screen_instruments(design)
+    if not (design.controls and design.projection):
+        return design, lost
+    modelled = [design.columns[at] for at in (*design.regressors, *design.where(Use.OUTCOME))]
+    projected = with_slopes(design.controls, modelled, sample, bool(design.projection.effects))
+    (unit,) = design.spread[design.where(Use.OUTCOME)]
+    return replace(design, controls=replace(projected, residual_unit=unit)), projected.lost
+
+
+def _columns(
+    sample: Sample, terms: Sequence[Term], intercept: bool, absorbed: Sequence[Term] = ()
+) -> list[Column]:
+    columns = list(term_columns([CONSTANT] * intercept + list(terms), sample.table, absorbed))
+    require_distinct_names(columns)
+    return columns
+
+
+def _describe(
+    absorbed: Sequence[Term], factors: Sequence[Indices], columns: Sequence[Column], sample: Sample
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Count each effect's cells, and those in which no endogenous regressor varies."""
+    endogenous = [column for column in columns if column.term.use == Use.ENDOGENOUS]
+    values = written_out(endogenous * bool(absorbed), sample, centred=False).values
+    records, notes = [], []
+    for term, codes in zip(absorbed, factors, strict=True):
+        name, examples = ":".join(term.factors), crossed([codes])[1]
+        varying = np.bincount(codes, (values != values[:, examples[codes]]).any(axis=0)) > 0
+        n_flat = int((~varying).sum()) if endogenous else 0
+        records.append({"effect": name, "n_cells": len(examples), "n_without_variation": n_flat})
+        if n_flat:
+            notes.append(
+                f"In {n_flat:,} of the {len(examples):,} cells of {name}, no endogenous regressor "
+                "varies. Their rows stay in the sample, but say little about its effect."
+            )
+    return records, notes

@@ -1,0 +1,240 @@
+"""Projecting the controls out of a linear model, and recovering their coefficients afterwards.
+
+By Frisch, Waugh and Lovell, the other coefficients are those of the model in residuals. Fixed
+effects, the constant and the largest categorical control go by demeaning, and the rest by QR.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pelcli.arrays import Floats, Indices, Mask, blocks, orthonormal, solve_upper
+from pelcli.design.effects import FixedEffects
+from pelcli.design.leverage import Leverage, nested
+from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, indicators
+from pelcli.design.sample import Sample, Sampling
+from pelcli.design.terms import Column, Use, by_precedence, written_out
+from pelcli.errors import counted, name_list
+
+# Controls, the constant among them, stay moments up to _FEW, and never past _MANY.
+_FEW, _MANY = 8, 25
+_SLOW = 2e7
+_ILL_CONDITIONED = 1e-3
+# What is left of a redundant column is rounding, in proportion to the terms that cancelled.
+_ROUNDING = 3e-14
+_DEMEANING_ERROR = 1e-8
+_AFFORDABLE = 2e10
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Fixed effects, and a (q, n) basis that is orthonormal under the weights and free of them."""
+
+    effects: FixedEffects | None
+    basis: Floats
+    weights: Floats
+
+    @property
+    def rank(self) -> int:
+        return len(self.basis) + (self.effects.rank if self.effects else 0)
+
+    def remove(self, columns: Floats) -> None:
+        """Leave the residuals in the caller's own (k, n) array."""
+        if self.effects:
+            self.effects.demean(columns)
+        if len(self.basis):
+            slopes = columns @ (self.basis * self.weights).T
+            for rows in blocks(len(self.weights), len(columns)):
+                columns[:, rows] -= slopes @ self.basis[:, rows]
+
+
+@dataclass(frozen=True)
+class ProjectedControls:
+    """Their coefficients are `readout` (q, n) times the weighted y - x'θ, in the user's units.
+
+    `on_constant` is what a constant of one would add to each. `lost` names the controls whose
+    variance cannot be estimated. `slopes` (q, p + 1) are the coefficients of the regressors and
+    then of the outcome, and `residual_unit` is the size of the model's unit of residual.
+    """
+
+    columns: list[Column]
+    readout: Matrix
+    on_constant: Floats
+    lost: list[str]
+    slopes: Floats
+    residual_unit: float = 1.0
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def coefficients(self, user_theta: Floats) -> Floats:
+        return self.slopes @ np.append(-user_theta, 1.0)
+
+
+def reason_to_project(controls: Sequence[Column], others: Sequence[Column], sample: Sample) -> str:
+    """Say why these controls should not be moments, or return nothing if they may."""
+    sampling, count = sample.sampling, len(controls)
+    n_valid = sum(column.term.use == Use.VALID for column in others)
+    crowded = (count > _FEW and 8 * count > sampling.n_obs) or count + n_valid + 2 > sampling.n_obs
+    if count > 1 and crowded:
+        return f"too many for {counted(sampling.n_obs, sampling.unit)}"
+    if count > _MANY or (count > _FEW and sampling.n_rows * count**2 > _SLOW):
+        return "too many to fit quickly"
+    if count <= 1:
+        return ""
+    intercept = controls[0].term.use == Use.CONSTANT
+    modelled = [column for column in others if column.term.use >= Use.ENDOGENOUS]
+    columns = written_out([*controls, *modelled], sample, intercept)
+    kept = _independent(columns.values[:count], columns.rounding[:count], sampling.row_shares)
+    basis, triangle = orthonormal(columns.values[:count][kept], sampling.row_shares)
+    if np.linalg.svd(triangle, compute_uv=False).min(initial=1) < _ILL_CONDITIONED:
+        return "nearly collinear"
+    # A cell in which nothing varies, or which is one observation, has a moment of zero.
+    left = columns.values[count:]
+    left -= (left * sampling.row_shares) @ basis.T @ basis
+    covariance = sum(sampling.gram(DenseMatrix(basis), each) for each in left)
+    spread = np.linalg.eigvalsh(covariance)
+    return "degenerate in some cell" if len(spread) and spread[0] < 1e-9 * spread[-1] else ""
+
+
+def project(
+    controls: Sequence[Column], absorbed: Sequence[Indices], sample: Sample
+) -> tuple[Projection, ProjectedControls, list[str]]:
+    """Return the projection on the controls and `absorbed` factors, their readout, and notes."""
+    constant = [column for column in controls if column.term.use == Use.CONSTANT]
+    if absorbed:
+        return _project(controls, [], absorbed, sample)
+    by_constant = [np.zeros(sample.sampling.n_rows, dtype=np.intp)] * len(constant)
+    if dummies := _largest_factor(controls, bool(constant)):
+        assert dummies[0].cells is not None
+        found = _project(controls, constant + dummies, [dummies[0].cells], sample)
+        # Where controls overlap, the spec's order decides which go, and demeaning has no order.
+        overlap = len(found[1].columns) < len(controls)
+        if not (overlap and sample.sampling.n_rows * len(controls) ** 2 < _AFFORDABLE):
+            return found
+    return _project(controls, constant, by_constant, sample)
+
+
+def _largest_factor(controls: Sequence[Column], intercept: bool) -> list[Column]:
+    """Return the most dummies of one term that, with the constant, cover all its cells."""
+    by_term: dict[object, list[Column]] = {}
+    for column in controls:
+        if column.cells is not None and not column.term.numeric:
+            by_term.setdefault(column.term, []).append(column)
+    covering = [
+        each
+        for each in by_term.values()
+        if each[0].cells is not None and len(each) + intercept > each[0].cells.max()
+    ]
+    return max(covering, key=len, default=[])
+
+
+def _project(
+    controls: Sequence[Column], demeaned: list[Column], factors: Sequence[Indices], sample: Sample
+) -> tuple[Projection, ProjectedControls, list[str]]:
+    """`demeaned` are the controls that the one factor stands for."""
+    sampling, weights = sample.sampling, sample.sampling.by_row
+    effects = FixedEffects(factors, weights) if factors else None
+    taken = {column.name for column in demeaned}
+    dense = by_precedence([column for column in controls if column.name not in taken])
+    columns = written_out(dense, sample, centred=bool(effects))
+    residuals = columns.values.copy() if demeaned else columns.values
+    if effects:
+        effects.demean(residuals)
+    floor = _DEMEANING_ERROR if len(factors) > 1 else 0.0
+    kept = _independent(residuals, columns.rounding, sampling.row_shares, floor)
+    basis, triangle = orthonormal(residuals[kept], weights)
+    loadings = solve_upper(triangle, np.eye(len(basis))) / columns.spread[kept, None]
+    reported = [column for column, keep in zip(dense, kept, strict=True) if keep]
+    projection, on_constant = Projection(effects, basis, weights), np.zeros(len(reported))
+
+    lost = np.zeros(len(reported), dtype=bool)
+    if effects and demeaned:
+        levels, level_weights = effects.factors[0], effects.level_weights[0]
+        demeaned, contrasts = _contrasts(demeaned, len(level_weights))
+        means = indicators(levels, 1 / level_weights[levels])
+        raw_means = (means @ (columns.values[kept] * weights).T) * columns.spread[kept]
+        through = -(contrasts @ (raw_means + columns.centre[kept])) @ loadings
+        padded = sparse.vstack(
+            [sparse.csr_array((len(reported), len(level_weights))), contrasts], "csr"
+        )
+        readout: Matrix = FactoredMatrix(
+            [Part(padded, means)], None, np.vstack([loadings, through]), basis
+        )
+        reported, on_constant = reported + demeaned, padded.sum(axis=1)
+        lost = abs(padded) @ nested(levels, sampling.clusters) > 0
+    else:
+        readout = DenseMatrix(loadings @ basis)
+    if len(basis):
+        lost |= Leverage.of(effects, basis, weights, sampling.clusters).unseen_share(readout) > 1e-9
+
+    position = {column.name: at for at, column in enumerate(reported)}
+    order = np.array([position[each.name] for each in controls if each.name in position], np.intp)
+    found = ProjectedControls(
+        [reported[at] for at in order],
+        readout.take(order),
+        on_constant[order],
+        [reported[at].name for at in order[lost[order]]],
+        slopes=np.zeros((len(order), 0)),
+    )
+    dropped = [column.name for column in controls if column.name not in position]
+    return projection, found, _notes(dropped, found.lost, bool(effects and not demeaned), sampling)
+
+
+def _contrasts(demeaned: list[Column], n_levels: int) -> tuple[list[Column], sparse.csr_array]:
+    """Write the constant and the dummies in terms of the levels' own effects."""
+    if demeaned[0].term.use != Use.CONSTANT:
+        return demeaned, sparse.eye_array(n_levels, format="csr")
+    demeaned = demeaned[:n_levels]  # Beside a constant, the last of a full set is redundant.
+    cells = np.array([column.cell for column in demeaned[1:]], dtype=np.intp)
+    (base,) = np.setdiff1d(np.arange(n_levels), cells)
+    rows = np.arange(n_levels)
+    signs = np.r_[1.0, np.ones(len(cells)), -np.ones(len(cells))]
+    entries = (np.r_[rows, rows[1:]], np.r_[base, cells, np.full(len(cells), base)])
+    return demeaned, sparse.csr_array((signs, entries), (n_levels, n_levels))
+
+
+def _independent(columns: Floats, rounding: Floats, shares: Floats, floor: float = 0.0) -> Mask:
+    """Keep each standardized column of which the earlier ones leave more than rounding."""
+    count = len(columns)
+    if not count:
+        return np.zeros(0, dtype=bool)
+    coordinates = np.asarray(np.linalg.qr((columns * np.sqrt(shares)).T, mode="r"))
+    kept, size = np.zeros(count, dtype=bool), 0
+    basis, inverse = np.zeros((count, len(coordinates))), np.zeros((count, count))
+    for position, column in enumerate(coordinates.T):
+        along = basis[:size] @ column
+        left = column - along @ basis[:size]
+        left -= (basis[:size] @ left) @ basis[:size]
+        slopes, length = inverse[:size, :size] @ along, np.linalg.norm(left)
+        if length > max(_ROUNDING * (rounding[position] + np.abs(slopes) @ rounding[kept]), floor):
+            kept[position], basis[size] = True, left / length
+            inverse[: size + 1, size] = np.append(-slopes, 1.0) / length
+            size += 1
+    return kept
+
+
+def _notes(dropped: list[str], lost: list[str], absorbing: bool, sampling: Sampling) -> list[str]:
+    earlier = "the fixed effects and earlier controls" if absorbing else "earlier controls"
+    return [
+        f"Dropped {counted(len(dropped), 'control')}, constant or collinear with {earlier}: "
+        f"{name_list(dropped, most=100)}."
+    ] * bool(dropped) + [
+        f"Some controls' effects each concern a single {sampling.unit}. Their variance cannot be "
+        f"estimated, so there is no coefficient for {name_list(lost)}."
+    ] * bool(lost)
+
+
+def with_slopes(
+    controls: ProjectedControls, modelled: Sequence[Column], sample: Sample, centred: bool
+) -> ProjectedControls:
+    """Regress the other regressors and the outcome on the controls."""
+    sampling = sample.sampling
+    columns = written_out(modelled, sample, centred)
+    slopes = controls.readout.dot(columns.values * sampling.by_row)
+    return replace(
+        controls, slopes=slopes * columns.spread + np.outer(controls.on_constant, columns.centre)
+    )

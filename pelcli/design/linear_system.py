@@ -1,0 +1,94 @@
+"""A linear IV regression in orthonormal bases, so that no raw cross-product is ever inverted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pelcli.arrays import Floats, Indices, damped_cholesky, orthonormal, solve_lower, solve_upper
+from pelcli.design.matrix import DenseMatrix, Matrix
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """There are m endogenous regressors, q controls and k valid instruments, over n rows.
+
+    `columns` (m + 1, n) are those regressors and then the outcome, less their fit on the
+    controls, whose coefficients are `control_slopes` (q, m + 1). The controls are `triangle`'
+    times `control_basis`. That and the `instruments` are orthonormal under the weights.
+    """
+
+    columns: Floats
+    control_basis: Floats
+    triangle: Floats
+    control_slopes: Floats
+    instruments: Matrix
+    weights: Floats
+
+    @classmethod
+    def of(
+        cls, columns: Floats, controls: Floats, excluded: Matrix, weights: Floats
+    ) -> "LinearSystem":
+        basis, triangle = orthonormal(controls, weights)
+        along = (basis * weights) @ columns.T
+        instruments = _residuals(excluded, excluded.every, basis, weights)
+        if isinstance(instruments, DenseMatrix):
+            instruments = DenseMatrix(orthonormal(instruments.array, weights)[0])
+        else:
+            # Sparse columns would fill in under QR. Two passes of Cholesky are as accurate.
+            for _ in range(2):
+                root = damped_cholesky(instruments.gram(instruments.every, np.sqrt(weights)))
+                instruments = instruments.mixed(solve_lower(root, np.eye(len(root))))
+        slopes = solve_upper(triangle, along)
+        return cls(columns - along.T @ basis, basis, triangle, slopes, instruments, weights)
+
+    @property
+    def n_endogenous(self) -> int:
+        return len(self.columns) - 1
+
+    def partialled(self, matrix: Matrix, chosen: Indices) -> Matrix:
+        """Return some columns' residuals on the controls."""
+        return _residuals(matrix, chosen, self.control_basis, self.weights)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Return the reduced form (k, m + 1): the columns' coefficients on the instruments."""
+        return self.instruments.dot(self.columns * self.weights)
+
+    @cached_property
+    def _first_stage(self) -> tuple[Floats, Floats]:
+        """Return the QR factors of the first stage; raise LinAlgError if its rank is too low."""
+        first_stage = self.slopes[:, :-1]
+        rotation, triangle = np.linalg.qr(first_stage)
+        floor = np.maximum(
+            1e-6 * np.linalg.norm(first_stage, axis=0), 1e-10 * len(self.weights) ** 0.5
+        )
+        if len(first_stage) < self.n_endogenous or (np.abs(triangle.diagonal()) < floor).any():
+            raise np.linalg.LinAlgError("the first stage has too low a rank")
+        return rotation, triangle
+
+    @cached_property
+    def fitted_basis(self) -> Floats:
+        """Return an orthonormal (m, n) basis of the first stage's fitted values."""
+        return self.instruments.combine(self._first_stage[0].T)
+
+    def effective_instruments(self) -> Floats:
+        """Return A (m + q, n), with which 2SLS is A W y: the endogenous coefficients first.
+
+        A is (X̂'WX̂)⁻¹X̂', for the regressors' fitted values X̂, by back-substitution.
+        """
+        endogenous = (
+            solve_upper(self._first_stage[1], np.eye(self.n_endogenous)) @ self.fitted_basis
+        )
+        controls = solve_upper(self.triangle, np.eye(len(self.triangle))) @ self.control_basis
+        return np.vstack([endogenous, controls - self.control_slopes[:, :-1] @ endogenous])
+
+    def two_stage(self) -> tuple[Floats, Floats]:
+        """Return the 2SLS coefficients, the endogenous ones first, and the residual."""
+        rotation, triangle = self._first_stage
+        mix = np.append(-solve_upper(triangle, rotation.T @ self.slopes[:, -1]), 1.0)
+        return np.append(-mix[:-1], self.control_slopes @ mix), mix @ self.columns
+
+
+def _residuals(matrix: Matrix, chosen: Indices, basis: Floats, weights: Floats) -> Matrix:
+    return matrix.plus(-matrix.dot(basis * weights, chosen), basis, chosen)
