@@ -6,7 +6,7 @@ A matrix has r columns of data over n rows. As an array it is (r, n): one column
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -85,9 +85,12 @@ class DenseMatrix(Matrix):
         return combine_rows(self.array, coefficients)
 
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
-        if chosen is not None and 2 * len(chosen) > len(self) > len(chosen):
-            return (self.array @ series.T)[chosen]  # Cheaper than a copy of most columns.
-        return take_rows(self.array, chosen) @ series.T
+        if chosen is None or not len(chosen):
+            return take_rows(self.array, chosen) @ series.T
+        if (extent := chosen.max() + 1) <= 3 * len(chosen):  # Then a copy costs more than it saves.
+            return (self.array[:extent] @ series.T)[chosen]
+        parts = blocks(series.shape[-1], len(chosen), at_least=256)
+        return reduce(np.add, (self.array[chosen, rows] @ series[..., rows].T for rows in parts))
 
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
@@ -120,9 +123,9 @@ class DenseMatrix(Matrix):
         return DenseMatrix(loadings @ self.array)
 
     def plus(self, loadings: Floats, series: Floats, chosen: Indices | None = None) -> Matrix:
-        total = self.block(self.every if chosen is None else chosen)
-        for rows in blocks(total.shape[1], len(total)) if len(series) else ():
-            total[:, rows] += loadings @ series[:, rows]
+        total = loadings @ series
+        for target, source in zip(total, self.every if chosen is None else chosen, strict=True):
+            target += self.array[source]
         return DenseMatrix(total)
 
     def summed(self, sums: sparse.csr_array, times: Floats) -> Matrix:

@@ -41,7 +41,9 @@ class InstrumentedValues(MomentValues):
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
         total = np.empty((len(moments), len(parameters)))
         for part in blocks(len(parameters), len(weights), at_least=4):
-            total[:, part] = self.columns.dot(self._regressors[parameters[part]] * weights, moments)
+            total[:, part] = self.columns.dot(
+                take_rows(self._regressors, parameters[part]) * weights, moments
+            )
         return -total
 
     def row_gradients(self, coefficients: Floats, parameters: Indices) -> Floats:

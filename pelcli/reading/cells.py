@@ -211,6 +211,9 @@ def _cell_number(cell: Any, decimal: str | None, conventions: Conventions) -> fl
 def to_labels(column: RawColumn, conventions: Conventions) -> Labels:
     """Return the column as categories, the same whether 3 is stored as text, integer or float."""
     codes, distinct = _factorize(column)
+    if column.dtype.kind in "iu" and conventions.missing <= _MISSING:
+        order = np.argsort(np.array(distinct))
+        return Labels(np.append(np.argsort(order), -1)[codes], [str(distinct[at]) for at in order])
     if column.dtype == np.float32:
         distinct = [np.float32(cell) for cell in distinct]
     texts = [label_text(cell, conventions.decimal) for cell in distinct]
