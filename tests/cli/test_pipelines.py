@@ -42,7 +42,7 @@ def test_a_terminal_gets_style_and_progress_unless_told_otherwise(no_color):
     while b"hold to" not in shown:
         shown += os.read(reader, 65536)
     os.close(reader)
-    assert b"Fitting" in shown
+    assert b"Building the model" in shown
     assert (b"\x1b[1m" in shown) == (not no_color)
 
 
