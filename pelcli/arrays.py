@@ -1,12 +1,14 @@
 """Array types and the small linear algebra that the numerical folders share."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, qr
 
-Floats = NDArray[np.float64]
+# Always float64. numpy's own annotations lose that in most operations.
+Floats = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 

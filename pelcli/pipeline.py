@@ -67,7 +67,7 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
 def fit_path(spec: Spec, setup: Setup) -> TuningPath:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
-    tuned = tune(setup.model, penalties, pis, nus)
+    tuned = tune(setup.model, penalties, pis, nus, first_rule=spec.tuning.rule == 1)
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(tuned.point.theta)
     return tuned

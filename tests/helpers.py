@@ -45,3 +45,8 @@ def save_job(folder, spec, data):
     path = folder / "spec.yaml"
     path.write_text(yaml.safe_dump({"data": "data.csv"} | spec, sort_keys=False))
     return path
+
+
+def plain(spec):
+    """Return the spec with the plain sandwich, which other packages compute."""
+    return changed(spec, inference={"small_sample": False})

@@ -3,9 +3,10 @@
 import json
 
 import pandas as pd
+import yaml
 
 import pelcli
-from tests.helpers import ROOT, pel
+from tests.helpers import ROOT, changed, pel
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
 SAVED = json.loads((FIXTURES / "results.json").read_text("utf-8"))
@@ -18,10 +19,11 @@ def test_the_saved_results_open_whole_and_report(tmp_path):
     assert SAVED["provenance"]["data_sha256"] in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_the_spec_and_the_saved_spec_still_give_these_numbers():
+def test_the_spec_and_the_saved_spec_give_these_numbers_with_the_earlier_settings():
     saved = pelcli.load(FIXTURES)
-    for spec in (FIXTURES / "spec.yaml", SAVED["spec"]):
-        result = pelcli.estimate(spec, FIXTURES / "data.csv")
+    for spec in (yaml.safe_load((FIXTURES / "spec.yaml").read_text("utf-8")), SAVED["spec"]):
+        earlier = changed(spec, inference={"projection": "paper", "small_sample": False})
+        result = pelcli.estimate(earlier, FIXTURES / "data.csv")
         for table in ("estimates", "moments"):
             old = getattr(saved, table).drop(columns="caveat", errors="ignore")
             pd.testing.assert_frame_equal(getattr(result, table)[old.columns], old, atol=1e-6)

@@ -13,11 +13,14 @@ from pelcli.design.controls import project, reason_to_project, with_slopes
 from pelcli.design.matrix import crossed
 from pelcli.design.rare import absorb_local_controls, controls_in, local_directions
 from pelcli.design.sample import Sample, cell_codes
+from pelcli.design.summary import summarize_valid
 from pelcli.design.terms import CONSTANT, Column, Term, Use, term_columns, written_out
 from pelcli.errors import DataError, counted, name_list
 
 
-def nonlinear_design(sample: Sample, terms: Sequence[Term], intercept: bool) -> Design:
+def nonlinear_design(
+    sample: Sample, terms: Sequence[Term], intercept: bool, first_rule: bool
+) -> Design:
     """Keep every control as a column: only in a linear model can one be projected out."""
     design = screen_controls(fill_design(_columns(sample, terms, intercept), sample, None))
     if len(directions := local_directions(design)):
@@ -26,7 +29,7 @@ def nonlinear_design(sample: Sample, terms: Sequence[Term], intercept: bool) -> 
             "which only linear_iv can absorb. Merge such levels, or leave their rows out with "
             "data.where."
         )
-    return screen_instruments(design)
+    return screen_instruments(summarize_valid(design, first_rule))
 
 
 def linear_design(
@@ -35,6 +38,7 @@ def linear_design(
     intercept: bool,
     absorbed: Sequence[Term],
     projecting: bool | Literal["auto"],
+    first_rule: bool,
 ) -> tuple[Design, list[str]]:
     """Return the design, and the controls whose coefficients cannot be reported."""
     columns = _columns(sample, terms, intercept and not absorbed, absorbed)
@@ -64,7 +68,7 @@ def linear_design(
     else:
         design = fill_design(columns, sample, None)
     design, lost = absorb_local_controls(screen_controls(design))
-    design = screen_instruments(design)
+    design = screen_instruments(summarize_valid(design, first_rule))
     if not (design.controls and design.projection):
         return design, lost
     modelled = [design.columns[at] for at in (*design.regressors, *design.where(Use.OUTCOME))]

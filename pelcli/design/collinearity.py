@@ -88,26 +88,33 @@ def redundant(design: Design, *uses: Use) -> Indices:
     return ordered[~independent_in_order(design.values.gram(ordered) / design.sampling.n_rows)]
 
 
-def screen_controls(design: Design) -> Design:
-    n_rows = design.sampling.n_rows
-    n_valid = len(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID)) + design.n_absorbed
+def require_rows(design: Design, *uses: Use) -> None:
+    n_rows, n_valid = design.sampling.n_rows, len(design.where(*uses)) + design.n_absorbed
     if n_valid + 2 > n_rows:
         raise DataError(
-            f"Too few rows: there are {counted(n_rows, 'complete row')}, and "
-            f"{counted(n_valid, 'valid moment')} (the effects, controls and valid instruments) "
-            f"need at least {n_valid + 2:,}. Use more rows, or move controls to penalized_controls."
+            f"Too few rows: there are {counted(n_rows, 'complete row')}, and the effects, controls "
+            f"and valid instruments need at least {n_valid + 2:,}. Use more rows, or move controls "
+            "to penalized_controls."
         )
+
+
+def screen_controls(design: Design) -> Design:
+    require_rows(design, Use.CONSTANT, Use.CONTROL, Use.ENDOGENOUS)
     return _dropping(design, redundant(design, Use.CONSTANT, Use.CONTROL))
 
 
 def screen_instruments(design: Design) -> Design:
     """Judge every instrument after the controls, and the herd after the valid ones too."""
+    require_rows(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
     design = _without_idle(design)
     dropped = redundant(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
     _require_instruments(design, dropped)
     base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
         candidates = design.by_precedence(use)
+        candidates = (
+            candidates[~np.isin(candidates, design.stand_ins)] if use == Use.ASSUMED else candidates
+        )
         dropped = np.r_[dropped, candidates[~independent_of(design, base, candidates)]]
     design = _dropping(design, dropped)
     for position in redundant(design, Use.CONSTANT, Use.CONTROL, Use.ENDOGENOUS, Use.OUTCOME):

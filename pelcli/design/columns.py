@@ -17,6 +17,7 @@ from pelcli.design.linear_system import LinearSystem
 from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, crossed, indicators
 from pelcli.design.sample import Sample, Sampling
 from pelcli.design.terms import KEYS, Column, Use, require_moderate, written_out
+from pelcli.design.variance import Variance
 from pelcli.errors import SpecError
 from pelcli.reading.memory import require_memory
 
@@ -96,8 +97,39 @@ class Design:
     def unpenalized_system(self) -> LinearSystem:
         return self.system(np.flatnonzero(self.uses[self.regressors] != Use.PENALIZED_CONTROL))
 
+    def corrected_variance(
+        self, system: LinearSystem, instruments: Floats | None = None
+    ) -> Variance:
+        """Allow for the effects, the controls, and these instruments or else the fitted ones."""
+        bases = [system.control_basis, system.fitted_basis if instruments is None else instruments]
+        if not self.projection:
+            return Variance.corrected(self.sampling, np.vstack(bases))
+        basis = np.vstack([self.projection.basis, *bases])
+        return Variance.corrected(self.sampling, basis, self.projection.effects)
+
     def noting(self, *notes: str) -> "Design":
         return replace(self, notes=(*self.notes, *notes))
+
+    @property
+    def stand_ins(self) -> Indices:
+        """Return the columns that `summarize_valid` made."""
+        made = [not each.term.factors and each.term.use != Use.CONSTANT for each in self.columns]
+        return np.flatnonzero(made)
+
+    def adding(self, columns: list[Column], values: Floats, spread: Floats) -> "Design":
+        """Return the design with more columns, which are standardized and centred."""
+        uses = np.append(self.uses, [column.term.use for column in columns])
+        order, every = np.argsort(uses, kind="stable"), self.columns + columns
+        old = order < len(self.uses)
+        return replace(
+            self,
+            columns=[every[position] for position in order],
+            uses=uses[order],
+            values=self.values.rearranged(np.where(old, order, -1), values),
+            centre=np.append(self.centre, 0 * spread)[order],
+            spread=np.append(self.spread, spread)[order],
+            support=np.append(self.support, [self.sampling.n_obs] * len(columns))[order],
+        )
 
     def without(self, dropped: Indices) -> "Design":
         if not len(dropped):

@@ -2,6 +2,10 @@
 
 Rows are scaled by their root weights. H projects on the levels of one factor and on an
 orthonormal basis; `diffuse` is further leverage, row by row, that is only approximated.
+
+Residuals are too small by their leverage. `adjusted` multiplies each observation's by
+(I - H_gg)^(-1/2), with a pseudo-inverse: HC2 for rows, and CR2 for clusters. `degrees` gives the
+degrees of freedom that go with it (Bell and McCaffrey 2002).
 """
 
 from collections.abc import Iterator
@@ -13,7 +17,7 @@ from scipy import sparse
 
 from pelcli.arrays import Floats, Indices, Mask, blocks
 from pelcli.design.effects import FixedEffects
-from pelcli.design.matrix import Matrix, crossed
+from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, crossed, indicators
 
 # An observation with more leverage than this has no residual in that direction.
 WHOLLY = 1 - 1e-9
@@ -21,6 +25,10 @@ WHOLLY = 1 - 1e-9
 _MOST_NUMBERS = 2_000_000
 _MOST_WORK = 2e9
 _SMALL_CLUSTER = 24
+# Degrees of freedom are exact up to this many rows, and this many operations.
+_EXACT_ROWS, _EXACT_WORK = 50_000, 5e8
+# One observation carries an estimate with this share of its weight, or with this share unseen.
+_CARRYING, _UNSEEN = 0.95, 0.25
 
 
 def nested(codes: Indices, groups: Indices | None) -> Mask:
@@ -51,6 +59,9 @@ class Leverage:
         root, levels = np.sqrt(weights), np.zeros(len(weights), dtype=np.intp)
         if effects is None:
             return cls(root, groups, basis * root, levels, np.zeros(len(root)), None)
+        if len(effects.factors) == 1 and len(effects.level_weights[0]) == 1:
+            constant = np.full((1, len(root)), weights.sum() ** -0.5)
+            return cls.of(None, np.vstack([constant, basis]), weights, groups)
         own = [
             weights / total[codes] * (1 if groups is None else ~nested(codes, groups)[codes])
             for codes, total in zip(effects.factors, effects.level_weights, strict=True)
@@ -121,11 +132,103 @@ class Leverage:
         values, vectors = np.linalg.eigh(basis.mT @ basis)
         return values, (basis @ vectors).mT / np.sqrt(np.maximum(values, 1e-300))[:, :, None]
 
+    @cached_property
+    def _row_stretch(self) -> Floats:
+        """Return the diagonal part of the adjustment."""
+        exact = self.by_row if self.groups is None else np.zeros(len(self.levels))
+        if self.diffuse is None:
+            return _inverse_root(exact)
+        return _inverse_root(np.maximum(np.minimum(exact + self.diffuse, 0.9), exact))
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        return indicators(np.arange(len(self.levels)) if self.groups is None else self.groups)
+
+    def _totals(self, series: Floats) -> Floats:
+        return series if self.groups is None else (self._membership @ series.T).T
+
+    def adjusted(self, series: Floats) -> Floats:
+        """Adjust residuals, (n) or (m, n), that are not yet scaled by their root weights."""
+        if self.groups is not None:
+            (directions, values), scaled = self.directions, series * self.root_weights
+            along = (directions @ scaled.T).T * (_inverse_root(values) - 1)
+            series = (scaled + (directions.T @ along.T).T) / self.root_weights
+        return series * self._row_stretch
+
+    def is_affordable(self, count: int) -> bool:
+        """Say whether this many effective instruments can have exact degrees of freedom."""
+        n_rows = len(self.levels)
+        work = count * n_rows * (len(self.basis) + 2) ** 2
+        return self.diffuse is None and n_rows <= _EXACT_ROWS and work <= _EXACT_WORK
+
+    def degrees(self, instruments: Floats) -> Floats:
+        """Return each (m, n) instrument's degrees of freedom; 0 if one observation carries it.
+
+        With u = the adjusted instrument, and U (n, G) its part in each observation, they are
+        tr(M)² / tr(M²) for M = U'(I - H)U. Approximated, M's off-diagonal is taken to be what it
+        would be if the observations were alike.
+        """
+        scaled = instruments * self.root_weights
+        stretched = self.adjusted(instruments) * self.root_weights
+        plain, sizes = self._totals(scaled**2), self._totals(stretched**2)
+        total = np.maximum(plain.sum(axis=1), 1e-300)
+        if self.is_affordable(len(instruments)):
+            found = np.array(
+                [self._exact_degrees(*each) for each in zip(stretched, sizes, strict=True)]
+            )
+        else:
+            found = total**2 / np.maximum(np.einsum("ij,ij->i", plain, sizes), 1e-300)
+        carried = plain.max(axis=1) > _CARRYING * total
+        carried |= self.unseen_share(DenseMatrix(instruments)) > _UNSEEN
+        return np.where(carried, 0.0, np.clip(found, 1.0, max(plain.shape[1] - 1, 1)))
+
+    def _exact_degrees(self, stretched: Floats, sizes: Floats) -> float:
+        fitted = self._totals(self.basis * stretched)
+        explained = np.einsum("ij,ij->j", fitted, fitted)
+        products = ((fitted @ fitted.T) ** 2).sum()
+        if self._has_levels:
+            by_level = indicators(self.levels, self.shares * stretched) @ self._membership.T
+            explained = explained + by_level.power(2).sum(axis=0)
+            products += 2 * ((by_level @ fitted.T) ** 2).sum()
+            few_levels = by_level.shape[0] < by_level.shape[1]
+            products += (
+                (by_level @ by_level.T if few_levels else by_level.T @ by_level).data ** 2
+            ).sum()
+        square = sizes @ (sizes - 2 * explained) + products
+        return float((sizes - explained).sum() ** 2 / max(square, 1e-300))
+
+    @cached_property
+    def _has_levels(self) -> bool:
+        return bool(self.shares.any())
+
+    def rough_degrees(self, columns: Matrix) -> Floats:
+        """Approximate the degrees of freedom of many columns, as (Σ s)² / Σ s²/(1 - h).
+
+        s is an observation's sum of squares, and h its mean leverage. A dummy is taken as it was
+        before the controls were projected out of it.
+        """
+        weights, ones = self.root_weights**2, np.ones(len(self.levels))
+        stretch = _inverse_root(self._totals(self.by_row) / self._totals(ones)) ** 2
+        first, second = np.zeros((2, len(columns)))
+        if isinstance(columns, FactoredMatrix):
+            own = columns.parts[0].loadings.power(2) @ columns.parts[0].basis.power(2)
+            if columns.pattern is not None:
+                own = own @ indicators(columns.pattern)
+            own = own @ sparse.diags_array(weights) @ self._membership.T
+            first, second = own.sum(axis=1), own.power(2) @ stretch
+        dense = np.flatnonzero(first == 0)
+        for part in blocks(len(dense), len(weights), at_least=1):
+            squares = self._totals(np.square(columns.block(dense[part])) * weights)
+            first[dense[part]], second[dense[part]] = squares.sum(axis=1), squares**2 @ stretch
+        return np.clip(first**2 / np.maximum(second, 1e-300), 1.0, max(len(stretch) - 1, 1))
+
     def unseen_share(self, columns: Matrix) -> Floats:
         """Return the share of each column's sum of squares that no residual can reflect."""
         weights = self.root_weights**2
         if self.groups is None:
-            unseen = columns.squares(weights * (self.by_row > WHOLLY))
+            if not (alone := self.by_row > WHOLLY).any():
+                return np.zeros(len(columns))
+            unseen = columns.squares(weights * alone)
         else:
             directions, values = self.directions
             whole = np.flatnonzero(values > WHOLLY)
@@ -133,6 +236,10 @@ class Leverage:
                 return np.zeros(len(columns))
             unseen = columns.summed(directions[whole], self.root_weights).squares()
         return unseen / np.maximum(columns.squares(weights), 1e-300)
+
+
+def _inverse_root(leverage: Floats) -> Floats:
+    return (leverage <= WHOLLY) / np.sqrt(np.maximum(1 - leverage, 1e-12))
 
 
 def _work(levels: Indices, groups: Indices, counted: Mask) -> float:

@@ -66,6 +66,14 @@ class Matrix(ABC):
     def summed(self, sums: sparse.csr_array, times: Floats) -> "Matrix":
         """Multiply each row of data by `times`, and add rows up as the (groups, n) `sums` say."""
 
+    def rearranged(self, sources: Indices, new: Floats) -> "Matrix":
+        """Return the columns at `sources`, with the `new` ones in order where a source is -1."""
+        chosen = np.flatnonzero(sources >= 0)
+        entries = (np.ones(len(chosen)), (chosen, sources[chosen]))
+        placing = np.zeros((len(sources), len(new)))
+        placing[sources < 0] = np.eye(len(new))
+        return self.mixed(sparse.csr_array(entries, (len(sources), len(self)))).plus(placing, new)
+
     @property
     def every(self) -> Indices:
         return np.arange(len(self))

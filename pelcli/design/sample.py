@@ -1,7 +1,7 @@
 """Which rows are in the sample, and how weights and clusters make observations of them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
@@ -11,18 +11,36 @@ from scipy import sparse
 from pelcli.arrays import Floats, Indices
 from pelcli.design.effects import singletons
 from pelcli.design.matrix import Matrix, crossed, indicators
-from pelcli.errors import DataError, counted
+from pelcli.errors import DataError, SpecError, counted
 from pelcli.reading.table import Table
 from pelcli.spec.schema import Inference
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """`weights` have mean one, and `clusters` number the rows' clusters from zero."""
+    """`weights` have mean one, and `clusters` number the rows' clusters from zero.
+
+    With two ways, `clusters` are the more numerous, and are the fit's observations. For HAC
+    variances there are `lags`, over each row's entry of `periods` or else over the rows.
+    """
 
     n_rows: int
     weights: Floats | None = None
     clusters: Indices | None = None
+    other_clusters: Indices | None = None
+    periods: Indices | None = None
+    lags: int = 0
+
+    @property
+    def n_periods(self) -> int:
+        return self.n_rows if self.periods is None else int(self.periods.max()) + 1
+
+    @property
+    def dependence(self) -> str:
+        """Name what makes the observations depend on one another, if anything does."""
+        if self.other_clusters is not None:
+            return "two-way clusters"
+        return "serial correlation" if self.lags or self.periods is not None else ""
 
     @property
     def is_plain(self) -> bool:
@@ -93,37 +111,71 @@ def settle_sample(
     `absorbed` lists the fixed effects, each by the columns that it crosses. A row that is alone
     in one of their cells has no residual, and is left out too.
     """
-    weights, cluster = inference.weights, inference.cluster
-    for name, key in ((weights, _WEIGHTS), (cluster, ("inference", "cluster"))):
+    weights, clusters, serial = inference.weights, inference.clusters, inference.covariance == "hac"
+    for name, key in (
+        (weights, _WEIGHTS),
+        *((each, ("inference", "cluster")) for each in clusters),
+    ):
         if name:
             table.names.position(name, key)
+    time = table.time_column if serial else None
     table = table.complete(
         [*numeric, *filter(None, [weights])],
-        [*labelled, *filter(None, [cluster]), *chain(*absorbed)],
+        [*labelled, *clusters, *chain(*absorbed), *filter(None, [time])],
     )
     if weights:
         table = _with_positive_weight(table, weights)
     n_complete = table.n_rows
     if absorbed:
         table = _without_singletons(table, absorbed)
+    ways = sorted((table.labels(name).codes for name in clusters), key=lambda codes: -codes.max())
     sampling = Sampling(
         table.n_rows,
-        _mean_one(table.numeric(weights)) if weights else None,
-        table.labels(cluster).codes if cluster else None,
+        weights=_mean_one(table.numeric(weights)) if weights else None,
+        clusters=ways[0] if ways else None,
+        other_clusters=ways[1] if ways[1:] else None,
     )
     notes = []
-    if cluster and sampling.n_obs < _FEW_CLUSTERS:
+    if ways and (fewest := int(ways[-1].max()) + 1) < _FEW_CLUSTERS:
+        narrow = "" if inference.small_sample else " and the intervals tend to be too narrow"
         notes.append(
-            f"There are only {counted(sampling.n_obs, 'cluster')}. Each is one observation, and "
-            f"with fewer than {_FEW_CLUSTERS} the selection is rough and the intervals tend to be "
-            "too narrow."
+            f"There are only {counted(fewest, 'cluster')}. Each is one observation, and with fewer "
+            f"than {_FEW_CLUSTERS} the selection is rough{narrow}."
         )
-    if inference.covariance == "hac" and (gaps := table.count_gaps()):
-        notes.append(
-            f"The rows left out make {counted(gaps, 'gap')} in the series. The HAC variance treats "
-            "the rows on either side as neighbours."
-        )
+    if serial:
+        sampling, notes = _in_time(sampling, table, inference)
     return Sample(table, sampling, notes, n_complete - table.n_rows)
+
+
+def _in_time(sampling: Sampling, table: Table, inference: Inference) -> tuple[Sampling, list[str]]:
+    """Give the rows their periods and the kernel its lags."""
+    notes, periods = [], table.periods() if table.time_column else None
+    if periods is None:
+        notes.append(
+            "The HAC variance takes the rows in the file's order. Name data.time to be sure."
+        )
+        if gaps := table.count_gaps():
+            notes.append(
+                f"The rows left out make {counted(gaps, 'gap')} in the series. The HAC variance "
+                "treats the rows on either side as neighbours."
+            )
+    else:
+        ranks = crossed([periods])[0]
+        if periods.max() > 2 * ranks.max():
+            periods = ranks
+            notes.append("The times are irregular, so the HAC variance uses only their order.")
+        if ranks.max() + 1 < len(ranks):
+            notes.append("Some rows share a time, so the HAC variance adds up each period's first.")
+    sampling = replace(sampling, periods=periods)
+    if (
+        lags := inference.lags_for(sampling.n_periods)
+    ) > sampling.n_periods // 2 or sampling.n_periods < 4:
+        raise SpecError(
+            f"{sampling.n_periods:,} periods are too few for {counted(lags, 'lag')}. Use at most "
+            f"half as many lags, or clusters.",
+            ("inference", "lags"),
+        )
+    return replace(sampling, lags=lags), notes
 
 
 def cell_codes(table: Table, names: Sequence[str]) -> Indices:

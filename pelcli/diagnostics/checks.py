@@ -16,8 +16,7 @@ from pelcli.design.linear_system import LinearSystem
 from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
 from pelcli.diagnostics.overidentification import split_distance
 from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
-from pelcli.estimators.chi_square import chi_square_test
-from pelcli.estimators.estimates import WithheldError
+from pelcli.estimators.estimates import WithheldError, chi_square_test
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.two_stage import two_stage_fit
 
@@ -37,7 +36,7 @@ class Diagnostics:
         """Return a consistent θ from the trusted moments: 2SLS where there is one."""
         estimation = self.estimation
         with suppress(WithheldError):
-            if self.system and estimation.model.is_linear:
+            if self.system and estimation.model.is_linear and not len(estimation.setup.stand_ins):
                 return two_stage_fit(estimation)[0]
             return estimation.valid_fit[0]
         return estimation.point.theta
@@ -81,15 +80,13 @@ class Diagnostics:
             raise WithheldError("it needs a linear model")
         if robust and self.estimation.is_classical:
             raise WithheldError("the spec asks for classical variances")
-        if robust and form.n_endogenous > 1:
-            raise WithheldError("it needs a single endogenous regressor")
         if not robust and (
-            self.estimation.variance.lags or not self.estimation.setup.sampling.is_plain
+            self.estimation.setup.sampling.dependence or not self.estimation.setup.sampling.is_plain
         ):
             raise WithheldError("it does not allow for clusters, weights or serial correlation")
         sets = [
             {"parameter": model.parameters.names[at], "level": level}
-            | (robust_set(form, level) if robust else classical_set(form, at, level))
+            | (robust_set if robust else classical_set)(form, at, level)
             .scaled(model.units.parameters.factor[at])
             .record()
             for at in range(form.n_endogenous)
@@ -98,7 +95,9 @@ class Diagnostics:
         return {"sets": sets}
 
     def _surplus(self) -> int:
-        surplus = len(self.estimation.trusted) - len(self.estimation.estimated)
+        surplus = len(self.estimation.trusted) - len(self.estimation.kept)
+        if self.estimation.setup.stand_ins:
+            raise WithheldError("the valid instruments are too many for the observations")
         if surplus <= 0:
             raise WithheldError("the valid moments just identify the model, and cannot be tested")
         return surplus
@@ -109,8 +108,8 @@ class Diagnostics:
 
     def _el_overidentification(self) -> Record:
         surplus = self._surplus()
-        if self.estimation.variance.lags:
-            raise WithheldError("an EL ratio does not allow for serial correlation")
+        if dependence := self.estimation.setup.sampling.dependence:
+            raise WithheldError(f"an EL ratio does not allow for {dependence}")
         try:
             return chi_square_test(self.estimation.valid_fit[1].el_ratio, surplus)
         except WithheldError:
@@ -124,15 +123,21 @@ class Diagnostics:
         # The controls' coefficients follow the endogenous ones, and add no freedom.
         df = self.system.n_endogenous if self.system else 0
         return chi_square_test(
-            split_distance(estimation, estimation.point.theta)[1], df or len(estimation.estimated)
+            split_distance(estimation, estimation.point.theta)[1], df or len(estimation.kept)
         )
 
 
 def diagnostic_warnings(records: Record) -> list[str]:
+    sets = [
+        row
+        for name in ("anderson_rubin", "anderson_rubin_robust")
+        for row in records[name].get("sets", [])
+    ]
+    advice = "Report the Anderson-Rubin set." if sets else "Look for a stronger one."
     warnings = [
         f"The valid instruments are weak for {row['parameter']} (effective F = "
         f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
-        "and every Wald interval may mislead. Report the Anderson-Rubin set."
+        f"and every Wald interval may mislead. {advice}"
         for row in records["first_stage"].get("regressors", [])
         if row["effective_f"] < WEAK_F
     ]
@@ -146,11 +151,6 @@ def diagnostic_warnings(records: Record) -> list[str]:
             f"The PEL estimate disagrees with the valid moments (p = {p_value:.2g}). Invalid "
             "moments may have been kept: rely on PPEL, and not on PEL or the refit."
         )
-    sets = [
-        row
-        for name in ("anderson_rubin", "anderson_rubin_robust")
-        for row in records[name].get("sets", [])
-    ]
     if any(row["shape"].startswith("unbounded") for row in sets):
         warnings.append("An Anderson-Rubin set is unbounded. Its infinite ends are written null.")
     return warnings

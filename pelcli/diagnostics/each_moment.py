@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from pelcli.arrays import Floats
-from pelcli.estimators.efficient import efficient_loadings, scores
-from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.efficient import efficient_loadings
+from pelcli.estimators.estimation import Estimation, Scores
 
 
 @dataclass(frozen=True)
@@ -16,6 +15,7 @@ class ValidityTests:
 
     estimates: Floats
     std_errors: Floats
+    degrees: Floats
 
 
 def validity_tests(estimation: Estimation) -> ValidityTests:
@@ -25,30 +25,29 @@ def validity_tests(estimation: Estimation) -> ValidityTests:
     is g_k - D_k L g. Its mean is ξ_k, and to first order does not depend on θ̂ or the selection.
     """
     model, values, uncertain = estimation.model, estimation.values, estimation.model.uncertain
-    estimates, variances = np.full((2, model.n_moments), np.nan)
+    estimates, variances, degrees = np.full((3, model.n_moments), np.nan)
     if len(uncertain):
-        loadings = efficient_loadings(model, values, estimation.trusted, estimation.estimated)
-        instruments, residual = scores(model, values, loadings * model.n_obs)
+        loadings = efficient_loadings(model, values, estimation.trusted, estimation.kept)
+        scores = Scores.of(model, values, loadings * model.n_obs)
         jacobian, means = (
-            estimation.jacobian[:, estimation.estimated],
+            estimation.jacobian[:, estimation.kept],
             values.weighted_sum(model.equal_weights),
         )
         means -= jacobian @ (loadings @ means)
         of_sums = estimation.variance.variances(
-            values.by_row.columns, residual, jacobian, instruments, means * model.n_obs
+            values.by_row.columns,
+            scores.residual,
+            jacobian,
+            scores.instruments,
+            means * model.n_obs,
         )
         estimates[uncertain], variances[uncertain] = (
             means[uncertain],
             of_sums[uncertain] / model.n_obs**2,
         )
+        degrees[uncertain] = estimation.variance.rough_degrees(values.by_row.columns)[uncertain]
     unit = model.units.moments.factor
-    return ValidityTests(estimates * unit, np.sqrt(variances) * unit)
-
-
-def normal_p_values(estimates: Floats, std_errors: Floats) -> Floats:
-    """Return two-sided p-values against zero."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 2 * ndtr(-np.abs(estimates / std_errors))
+    return ValidityTests(estimates * unit, np.sqrt(variances) * unit, degrees)
 
 
 def holm(p_values: Floats) -> Floats:

@@ -16,7 +16,8 @@ def require_identified(estimation: Estimation) -> None:
     if not len(free):
         return
     # Whitened, so that moments which nearly repeat one another do not look like a flat direction.
-    root = damped_cholesky(estimation.values.gram(model.valid, np.sqrt(model.equal_weights)))
+    gram = estimation.values.gram(model.valid, np.sqrt(model.equal_weights))
+    root = damped_cholesky(gram + 1e-9 * np.diag(gram.diagonal()))
     jacobian = solve_lower(root, estimation.jacobian[np.ix_(model.valid, free)])
     length = np.linalg.norm(jacobian, axis=0)
     moves = length * estimation.scale.parameters[free] > _FLAT

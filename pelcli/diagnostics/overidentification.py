@@ -23,7 +23,7 @@ def split_distance(estimation: Estimation, theta: Floats) -> tuple[float, float]
         * model.n_obs**2
     )
     means = values.weighted_sum(model.equal_weights, moments)
-    jacobian = values.jacobian(model.equal_weights, moments, estimation.estimated)
+    jacobian = values.jacobian(model.equal_weights, moments, estimation.kept)
     score = jacobian.T @ precision @ means
     removable = float(score @ checked_inverse(jacobian.T @ precision @ jacobian) @ score)
     return max(float(means @ precision @ means) - removable, 0.0), removable

@@ -3,29 +3,39 @@
 import numpy as np
 from scipy.special import chdtri
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, solve_semidefinite
 from pelcli.engine.fit import Solution
-from pelcli.engine.multipliers import el_ratio
+from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.pilot import fit_el
 from pelcli.engine.scaling import Scale
 from pelcli.models.protocol import MomentModel
 from pelcli.models.restricted import restrict
 
-_GUARD_SIZE = 0.01
-# A first fit just past the limit still marks the right basin, and a smaller π brings it inside.
-_START_SIZE = 0.0001
+# The guard's size, and the first fit's: just past the limit, that still marks the right basin, and
+# a smaller π brings it inside.
+_SIZES = (1e-3, 1e-6)
+_FIRST_RULE_SIZES = (1e-2, 1e-4)
 
 
 class Guard:
-    """Compares the valid moments' EL ratio at a θ with its minimum."""
+    """Compares the valid moments' EL ratio at a θ with its minimum.
 
-    def __init__(self, model: MomentModel, scale: Scale, pilot: Solution):
-        self._model = model
+    The controls' coefficients are profiled out and count for no degree of freedom, so that adding
+    controls does not loosen it.
+    """
+
+    def __init__(self, model: MomentModel, scale: Scale, pilot: Solution, first_rule: bool):
+        self._model, parameters = model, model.parameters
         self._spread = scale.moments[model.valid]
-        self._free = np.flatnonzero(~model.parameters.penalized)
-        self.limit = float(chdtri(max(len(self._free), 1), _GUARD_SIZE))
-        self.start_limit = float(chdtri(max(len(self._free), 1), _START_SIZE))
-        self._minimum = None if model.parameters.penalized.any() else pilot.el_ratio
+        self._free = np.flatnonzero(~parameters.penalized)
+        self._controls = np.flatnonzero([] if parameters.controls is None else parameters.controls)
+        if first_rule or len(self._controls) == len(self._free):
+            self._controls = self._controls[:0]
+        df = max(len(self._free) - len(self._controls), 1)
+        self.limit, self.start_limit = chdtri(
+            df, _FIRST_RULE_SIZES if first_rule else _SIZES
+        ).tolist()
+        self._minimum = None if parameters.penalized.any() else pilot.el_ratio
 
     def excess(self, theta: Floats) -> float:
         """Return how far the ratio at θ lies above its minimum."""
@@ -33,8 +43,22 @@ class Guard:
         return max(self._ratio(theta) - minimum, 0.0)
 
     def _ratio(self, theta: Floats) -> float:
+        """Return the EL ratio, less what a Gauss-Newton step in the controls would take off."""
         valid = restrict(self._model, self._model.valid, theta)
-        return el_ratio(valid.at(theta), valid.n_obs, self._spread)
+        values, problem = valid.at(theta), InnerProblem.unpenalized(valid.n_obs, self._spread)
+        inner = solve_multipliers(values, problem, np.zeros_like(self._spread), tolerance=1e-8)
+        if not inner.converged:
+            return np.inf
+        ratio = 2 * inner.objective
+        if len(self._controls):
+            jacobian = values.jacobian(inner.weights, valid.valid, self._controls)
+            gram, gradient = (
+                values.gram(valid.valid, inner.root_curvature),
+                inner.multipliers @ jacobian,
+            )
+            information = jacobian.T @ solve_semidefinite(gram, jacobian)
+            ratio -= float(gradient @ solve_semidefinite(information, gradient))
+        return max(valid.n_obs * float(ratio), 0.0)
 
     def _minimum_given_penalized(self, theta: Floats) -> float:
         """Hold the penalized parameters fixed, since the valid moments cannot identify them."""

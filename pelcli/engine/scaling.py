@@ -70,7 +70,27 @@ def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
     explained[valid] = 0.0
     partial = variance - explained
     _refuse(model, partial <= 1e-12 * variance, "are linear combinations of the valid moments")
-    return np.sqrt(partial)
+    return np.sqrt(partial) * _widening(model, values, means, variance)
+
+
+def _widening(model: MomentModel, values: MomentValues, means: Floats, plain: Floats) -> Floats:
+    """Return the factor g on each scale that allows for leverage and dependence.
+
+    They make a mean's standard error f times the plain one. A moment is rejected past about
+    ν g + π / g plain ones, since the EL weights still see the plain variance. With ν and π as 5 to
+    3, g makes that cut f times what it was.
+    """
+    if model.variance is None or len(model.valid) == model.n_moments:
+        return np.ones_like(plain)
+    rows, surplus = values.by_row, len(model.valid) - np.count_nonzero(~model.parameters.penalized)
+    ratio: Floats | float = model.variance.inflation
+    if model.variance.groupings[0].leverage or model.variance.sampling.dependence:
+        ratio = model.variance.of_sums(rows.columns, rows.residual, means * model.n_obs)
+        ratio /= model.n_obs * plain
+    # Each surplus valid moment fits some of a moment's noise, and tilts the weights by its own.
+    crowding = (model.n_obs + surplus) / (model.n_obs - surplus)
+    squared = np.maximum(crowding * ratio, np.ones_like(plain))
+    return (4 * np.sqrt(squared) + np.sqrt(16 * squared - 15)) / 5
 
 
 def _refuse(model: MomentModel, faulty: Mask, fault: str) -> None:

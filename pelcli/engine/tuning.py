@@ -19,7 +19,6 @@ from pelcli.progress import announce
 # The default rule, in multiples of the noise level u. docs/method.md gives the reasons.
 FIRST_PI = 0.14
 AUTO_PI = (0.15, 0.2, 0.25, 0.3)
-CROWDED_PI = (0.15, 0.19, 0.23, 0.27)
 AUTO_NU = 0.5
 START_THRESHOLD = 0.75
 FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
@@ -28,7 +27,8 @@ FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
 # repeated for as long as it shrinks the scale by more than this factor.
 _SETTLED_SCALE = 1.5
 _MAX_RESCALINGS = 10
-_FEW_OBSERVATIONS = 150
+# Release 1.0 took this grid when the herd outnumbered fewer than 150 observations.
+_FIRST_RULE_PI = (0.15, 0.19, 0.23, 0.27)
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,13 @@ class TuningPath:
 
 
 def noise_level(model: MomentModel) -> float:
-    """Return u, the order of the largest standardized mean among valid moments."""
-    return float(np.sqrt(np.log(max(model.n_obs, model.n_moments)) / model.n_obs))
+    """Return u, the order of the largest standardized mean among valid moments.
 
-
-def default_pis(model: MomentModel) -> list[float]:
-    """Return the grid for π. A herd that outnumbers a small sample pulls too hard at the top."""
-    crowded = model.n_obs < min(len(model.uncertain), _FEW_OBSERVATIONS)
-    return [factor * noise_level(model) for factor in (CROWDED_PI if crowded else AUTO_PI)]
+    Below 100 observations, the logarithm alone would reject too many valid moments. Its floor is
+    one of the corrections for small samples.
+    """
+    count = max(model.n_obs, model.n_moments, 100 if model.variance else 0)
+    return float(np.sqrt(np.log(count) / model.n_obs))
 
 
 def tune(
@@ -74,6 +73,7 @@ def tune(
     penalties: Penalties,
     pis: Sequence[float] | None = None,
     nus: Sequence[float] | None = None,
+    first_rule: bool = False,
 ) -> TuningPath:
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
@@ -83,11 +83,14 @@ def tune(
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
         plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)
         return TuningPath([plain], _choose([plain]), scale, pilot)
-    guard = Guard(model, scale, pilot)
-    start, scale = _settle(model, penalties, pilot, scale, guard)
+    guard = Guard(model, scale, pilot, first_rule)
+    start, scale = _settle(model, penalties, pilot, scale, guard, u)
     problem_at = partial(Problem.build, model, scale, penalties)
 
-    pi_grid = default_pis(model) if pis is None else sorted(set(pis))
+    factors = (
+        _FIRST_RULE_PI if first_rule and model.n_obs < min(len(model.uncertain), 150) else AUTO_PI
+    )
+    pi_grid = [factor * u for factor in factors] if pis is None else sorted(set(pis))
     nu_grid = [AUTO_NU * u] if nus is None else sorted(set(nus))
     grid: list[GridPoint] = []
     for nu in nu_grid:
@@ -111,10 +114,10 @@ def tune(
 
 
 def _settle(
-    model: MomentModel, penalties: Penalties, pilot: Solution, scale: Scale, guard: Guard
+    model: MomentModel, penalties: Penalties, pilot: Solution, scale: Scale, guard: Guard, u: float
 ) -> tuple[Point, Scale]:
     """Return the first fit, from which the path starts, and the scale that it then keeps."""
-    u, standard = noise_level(model), replace(penalties, standardize=True)
+    standard = replace(penalties, standardize=True)
     origin, start = pilot, Point.cold(pilot.point.theta, model.n_moments)
     for _ in range(_MAX_RESCALINGS):
         problem = Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)

@@ -1,24 +1,42 @@
 """A model at its chosen PEL fit: what every estimator and diagnostic starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, orthonormal, solve_semidefinite
 from pelcli.design.linear_system import LinearSystem
+from pelcli.design.variance import Variance
 from pelcli.engine.fit import Solution
 from pelcli.engine.pilot import fit_el
 from pelcli.engine.problem import Point
 from pelcli.engine.scaling import Scale
 from pelcli.engine.tuning import TuningPath
+from pelcli.estimators.double_selection import predicting_controls
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.targets import Targets
-from pelcli.estimators.variance import Variance
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.restricted import restrict
 from pelcli.models.setup import Setup
 from pelcli.spec.schema import Spec
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Errors of about Σ wᵢ aᵢ eᵢ, for effective `instruments` (m, rows) and a residual.
+
+    `variance` takes the place of the spec's.
+    """
+
+    instruments: Floats
+    residual: Floats | None
+    variance: Variance | None = None
+
+    @classmethod
+    def of(cls, model: MomentModel, values: MomentValues, loadings: Floats) -> "Scores":
+        """Describe an estimate whose error is about -loadings @ mean g."""
+        return cls(values.by_row.columns.combine(-loadings / model.n_obs), values.by_row.residual)
 
 
 @dataclass(frozen=True)
@@ -48,14 +66,29 @@ class Estimation:
 
     @cached_property
     def variance(self) -> Variance:
-        return Variance(self.setup.sampling, self.spec.inference.lags_for(self.model.n_obs))
+        """Return the spec's kind of variance, corrected for leverage unless it says not to."""
+        model, design, sampling = self.model, self.setup.design, self.setup.sampling
+        if model.variance is None:
+            return Variance.plain(sampling)
+        if model.variance.groupings[0].leverage and not model.parameters.penalized.any():
+            return model.variance
+        if design and self.system:
+            return design.corrected_variance(self.system)
+        rows = self.values.by_row
+        if rows.residual is not None and len(self.trusted) >= len(self.kept):
+            # The fitted instruments of a nonlinear model: its derivatives' fit on the valid ones.
+            gram = rows.columns.gram(self.trusted, np.sqrt(sampling.by_row))
+            slopes = solve_semidefinite(gram, self.jacobian[np.ix_(self.trusted, self.kept)])
+            fitted = rows.columns.take(self.trusted).combine(slopes.T)
+            return Variance.corrected(sampling, orthonormal(fitted, sampling.by_row)[0])
+        return Variance.counted(sampling, len(self.kept))
 
     @cached_property
     def system(self) -> LinearSystem | None:
-        """Return a regression's columns, with the controls that PEL kept."""
+        """Return a regression's columns, with the penalized controls that are kept."""
         design = self.setup.design
         if design and self.model.parameters.penalized.any():
-            return design.system(self.estimated)
+            return design.system(self.kept)
         return design.unpenalized_system if design else None
 
     @property
@@ -86,10 +119,21 @@ class Estimation:
         return np.flatnonzero(self.model.parameters.estimated_at(self.point.theta))
 
     @cached_property
-    def trusted(self) -> Indices:
-        """Return the valid moments, and the own moment of each penalized parameter kept."""
-        own = self.scale.own_moment[self.estimated]
+    def kept(self) -> Indices:
+        """Return those, and the penalized controls that predict the instruments or regressors."""
+        design, sparse = self.setup.design, self.model.parameters.penalized.any()
+        if design and sparse and self.spec.tuning.rule > 1:
+            return predicting_controls(design, self.estimated)
+        return self.estimated
+
+    def trusted_for(self, parameters: Indices) -> Indices:
+        """Return the valid moments, and the own moment of each of these penalized parameters."""
+        own = self.scale.own_moment[parameters]
         return np.union1d(self.model.valid, own[own >= 0])
+
+    @cached_property
+    def trusted(self) -> Indices:
+        return self.trusted_for(self.kept)
 
     @cached_property
     def valid_fit(self) -> tuple[Floats, Solution]:
@@ -97,7 +141,7 @@ class Estimation:
 
         This is the pilot itself; with sparse θ, it is a new fit of the parameters that are kept.
         """
-        model, estimated = self.model, self.estimated
+        model, estimated = self.model, self.kept
         solution, theta = self.path.pilot, self.path.pilot.point.theta
         if model.parameters.penalized.any():
             if not len(estimated) <= len(self.trusted) < model.n_obs:
@@ -129,29 +173,42 @@ class Estimation:
         chosen = len(self.estimated) if self.model.parameters.penalized.any() else 0
         return self.model.n_obs / max(self.model.n_obs - chosen, 1)
 
-    def estimates(self, theta: Floats, instruments: Floats, residual: Floats | None) -> Estimates:
-        """Report a θ in working units, given the effective instruments of its estimated entries."""
-        model, estimated = self.model, self.estimated
-        user_theta = model.units.user_theta(theta)
-        instruments = model.units.parameters.restricted(estimated)(instruments)
-        names = [model.parameters.names[index] for index in estimated]
-        variances = self.variance.covariance(instruments, residual).diagonal()
-        found = Estimates(names, user_theta[estimated], np.sqrt(variances))
-        if self.setup.controls:
-            found += self.control_estimates(user_theta, instruments, residual)
-        return found.only(self.setup.parameter_names)
+    def estimates(self, theta: Floats, parameters: Indices, scores: Scores) -> Estimates:
+        """Report some entries of a θ in working units, and the projected controls."""
+        model, user_theta = self.model, self.model.units.user_theta(theta)
+        scores = replace(
+            scores, instruments=model.units.parameters.restricted(parameters)(scores.instruments)
+        )
+        variance = scores.variance or self.variance
+        found = Estimates(
+            [model.parameters.names[index] for index in parameters],
+            user_theta[parameters],
+            np.sqrt(variance.covariance(scores.instruments, scores.residual).diagonal()),
+            variance.degrees(scores.instruments),
+        )
+        if not self.setup.controls:
+            return found
+        return (found + self.control_estimates(user_theta, parameters, scores)).only(
+            self.setup.parameter_names
+        )
 
     def control_estimates(
-        self, user_theta: Floats, instruments: Floats, residual: Floats | None
+        self, user_theta: Floats, parameters: Indices, scores: Scores
     ) -> Estimates:
         """Back-substitute: γ = F W (y - X θ), whose effective instruments are F - (F W X) A.
 
         F (q, n) regresses on the projected controls, and A (p, n) are the effective instruments
-        of the estimated entries of θ, in the user's units.
+        of the given entries of θ, in the user's units.
         """
-        controls = self.setup.controls
+        controls, variance = self.setup.controls, scores.variance or self.variance
         assert controls
-        loadings = -controls.slopes[:, self.estimated] / controls.residual_unit
-        variances = self.variance.variances(controls.readout, residual, loadings, instruments)
-        std_errors = np.sqrt(variances) * controls.residual_unit
-        return Estimates(controls.names, controls.coefficients(user_theta), std_errors)
+        loadings = -controls.slopes[:, parameters] / controls.residual_unit
+        variances = variance.variances(
+            controls.readout, scores.residual, loadings, scores.instruments
+        )
+        return Estimates(
+            controls.names,
+            controls.coefficients(user_theta),
+            np.sqrt(variances) * controls.residual_unit,
+            variance.many_degrees(controls.readout, loadings, scores.instruments),
+        )

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.estimators.efficient import efficient_loadings, scores
+from pelcli.estimators.efficient import efficient_loadings
 from pelcli.estimators.estimates import Estimates, WithheldError
-from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.estimation import Estimation, Scores
 
 
 def pel(estimation: Estimation) -> Estimates:
@@ -20,7 +20,7 @@ def pel(estimation: Estimation) -> Estimates:
     try:
         found = _estimates(estimation, theta, _loadings(estimation))
     except WithheldError as reason:
-        found = Estimates.without_errors([], np.zeros(0))
+        found = Estimates.without_errors()
         notes.append(reason.note("PEL's standard error"))
     if len(estimation.estimated) < model.n_parameters:
         notes.append(
@@ -48,9 +48,10 @@ def debiased_pel(estimation: Estimation) -> Estimates:
 def _loadings(estimation: Estimation) -> Floats:
     point = estimation.point
     binding = np.flatnonzero((point.multipliers != 0) & (point.auxiliary == 0))
-    moments = np.union1d(estimation.trusted, binding)
+    moments = np.union1d(estimation.trusted_for(estimation.estimated), binding)
     return efficient_loadings(estimation.model, estimation.values, moments, estimation.estimated)
 
 
 def _estimates(estimation: Estimation, theta: Floats, loadings: Floats) -> Estimates:
-    return estimation.estimates(theta, *scores(estimation.model, estimation.values, loadings))
+    scores = Scores.of(estimation.model, estimation.values, loadings)
+    return estimation.estimates(theta, estimation.estimated, scores)

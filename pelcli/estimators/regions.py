@@ -10,11 +10,10 @@ import numpy as np
 from pelcli.arrays import Floats, checked_inverse
 from pelcli.engine.multipliers import el_ratio
 from pelcli.errors import ModelError
-from pelcli.estimators.chi_square import chi_square_test, critical_value
 from pelcli.estimators.confidence_set import ConfidenceSet, shape_words
-from pelcli.estimators.estimates import WithheldError
+from pelcli.estimators.estimates import WithheldError, chi_square_test, critical_value
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.ppel import ProjectedEstimate, Projector
+from pelcli.estimators.ppel import ProjectedEstimate, projection_for
 from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
 
 # Distances from the estimate, in standard errors, at which the EL ratio is probed. A set that
@@ -32,14 +31,19 @@ def wald_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
 
 
 def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
-    """Return the EL ratio of the projected moments; infinite where the model is undefined."""
+    """Return the EL ratio of the projected moments; infinite where the model is undefined.
+
+    It is divided by the factor by which the sandwich is corrected.
+    """
     try:
         series = estimate.series(point)
         array = DenseArray(series)
     except (NonFiniteMomentsError, ModelError):
         return np.inf
     spread = np.sqrt((series**2).mean(axis=1))
-    return el_ratio(array, series.shape[1], spread) if spread.all() else np.inf
+    return (
+        el_ratio(array, series.shape[1], spread) / estimate.correction if spread.all() else np.inf
+    )
 
 
 def joint_region(
@@ -50,19 +54,25 @@ def joint_region(
     el: bool,
 ) -> dict[str, Any]:
     """Return the record of one set of targets; without `el`, for Wald alone."""
-    size = len(names)
-    tests = {"wald": chi_square_test(wald_statistic(estimate, null), size)}
+    size, degrees = len(names), float(estimate.degrees.min())
+    if not degrees:
+        raise WithheldError("a single observation carries one of its estimates")
+    tests = {"wald": chi_square_test(wald_statistic(estimate, null), size, degrees)}
     rays = _unit_directions(size) @ np.linalg.cholesky(estimate.covariance).T
     sets = [
         {"method": "wald", "level": level}
-        | _describe(estimate.values, rays, [[np.sqrt(critical_value(level, size))]] * len(rays))
+        | _describe(
+            estimate.values, rays, [[np.sqrt(critical_value(level, size, degrees))]] * len(rays)
+        )
         for level in levels
     ]
     if el:
-        tests["el_ratio"] = chi_square_test(el_statistic(estimate, null), size)
+        tests["el_ratio"] = chi_square_test(el_statistic(estimate, null), size, degrees)
         profiles = [_profile(estimate, ray) for ray in rays]
         for level in levels:
-            crossings = [_crossings(each, critical_value(level, size)) for each in profiles]
+            crossings = [
+                _crossings(each, critical_value(level, size, degrees)) for each in profiles
+            ]
             sets.append(
                 {"method": "el_ratio", "level": level} | _describe(estimate.values, rays, crossings)
             )
@@ -123,18 +133,20 @@ def ppel_regions(estimation: Estimation) -> tuple[list[dict[str, Any]], list[str
     inference, sets = estimation.spec.inference, estimation.targets.joint
     if not sets:
         return [], []
-    projector, regions, notes = Projector(estimation), [], []
-    if not (independent := inference.covariance != "hac"):
-        notes.append("EL-ratio regions are withheld: they do not allow for serial correlation.")
+    projection, regions, notes = projection_for(estimation), [], []
+    if dependence := estimation.setup.sampling.dependence:
+        notes.append(f"EL-ratio regions are withheld: they do not allow for {dependence}.")
     for group in sets:
         null = np.array([inference.hypothesis.get(name, 0.0) for name in group])
         try:
-            estimate = projector.estimate(list(group.values()))
-            regions.append(joint_region(estimate, list(group), null, inference.levels, independent))
+            estimate = projection.estimate(list(group.values()))
+            regions.append(
+                joint_region(estimate, list(group), null, inference.levels, not dependence)
+            )
             notes += _region_warnings(regions[-1])
         except WithheldError as reason:
             notes.append(reason.note(f"The region for {', '.join(group)}"))
-    return regions, notes + projector.notes
+    return regions, notes + projection.notes
 
 
 def _region_warnings(region: dict[str, Any]) -> list[str]:

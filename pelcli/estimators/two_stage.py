@@ -1,10 +1,13 @@
 """Two-stage least squares on the valid instruments."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.design.variance import Variance
 from pelcli.estimators.estimates import Estimates, WithheldError
-from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.estimation import Estimation, Scores
 
 
 def two_stage(estimation: Estimation) -> Estimates | None:
@@ -17,10 +20,15 @@ def two_stage(estimation: Estimation) -> Estimates | None:
     if not (system and estimation.model.is_linear):
         return None
     theta, residual = two_stage_fit(estimation)
+    scores = Scores(system.effective_instruments(), residual)
     if estimation.is_classical:
-        mean_square = residual @ residual / estimation.residual_df(system.n_endogenous)
-        residual = np.full_like(residual, np.sqrt(mean_square))
-    return estimation.estimates(theta, system.effective_instruments(), residual)
+        df = estimation.residual_df(system.n_endogenous)
+        most = df if estimation.variance.is_corrected else np.inf
+        variance = replace(Variance.plain(estimation.setup.sampling), most_degrees=most)
+        scores = Scores(
+            scores.instruments, np.full_like(residual, np.sqrt(residual @ residual / df)), variance
+        )
+    return estimation.estimates(theta, estimation.kept, scores)
 
 
 def two_stage_fit(estimation: Estimation) -> tuple[Floats, Floats]:
@@ -28,7 +36,7 @@ def two_stage_fit(estimation: Estimation) -> tuple[Floats, Floats]:
     assert estimation.system
     theta = np.zeros(estimation.model.n_parameters)
     try:
-        theta[estimation.estimated], residual = estimation.system.two_stage()
+        theta[estimation.kept], residual = estimation.system.two_stage()
     except np.linalg.LinAlgError:
         raise WithheldError("its regressors or instruments are collinear") from None
     return theta, residual

@@ -4,14 +4,17 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import qr
 
 from pelcli.arrays import Floats
-from pelcli.errors import DataError, ModelError, SpecError, counted
+from pelcli.design.summary import MOST_VALID
+from pelcli.design.variance import Variance
+from pelcli.errors import DataError, ModelError, SpecError, counted, name_list
 from pelcli.models.linear_iv import set_up_linear
 from pelcli.models.nonlinear_iv import set_up_nonlinear
 from pelcli.models.panel_decay import set_up_panel
 from pelcli.models.poisson_iv import set_up_poisson
-from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
+from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
 from pelcli.models.sampled import under_sampling
 from pelcli.models.setup import Setup
 from pelcli.models.user_model import set_up_user_model
@@ -33,15 +36,26 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_panel(spec, section, table)
         case sections.RegisteredSection():
             setup = set_up_user_model(spec, section, table)
-    setup = replace(setup, model=under_sampling(setup.model, setup.sampling))
-    _require_counts(setup.model, spec)
-    if setup.model.is_linear:
-        return setup
-    return replace(setup, starting_jacobian_error=setup.jacobian_error(_usable_start(setup.model)))
+    first_rule = spec.tuning.rule == 1
+    model = under_sampling(setup.model, setup.sampling, first_rule)
+    setup = replace(setup, model=model)
+    _require_enough_valid(model, spec)
+    if not model.is_linear:
+        start = _usable_start(model)
+        setup = replace(setup, starting_jacobian_error=setup.jacobian_error(start))
+        setup = _with_fewer_valid(setup, start, first_rule)
+    if setup.model.n_obs < (n_valid := len(setup.model.valid)) + 2:
+        unit = setup.sampling.unit
+        raise DataError(
+            f"Too few {unit}s: {counted(n_valid, 'valid moment')} need at least {n_valid + 2} "
+            f"{unit}s, and there are {model.n_obs:,}. Use more data, or fewer controls and valid "
+            "moments."
+        )
+    return _with_variance(setup) if spec.inference.small_sample else setup
 
 
-def _require_counts(model: MomentModel, spec: Spec) -> None:
-    section, unit = spec.moment_section, "clusters" if spec.inference.cluster else "rows"
+def _require_enough_valid(model: MomentModel, spec: Spec) -> None:
+    section = spec.moment_section
     n_valid, n_free = len(model.valid), len(model.parameters.unpenalized_names)
     if n_valid < max(n_free, 1):
         raise SpecError(
@@ -49,17 +63,44 @@ def _require_counts(model: MomentModel, spec: Spec) -> None:
             f"{counted(n_free, 'unpenalized parameter')}. Add to the list.",
             (section, "valid"),
         )
-    if model.n_obs < n_valid + 2:
-        raise DataError(
-            f"Too few {unit}: {counted(n_valid, 'valid moment')} need at least {n_valid + 2} "
-            f"{unit}, and there are {model.n_obs:,}. Use more data, or fewer controls and valid "
-            "moments."
-        )
-    if spec.inference.lags_for(model.n_obs) > model.n_obs // 2:
-        raise SpecError(
-            f"there are more lags than half the {model.n_obs:,} rows. Use fewer.",
-            ("inference", "lags"),
-        )
+
+
+def _with_fewer_valid(setup: Setup, start: Floats, only_if_impossible: bool) -> Setup:
+    """Treat as assumed the valid moments that are too many for the observations.
+
+    Those that best identify the parameters at the start stay, and then the first ones listed.
+    """
+    model, free = setup.model, np.flatnonzero(~setup.model.parameters.penalized)
+    most = max(int(MOST_VALID * model.n_obs), min(2 * len(free), model.n_obs - 2), len(free))
+    needed = len(model.valid) + 2 > model.n_obs or not only_if_impossible
+    if len(model.valid) <= most or not needed or setup.design:
+        return setup
+    values, weights = model.at(start), model.equal_weights
+    spread = np.sqrt(np.maximum(values.squares(weights)[model.valid], 1e-300))
+    jacobian = values.jacobian(weights, model.valid, free) / spread[:, None]
+    identifying = qr(jacobian.T, mode="r", pivoting=True)[1][: len(free)].tolist()
+    demoted = model.valid[list(dict.fromkeys([*identifying, *range(len(spread))]))[most:]]
+    roles = np.where(np.isin(np.arange(model.n_moments), demoted), Role.ASSUMED, model.roles)
+    note = (
+        f"{counted(len(model.valid), 'valid moment')} are too many for EL to impose on "
+        f"{counted(model.n_obs, setup.sampling.unit)}, so these are treated as assumed: "
+        f"{name_list(model.moment_names[at] for at in demoted)}."
+    )
+    return replace(setup, model=replace(model, roles=roles), notes=[*setup.notes, note])
+
+
+def _with_variance(setup: Setup) -> Setup:
+    """Give the model the corrected variance, by which the engine measures its moments.
+
+    With plain rows and nothing projected out, leverage is low and even, and a count will do. A
+    linear model then selects the same moments in whichever way it is written.
+    """
+    model, design = setup.model, setup.design
+    if design and (design.projection or not setup.sampling.is_plain):
+        variance = design.corrected_variance(design.unpenalized_system)
+    else:
+        variance = Variance.counted(setup.sampling, len(model.parameters.unpenalized_names))
+    return replace(setup, model=replace(model, variance=variance))
 
 
 def _usable_start(model: MomentModel) -> Floats:

@@ -79,10 +79,18 @@ def instrument_design(
     if isinstance(section, LinearIVSection):
         resolved[ABSORB] = [term.as_written for term in absorbed]
         design, unreported = linear_design(
-            sample, terms, section.intercept, absorbed, section.project_controls
+            sample,
+            terms,
+            section.intercept,
+            absorbed,
+            section.project_controls,
+            spec.tuning.rule == 1,
         )
     else:
-        design, unreported = nonlinear_design(sample, terms, section.intercept), []
+        design, unreported = (
+            nonlinear_design(sample, terms, section.intercept, spec.tuning.rule == 1),
+            [],
+        )
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)
@@ -95,6 +103,9 @@ def instrument_design(
 
 def _instrument_roles(design: Design, n_needed: int) -> tuple[Indices, list[str]]:
     roles, rare = _ROLES[design.uses[: len(design.instruments)]], rare_instruments(design)
+    if len(design.stand_ins):
+        roles[design.where(Use.VALID)], roles[design.stand_ins] = Role.ASSUMED, Role.VALID
+        return roles, []
     if not len(rare) or len(design.where(Use.VALID)) - len(rare) < n_needed:
         return roles, []
     roles[rare] = Role.ASSUMED

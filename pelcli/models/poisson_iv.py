@@ -3,8 +3,9 @@
 import numpy as np
 
 from pelcli.arrays import Floats, combine_rows
+from pelcli.design.columns import Design
 from pelcli.design.terms import KEYS, Use
-from pelcli.errors import DataError
+from pelcli.errors import DataError, counted, name_list
 from pelcli.models.iv_design import regression_design
 from pelcli.models.nonlinear_iv import NonlinearIV
 from pelcli.models.regression import (
@@ -28,6 +29,7 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
             KEYS[Use.OUTCOME],
         )
     regressors = design.values.block(design.regressors)
+    _refuse_separation(design, regressors, outcome, section.outcome)
     multiplicative = section.error == "multiplicative"
 
     def mean(theta: Floats) -> Floats:
@@ -43,3 +45,29 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
     units = regression_units(design, origin=0.0, unit=1.0)
     model = NonlinearIV.of(section.kind, built, parameters, units, residual, derivatives)
     return built.regression_setup(model)
+
+
+def _refuse_separation(design: Design, regressors: Floats, outcome: Floats, name: str) -> None:
+    """Look for an index that is zero where the outcome is positive, and of one sign elsewhere.
+
+    The fit then improves for ever as its coefficients run off (Santos Silva and Tenreyro 2010).
+    """
+    columns = design.regressors
+    free = design.uses[columns] != Use.PENALIZED_CONTROL
+    positive, zero = regressors[free][:, outcome > 0], regressors[free][:, outcome == 0]
+    values, vectors = np.linalg.eigh(positive @ positive.T / len(outcome))
+    if not (flat := vectors[:, values < 1e-12]).size or not zero.size:
+        return
+    from scipy.optimize import linprog
+
+    index = zero.T @ flat
+    found = linprog(-index.sum(axis=0), A_ub=-index, b_ub=np.zeros(len(index)), bounds=(-1, 1))
+    if found.status == 0 and (n_rows := int((index @ found.x > 1e-6).sum())):
+        involved = columns[free][np.abs(flat @ found.x) > 1e-6]
+        names = name_list(design.names_at(involved[design.uses[involved] != Use.CONSTANT]))
+        raise DataError(
+            f"separation: {names} single out {counted(n_rows, 'row')} in which '{name}' is always "
+            "zero, so a coefficient is infinite. Leave those rows out with data.where, or merge "
+            "their level with another.",
+            ("model",),
+        )

@@ -6,7 +6,7 @@ n x r matrix of moments rather than the matrix, so that it never has to exist wh
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.matrix import DenseMatrix, Matrix
+from pelcli.design.variance import Variance
 from pelcli.models.units import Units
 
 
@@ -31,13 +32,17 @@ class NonFiniteMomentsError(ArithmeticError):
 
 @dataclass(frozen=True)
 class Parameters:
-    """The parameters θ: names, starting points (one a row), bounds, and which are penalized."""
+    """The parameters θ: names, starting points (one a row), bounds, and which are penalized.
+
+    `controls` marks those that their own valid moments pin down, whatever the others are.
+    """
 
     names: Sequence[str]
     starts: Floats
     lower: Floats
     upper: Floats
     penalized: Mask
+    controls: Mask | None = None
 
     @property
     def unpenalized_names(self) -> list[str]:
@@ -64,6 +69,12 @@ class MomentArray:
     columns: Matrix
     residual: Floats | None = None
 
+    @staticmethod
+    def of(columns: Matrix, residual: Floats | None) -> "MomentArray":
+        array = MomentArray()
+        array.columns, array.residual = columns, residual
+        return array
+
     def _times(self, series: Floats) -> Floats:
         return series if self.residual is None else series * self.residual
 
@@ -86,6 +97,11 @@ class MomentArray:
     def squares(self, weights: Floats) -> Floats:
         """Return Σ w_i g_ij² for every moment j."""
         return self.columns.squares(self._times(self._times(weights)))
+
+    def variances(self, weights: Floats, moments: Indices) -> Floats:
+        """Return some moments' variances, under weights that add up to one."""
+        squares = self.columns.take(moments).squares(self._times(self._times(weights)))
+        return squares - self.weighted_sum(weights, moments) ** 2
 
 
 class DenseArray(MomentArray):
@@ -124,7 +140,10 @@ class MomentValues(MomentArray, ABC):
 
 @dataclass(eq=False)
 class MomentModel(ABC):
-    """A model E g_i(θ) = 0, in working units; `units` leads back to the user's."""
+    """A model E g_i(θ) = 0, in working units; `units` leads back to the user's.
+
+    `variance`, if given, corrects the moments' scales for leverage and for dependence.
+    """
 
     name: str
     n_obs: int
@@ -133,6 +152,7 @@ class MomentModel(ABC):
     parameters: Parameters
     units: Units
     is_linear: bool
+    variance: Variance | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def at(self, theta: Floats) -> MomentValues:

@@ -1,5 +1,7 @@
 """The parameters and units that IV models take from their design."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pelcli.arrays import Floats
@@ -48,4 +50,5 @@ def regression_parameters(design: Design, outcome: Floats | None = None) -> Para
             "stage has too low a rank. Add a valid instrument that moves each regressor.",
             KEYS[Use.VALID],
         ) from None
-    return Parameters.unbounded(design.names_at(columns), start, ~free)
+    parameters = Parameters.unbounded(design.names_at(columns), start, ~free)
+    return replace(parameters, controls=design.uses[columns] <= Use.CONTROL)

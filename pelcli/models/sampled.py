@@ -17,17 +17,18 @@ from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 class SampledModel(MomentModel):
     by_row: MomentModel
     sampling: Sampling
+    first_rule: bool
 
     def at(self, theta: Floats) -> MomentValues:
         return _SampledValues(self, self.by_row.at(theta))
 
 
-def under_sampling(model: MomentModel, sampling: Sampling) -> MomentModel:
+def under_sampling(model: MomentModel, sampling: Sampling, first_rule: bool) -> MomentModel:
     if sampling.is_plain:
         return model
     shared = {field.name: getattr(model, field.name) for field in fields(MomentModel)}
     shared["n_obs"] = sampling.n_obs
-    return SampledModel(**shared, by_row=model, sampling=sampling)
+    return SampledModel(**shared, by_row=model, sampling=sampling, first_rule=first_rule)
 
 
 class _SampledValues(MomentValues):
@@ -57,9 +58,11 @@ class _SampledValues(MomentValues):
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
         """Measure by row, and convert by how much less noisy an observation is than a row."""
         valid, by_row = self._model.valid, self._model.by_row
-        first = valid[np.argsort([by_row.moment_names[index] for index in valid])[:8]]
-        noise = self._by_row.block(first).std(axis=1) / self.block(first).std(axis=1)
-        gain = float(np.median(noise))
+        if self._model.first_rule:  # Release 1.0 looked only at the first eight, by name.
+            valid = valid[np.argsort([by_row.moment_names[index] for index in valid])[:8]]
+        noise = self._by_row.variances(by_row.equal_weights, valid)
+        noise /= np.maximum(self.variances(self._model.equal_weights, valid), 1e-300)
+        gain = float(np.median(np.sqrt(np.maximum(noise, 0))))
         return (
             self._by_row.sensitivity(moments, spread * gain)
             * gain

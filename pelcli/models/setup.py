@@ -60,3 +60,8 @@ class Setup:
         constant = [each.name for each in self.controls.columns[:1] if not each.term.factors]
         first = len(self.focus)
         return names[:first] + self.controls.names[len(constant) :] + names[first:] + constant
+
+    @property
+    def stand_ins(self) -> Sequence[int]:
+        """Return the moments that stand for valid instruments too many to impose."""
+        return self.design.stand_ins.tolist() if self.design else []

@@ -13,11 +13,13 @@ from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import DataError, Key, SpecError, counted, name_list, suggestion
 from pelcli.reading.cells import CellError, Conventions, Labels, label_text, to_labels, to_numbers
 from pelcli.reading.names import Names
+from pelcli.reading.periods import period_numbers
 from pelcli.reading.source import RawColumn, Source
 from pelcli.spec.expressions import Expression, parse_expression
 from pelcli.spec.schema import Data
 
 _WHERE = ("data", "where")
+TIME = ("data", "time")
 
 
 class Table:
@@ -35,6 +37,7 @@ class Table:
         self._conventions = Conventions.of(
             source.decimal, options.decimal, options.missing, options.not_missing
         )
+        self.time_column = options.time
         self._rows: Indices | None = None
         self._raw: dict[int, RawColumn] = {}
         self._numbers: dict[int, Floats] = {}
@@ -42,6 +45,8 @@ class Table:
         self._derived: dict[int, Expression] = {}
         for name, text in options.derive.items():
             self._define(name, text)
+        if options.time:
+            self.names.position(options.time, TIME)
         if options.where:
             self._filter(options.where)
 
@@ -94,6 +99,19 @@ class Table:
             )
             self._labels[position] = labels.renamed(named)
         return self._labels[position]
+
+    def periods(self) -> Indices:
+        """Return each row's period under `data.time`, and -1 where it is missing."""
+        assert self.time_column
+        labels = self.labels(self.time_column)
+        try:
+            return np.append(period_numbers(labels.levels), -1)[labels.codes]
+        except ValueError as error:
+            raise DataError(
+                f"column '{self.time_column}': {error}. Give whole numbers such as years, dates "
+                "such as 2001-07-31, or periods such as 2001q3 or 2001m7.",
+                TIME,
+            ) from None
 
     def equals(self, name: str, text: str) -> Floats:
         """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""

@@ -16,6 +16,7 @@ from pelcli.report.text import grid, literal, paragraph
 
 _MOST_MOMENTS = 15
 _FEW_DESIGNS = 4
+_RATES = {"fp": "FP", "fn": "FN", "test_size": "size of the 5% validity test"}
 _STATISTICS = ("bias", "rmse", "coverage_95", "median_width_95")
 Figures = Mapping[tuple[str, str, str], Record]
 
@@ -107,7 +108,7 @@ def _design_table(figures: Figures, every_parameter: bool) -> TextTable:
         and (parameter == parameters[0] or (every_parameter and method.startswith("ppel")))
     ]
     rates = ", ".join(
-        f"{key[2].upper()} {_cell(row)}" for key, row in figures.items() if not key[1]
+        f"{_RATES.get(key[2], key[2])} {_cell(row)}" for key, row in figures.items() if not key[1]
     )
     return TextTable(
         ["", "method", "failed", "bias", "RMSE", "95% coverage", "median width"],

@@ -67,6 +67,8 @@ def sample_sentence(result: Record) -> str:
     sample = counted(result["n_obs"], "row")
     if result.get("n_clusters"):
         sample += f" in {counted(result['n_clusters'], 'cluster')}"
+    if "n_other_clusters" in result:
+        sample += f" by {result['n_other_clusters']:,}"
     left_out = {"outside data.where": result["n_filtered"], "dropped": result["n_dropped"]}
     if reasons := [f"{count:,} {reason}" for reason, count in left_out.items() if count]:
         sample += f" ({', '.join(reasons)})"
@@ -92,7 +94,15 @@ def penalized_sentence(result: Record) -> str | None:
     if not kept and not zero:
         return None
     total = counted(len(kept) + len(zero), "penalized coefficient")
-    return f"Kept {len(kept):,} of {total}" + (f": {name_list(kept, most=15)}." if kept else ".")
+    sentence = f"Kept {len(kept):,} of {total}" + (
+        f": {name_list(kept, most=15)}." if kept else "."
+    )
+    if predicting := result["penalized"].get("predicting"):
+        sentence += (
+            " All methods but PEL and DB-PEL also keep those that predict an instrument or a "
+            f"regressor: {name_list(predicting, most=15)}."
+        )
+    return sentence
 
 
 def region_rows(result: Record) -> list[list[str]]:

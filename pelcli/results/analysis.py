@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, compress
 from typing import Any
 
 from pelcli.diagnostics.checks import Diagnostics, diagnostic_warnings
@@ -16,6 +17,7 @@ from pelcli.estimators.regions import ppel_regions
 from pelcli.progress import announce
 
 _SUSPECT_GAIN = 5
+_FEW_DEGREES = 10
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,18 @@ class Analysis:
 
 def analyze(estimation: Estimation, intervals: bool) -> Analysis:
     """Test the moments and, with `intervals`, estimate by every method."""
+
+    def reported(estimates: Estimates) -> Estimates:
+        return estimates.without(estimation.setup.unreported)
+
     announce("Testing the moments")
     require_identified(estimation)
     analysis = _diagnose(estimation)
     if intervals:
-        analysis = _with_estimates(analysis)
+        analysis = _mind_few_observations(_with_estimates(analysis).revised(reported))
     if bounded := on_bounds(estimation):
         analysis = _withhold_on_bounds(analysis, bounded)
-    return analysis.revised(lambda estimates: estimates.without(estimation.setup.unreported))
+    return analysis
 
 
 def _diagnose(estimation: Estimation) -> Analysis:
@@ -93,6 +99,29 @@ def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
                 "kept instruments being valid."
             ]
     return []
+
+
+def _mind_few_observations(analysis: Analysis) -> Analysis:
+    """Withhold an interval that rests on one observation, and point out those that rest on few."""
+
+    def carried(estimates: Estimates) -> list[str]:
+        return list(compress(estimates.names, estimates.degrees == 0))
+
+    setup, warnings = analysis.estimation.setup, []
+    unit, headline = setup.sampling.unit, analysis.estimates["ppel"].only(setup.focus)
+    if alone := dict.fromkeys(chain(*map(carried, analysis.estimates.values()))):
+        warnings.append(
+            f"A single {unit} carries the estimate of {name_list(alone)}, and its error leaves no "
+            "trace in the residuals. Such intervals are withheld."
+        )
+        analysis = analysis.revised(lambda each: each.without_errors_for(carried(each)))
+    warnings += [
+        f"A few {unit}s carry the estimate of {name}: its variance has only {degrees:.1f} degrees "
+        "of freedom. The interval is widened to match, and is rough."
+        for name, degrees in zip(headline.names, headline.degrees, strict=True)
+        if 0 < degrees < _FEW_DEGREES
+    ]
+    return replace(analysis, warnings=[*warnings, *analysis.warnings])
 
 
 def _withhold_on_bounds(analysis: Analysis, names: Collection[str]) -> Analysis:

@@ -76,6 +76,8 @@ def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]
 def sample_record(setup: Setup) -> dict[str, Any]:
     table = setup.table
     clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
+    if setup.sampling.other_clusters is not None:
+        clusters["n_other_clusters"] = int(setup.sampling.other_clusters.max()) + 1
     counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
     effects = {}
     if setup.design and setup.design.absorbed:
@@ -89,6 +91,9 @@ def _penalized(analysis: Analysis) -> dict[str, list[str]]:
     return {
         "kept": names[parameters.penalized & (theta != 0)].tolist(),
         "zero": names[parameters.penalized & (theta == 0)].tolist(),
+        "predicting": names[
+            np.setdiff1d(analysis.estimation.kept, analysis.estimation.estimated)
+        ].tolist(),
     }
 
 
@@ -96,7 +101,8 @@ def resolved_spec(spec: Spec, setup: Setup) -> dict[str, Any]:
     """Return the spec with its defaults filled in and its patterns expanded. It runs as it is."""
     document = spec.model_dump(by_alias=True, exclude_none=True)
     if spec.inference.covariance == "hac":
-        document["inference"]["lags"] = spec.inference.lags_for(setup.model.n_obs)
+        document["inference"]["lags"] = setup.sampling.lags
+    document["inference"]["projection"] = spec.projection
     del document["moments" if spec.moment_section == "instruments" else "instruments"]
     for (section, key), names in setup.resolved.items():
         document[str(section)][key] = names

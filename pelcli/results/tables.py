@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from pelcli.arrays import Floats
-from pelcli.diagnostics.each_moment import holm, normal_p_values
+from pelcli.diagnostics.each_moment import ValidityTests, holm
 from pelcli.engine.tuning import TuningPath
-from pelcli.estimators.estimates import Estimates
+from pelcli.estimators.estimates import Estimates, t_p_values, t_quantile
 from pelcli.estimators.methods import CAVEATS
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.results.analysis import Analysis
@@ -24,13 +23,19 @@ _INTERVAL_COLUMNS = [
     "ci_upper",
     "p_value",
 ]
-ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat"]
+ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat", "df"]
 
 
-def _wald(values: Floats, std_errors: Floats, level: Floats | float) -> dict[str, Floats]:
-    margin = ndtri((1 + level) / 2) * std_errors
-    p_values = normal_p_values(values, std_errors)
+def _wald(
+    values: Floats, std_errors: Floats, degrees: Floats, level: Floats | float
+) -> dict[str, Floats]:
+    margin = t_quantile((1 + level) / 2, degrees) * std_errors
+    p_values = t_p_values(values, std_errors, degrees)
     return {"ci_lower": values - margin, "ci_upper": values + margin, "p_value": p_values}
+
+
+def _finite_degrees(degrees: Floats) -> Floats:
+    return np.where(np.isinf(degrees), np.nan, degrees)
 
 
 def _intervals(
@@ -38,25 +43,29 @@ def _intervals(
 ) -> dict[str, Any]:
     """Return columns with a row for each group, parameter and level."""
     rows = [
-        (group, name, value, std_error, level)
+        (group, name, *numbers, level)
         for group, each in groups.items()
-        for name, value, std_error in zip(each.names, each.values, each.std_errors, strict=True)
+        for name, *numbers in zip(
+            each.names, each.values, each.std_errors, each.degrees, strict=True
+        )
         for level in levels
     ]
-    values, std_errors, row_levels = np.array([row[2:] for row in rows]).reshape(-1, 3).T
+    values, std_errors, degrees, row_levels = np.array([row[2:] for row in rows]).reshape(-1, 4).T
     return {
         label: [row[0] for row in rows],
         "parameter": [row[1] for row in rows],
         "estimate": values,
         "std_error": std_errors,
         "level": row_levels,
-        **_wald(values, std_errors, row_levels),
+        **_wald(values, std_errors, degrees, row_levels),
+        "df": _finite_degrees(degrees),
     }
 
 
 def estimates_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
     columns = _intervals(analysis.estimates, "method", levels)
-    return Columns(columns | {"caveat": [CAVEATS.get(each, "") for each in columns["method"]]})
+    columns["caveat"] = [CAVEATS.get(each, "") for each in columns["method"]]
+    return Columns({name: columns[name] for name in ESTIMATE_COLUMNS})
 
 
 def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
@@ -68,10 +77,9 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
     model, point = estimation.model, estimation.point
     unit = model.units.moments.factor
     multipliers = model.units.user_multipliers(point.multipliers)
-    tested, std_errors = np.full((2, model.n_moments), np.nan)
-    if analysis.validity:
-        tested, std_errors = analysis.validity.estimates, analysis.validity.std_errors
-    wald = _wald(tested, std_errors, level)
+    tests = analysis.validity or ValidityTests(*np.full((3, model.n_moments), np.nan))
+    tested, std_errors = tests.estimates, tests.std_errors
+    wald = _wald(tested, std_errors, tests.degrees, level)
     columns: dict[str, Any] = {
         "moment": list(model.moment_names),
         "role": np.array([role.name.lower() for role in Role])[model.roles],
@@ -87,6 +95,7 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
         "std_error": std_errors,
         **wald,
         "p_holm": holm(wald["p_value"]),
+        "df": _finite_degrees(tests.degrees),
     }
     if controls := estimation.setup.controls:
         # Their moments hold by construction, and so have no multiplier.

@@ -104,9 +104,60 @@ class PanelDesign(Section):
         return self
 
 
+# Rows, uncertain instruments, how many of those are invalid, and by how much.
+APPLIED_DESIGNS: dict[str, tuple[int, int, int, float]] = {
+    "several_valid": (1000, 20, 5, 0.3),
+    "common_factor": (500, 200, 200, 0.15),
+    "shift_share": (576, 300, 0, 0.0),
+    "crowded": (183, 140, 0, 0.0),
+    "pairs": (120, 5, 0, 0.0),
+    "same_direction": (1000, 40, 12, 0.08),
+    "relevant_invalid": (400, 30, 10, 0.2),
+    "heavy_tails": (300, 30, 0, 0.3),
+    "unequal_clusters": (1200, 20, 0, 0.3),
+    "few_clusters": (600, 20, 0, 0.3),
+    "two_way": (1200, 20, 0, 0.3),
+    "weighted": (500, 20, 0, 0.3),
+    "serial": (400, 20, 0, 0.3),
+    "two_regressors": (600, 30, 6, 0.3),
+    "counts": (800, 20, 4, 0.3),
+    "hidden_control": (300, 10, 0, 0.3),
+    "many_valid": (700, 10, 0, 0.3),
+}
+
+
+class AppliedDesign(Section):
+    """A design shaped like applied work. Its kind sets the defaults of the other keys."""
+
+    kind: str
+    n: Rows
+    """Rows."""
+    instruments: Columns
+    """Uncertain instruments."""
+    invalid: Columns
+    """How many of them are invalid."""
+    violation: Number
+    """The size of each one's violation."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        keys = ("n", "instruments", "invalid", "violation")
+        given = {key: entry for key, entry in value.items() if entry is not None}
+        return dict(zip(keys, APPLIED_DESIGNS[value["kind"]], strict=True)) | given
+
+    @model_validator(mode="after")
+    def _enough_instruments(self) -> Self:
+        if self.invalid > self.instruments:
+            raise fault("there are more invalid instruments than instruments.", "invalid")
+        return self
+
+
 def _with_known_kind(value: Any) -> Any:
     value = {"kind": value} if isinstance(value, str) else value
-    kinds = ["linear", "panel", *STRESS_DESIGNS]
+    kinds = ["linear", "panel", *STRESS_DESIGNS, *APPLIED_DESIGNS]
     if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
         raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
     return value
@@ -114,11 +165,14 @@ def _with_known_kind(value: Any) -> Any:
 
 def _family(value: Any) -> str:
     kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
-    return "<panel>" if kind == "panel" else "<linear>"
+    return "<panel>" if kind == "panel" else "<applied>" if kind in APPLIED_DESIGNS else "<linear>"
 
 
 _Design = Annotated[
-    Annotated[LinearDesign, Tag("<linear>")] | Annotated[PanelDesign, Tag("<panel>")],
+    Annotated[LinearDesign, Tag("<linear>")]
+    | Annotated[PanelDesign, Tag("<panel>")]
+    | Annotated[AppliedDesign, Tag("<applied>")],
     Discriminator(_family),
 ]
 Design = Annotated[_Design, BeforeValidator(_with_known_kind, json_schema_input_type=_Design | str)]
+AnyDesign = LinearDesign | PanelDesign | AppliedDesign

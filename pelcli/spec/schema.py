@@ -58,6 +58,8 @@ class Data(Section):
     """New columns, each an expression in the file's columns and earlier new ones."""
     where: Name | None = None
     """Keep only the rows that meet this condition."""
+    time: Name | None = None
+    """The column of years, dates or periods. It orders the rows for HAC variances."""
 
 
 class Penalty(Section):
@@ -109,6 +111,8 @@ class Tuning(Section):
     """The level of P2, in the same forms."""
     standardize: bool = True
     """Penalize moments in standard units. With false, the columns' units affect the result."""
+    rule: int = Field(default=2, ge=1, le=2)
+    """With 1, the grid, the guard and the choice of what to fit are those of release 1.0."""
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -157,18 +161,32 @@ class Inference(Section):
     hypothesis: dict[Name, Number] = Field(default_factory=dict)
     """The values that the joint tests test. The default is zero."""
     covariance: Literal["robust", "classical", "hac"] = "robust"
-    """The kind of variance. `classical` changes 2SLS only. `hac` takes the rows in time order."""
+    """The kind of variance. `classical` changes 2SLS only. `hac` follows data.time."""
     lags: int | None = Field(default=None, ge=0)
-    """The lags of Bartlett's kernel, for `hac`. The default is floor(4 (n/100)^(2/9))."""
-    cluster: Name | None = None
-    """The column that names each row's cluster."""
+    """The lags of Bartlett's kernel, for `hac`. The default grows with the number of periods."""
+    cluster: Name | Annotated[list[Name], Field(max_length=2)] | None = None
+    """The column that names each row's cluster, or two for two-way clusters."""
     weights: Name | None = None
     """The column of sampling weights."""
+    small_sample: bool = True
+    """Correct variances for leverage, and use t intervals. With false, the plain sandwich."""
+    projection: Literal["efficient", "paper"] | None = None
+    """PPEL's projection. The default is efficient, or paper under `standardize: false`."""
 
-    def lags_for(self, n_obs: int) -> int:
-        if self.covariance != "hac":
-            return 0
-        return int(4 * (n_obs / 100) ** (2 / 9)) if self.lags is None else self.lags
+    @property
+    def clusters(self) -> list[str]:
+        return list(dict.fromkeys(as_list(self.cluster))) if self.cluster else []
+
+    def lags_for(self, n_periods: int) -> int:
+        """Follow Lazarus, Lewis, Stock and Watson (2018), as far as memory allows.
+
+        Normal intervals cannot allow for so wide a kernel, and get Newey and West's (1994) rule.
+        """
+        if self.covariance != "hac" or self.lags is not None:
+            return self.lags or 0
+        short = int(4 * (n_periods / 100) ** (2 / 9))
+        long = int(min(1.3 * n_periods**0.5, n_periods / 4, 2e7 / n_periods))
+        return max(short, long * self.small_sample)
 
     @model_validator(mode="after")
     def _supported_combination(self) -> Self:
@@ -190,6 +208,8 @@ class Inference(Section):
                 "EL-ratio sets do not allow for serial correlation. Remove this, or 'hac'.",
                 "el_ratio",
             )
+        if self.el_ratio and self.clusters[1:]:
+            raise fault("EL-ratio sets do not allow for two-way clusters. Remove this.", "el_ratio")
         return self
 
 
@@ -242,6 +262,10 @@ class Spec(Section):
         """Return the section that gives this model's moments their roles."""
         names_its_own = isinstance(self.model, PanelDecaySection | RegisteredSection)
         return "moments" if names_its_own else "instruments"
+
+    @property
+    def projection(self) -> str:
+        return self.inference.projection or ("efficient" if self.tuning.standardize else "paper")
 
     @property
     def named_columns(self) -> list[str]:

@@ -1,12 +1,12 @@
 """The spec of a Monte Carlo study."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from pelcli import limits
 from pelcli.spec.base import Name, Number, OneOrMore, Section, Version, as_list
-from pelcli.spec.designs import SEVERITIES, STRESS_DESIGNS, Design
+from pelcli.spec.designs import APPLIED_DESIGNS, SEVERITIES, STRESS_DESIGNS, Design
 from pelcli.spec.schema import JointSets, Output, Penalty, Tuning
 
 _PAPER_SIZES = [
@@ -29,6 +29,7 @@ SUITES: dict[str, list[dict[str, Any]]] = {
         for shift in (0.2, 0.3, 0.4)
     ],
     "stress": [{"kind": kind} for kind in STRESS_DESIGNS],
+    "applied": [{"kind": kind} for kind in APPLIED_DESIGNS],
 }
 
 
@@ -44,8 +45,10 @@ class StudyInference(Section):
     """What gets an interval in each draw."""
 
     zeta: Number = Field(default=0.08, ge=0)
+    small_sample: bool = True
+    projection: Literal["efficient", "paper"] | None = None
     targets: OneOrMore[Name] | None = None
-    """Parameters, or "xi[moment]". Default: x, z1 and z2; or beta1 and beta2."""
+    """Parameters, or "xi[moment]". The default depends on the design."""
     joint: JointSets = Field(default_factory=list)
     """Sets of targets whose joint regions' coverage is counted."""
 
@@ -58,7 +61,7 @@ class StudySpec(Section):
         list[Design],
         BeforeValidator(_with_suites_expanded, json_schema_input_type=Design | list[Design]),
     ] = Field(min_length=1)
-    """A design, a suite (paper_linear, paper_panel, stress), or a list of them."""
+    """A design, a suite (paper_linear, paper_panel, stress, applied), or a list of them."""
     draws: int = Field(default=500, ge=2, le=limits.DRAWS)
     """Data sets drawn from each design."""
     seed: int = Field(default=0, ge=0)

@@ -1,4 +1,4 @@
-"""Drawing data from the simulation designs."""
+"""Drawing data from the paper's designs and the stress designs."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,7 +36,7 @@ def draw(design: LinearDesign | PanelDesign, rng: np.random.Generator) -> Draw:
     return _panel(design, rng) if isinstance(design, PanelDesign) else _linear(design, rng)
 
 
-def _numbered(prefix: str, count: int, first: int = 1) -> list[str]:
+def numbered(prefix: str, count: int, first: int = 1) -> list[str]:
     return [f"{prefix}_{index}" for index in range(first, first + count)]
 
 
@@ -77,7 +77,7 @@ def _linear(design: LinearDesign, rng: np.random.Generator) -> Draw:
     y = _SLOPE * (x + controls) + error
 
     groups = {"w2": w2, "w3": w3, "c": extra}
-    names = {prefix: _numbered(prefix, len(group)) for prefix, group in groups.items()}
+    names = {prefix: numbered(prefix, len(group)) for prefix, group in groups.items()}
     data = pd.DataFrame(
         np.vstack([y, x, z1, z2, w1, w2, w3, extra]).T,
         columns=["y", "x", "z1", "z2", "w1", *names["w2"], *names["w3"], *names["c"]],
@@ -122,7 +122,7 @@ def _panel(design: PanelDesign, rng: np.random.Generator) -> Draw:
     error = (effect - 1 + rng.standard_normal((design.n, len(periods)))) / np.sqrt(2)
     shift = np.where(periods > design.moments - design.invalid, design.shift, 0.0)
     outcomes = 2 * expit(-design.beta1 * periods) * effect + design.beta2 + shift + error
-    names = _numbered("y", len(periods), first=0)
+    names = numbered("y", len(periods), first=0)
     spec = {
         "model": {"kind": "panel_decay", "periods": ["y_*"]},
         "moments": {"valid": names[1 : design.valid + 1], "uncertain": "rest"},

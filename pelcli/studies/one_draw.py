@@ -8,20 +8,24 @@ import numpy as np
 from pelcli.design.linear_system import LinearSystem
 from pelcli.design.matrix import DenseMatrix
 from pelcli.design.sample import Sampling
+from pelcli.design.variance import Variance
 from pelcli.errors import DataError, FitError, ModelError
-from pelcli.estimators.chi_square import chi_square_test
-from pelcli.estimators.estimates import Estimates, WithheldError
+from pelcli.estimators.estimates import Estimates, WithheldError, chi_square_test, t_p_values
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.ppel import Projector
+from pelcli.estimators.ppel import projection_for
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.targets import Positions, Targets
-from pelcli.estimators.variance import Variance
 from pelcli.pipeline import fit_path, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
+from pelcli.spec.designs import AppliedDesign
 from pelcli.spec.study import StudySpec
+from pelcli.studies.applied import draw_applied
 from pelcli.studies.designs import Draw, draw
 from pelcli.studies.journal import Outcome
+
+# JSON has no infinity, and this many degrees of freedom give the normal distribution.
+_NORMAL = 1e15
 
 
 def draw_data(study: StudySpec, design: int, number: int) -> Draw:
@@ -30,7 +34,10 @@ def draw_data(study: StudySpec, design: int, number: int) -> Draw:
     So a design gives the same draws alone or in a list, and designs that differ only in
     severity share their random numbers, as the paper's do.
     """
-    return draw(study.design[design], np.random.default_rng([study.seed, number]))
+    settings, rng = study.design[design], np.random.default_rng([study.seed, number])
+    return (
+        draw_applied(settings, rng) if isinstance(settings, AppliedDesign) else draw(settings, rng)
+    )
 
 
 def fitting_spec(study: StudySpec, drawn: Draw) -> dict[str, Any]:
@@ -59,17 +66,22 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
     invalid = np.isin(model.moment_names, drawn.invalid)[model.uncertain]
     selected = tuned.point.auxiliary[model.uncertain] == 0
     estimates = {**analysis.estimates, **_benchmarks(drawn, setup.sampling)}
+    if (tests := analysis.validity) and not invalid.all():
+        p_values = t_p_values(tests.estimates, tests.std_errors, tests.degrees)[model.uncertain]
+        outcome["test_size"] = (p_values[~invalid] < 0.05).mean()
     outcome |= {
         "fp": (~selected[~invalid]).mean() if not invalid.all() else None,
         "fn": selected[invalid].mean() if invalid.any() else None,
         "errors": [
-            [method, name, value - drawn.truth[name], std_error]
+            [method, name, value - drawn.truth[name], std_error, min(degrees, _NORMAL)]
             for method, each in estimates.items()
-            for name, value, std_error in zip(each.names, each.values, each.std_errors, strict=True)
+            for name, value, std_error, degrees in zip(
+                each.names, each.values, each.std_errors, each.degrees, strict=True
+            )
             if name in targets.single
         ],
         "p_values": [
-            row for group in targets.joint for row in _joint_tests(analysis, study, group, drawn)
+            row for group in targets.joint for row in _joint_tests(analysis, group, drawn)
         ],
     }
     return plain(outcome)
@@ -88,27 +100,31 @@ def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
         )
         with suppress(np.linalg.LinAlgError):
             values, residual = system.two_stage()
-            covariance = Variance(sampling).covariance(system.effective_instruments(), residual)
-            benchmarks[method] = Estimates(["x", *controls], values, np.sqrt(covariance.diagonal()))
+            covariance = Variance.plain(sampling).covariance(
+                system.effective_instruments(), residual
+            )
+            benchmarks[method] = Estimates(
+                ["x", *controls],
+                values,
+                np.sqrt(covariance.diagonal()),
+                np.full(len(values), np.inf),
+            )
     return benchmarks
 
 
-def _joint_tests(
-    analysis: Analysis, study: StudySpec, group: Positions, drawn: Draw
-) -> list[list[Any]]:
+def _joint_tests(analysis: Analysis, group: Positions, drawn: Draw) -> list[list[Any]]:
     """Test the true values: a region covers them exactly when its test does not reject."""
     truth = np.array([drawn.truth[name] for name in group])
     try:
-        estimate = Projector(analysis.estimation, study.inference.zeta).estimate(
-            list(group.values())
-        )
+        estimate = projection_for(analysis.estimation).estimate(list(group.values()))
+        degrees = float(estimate.degrees.min())
         statistics = {
             "ppel_wald": wald_statistic(estimate, truth),
             "ppel_el_ratio": el_statistic(estimate, truth),
         }
     except WithheldError:
-        statistics = {"ppel_wald": np.nan, "ppel_el_ratio": np.nan}
+        statistics, degrees = {"ppel_wald": np.nan, "ppel_el_ratio": np.nan}, np.inf
     return [
-        [method, "_and_".join(group), chi_square_test(statistic, len(group))["p_value"]]
+        [method, "_and_".join(group), chi_square_test(statistic, len(group), degrees)["p_value"]]
         for method, statistic in statistics.items()
     ]

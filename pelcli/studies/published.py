@@ -4,7 +4,7 @@ import csv
 from functools import cache
 from importlib.resources import files
 
-from pelcli.spec.designs import LinearDesign, PanelDesign
+from pelcli.spec.designs import AnyDesign, AppliedDesign, PanelDesign
 from pelcli.spec.study import SUITES
 
 Figures = dict[tuple[str, str, str], float]
@@ -21,10 +21,16 @@ def _by_design() -> dict[tuple[str, ...], Figures]:
     return table
 
 
-def design_columns(design: LinearDesign | PanelDesign) -> dict[str, str | int]:
+def design_columns(design: AnyDesign) -> dict[str, str | int]:
     """Describe a design as the paper's tables do."""
     if isinstance(design, PanelDesign):
         model, size, severity = "panel", design.moments, f"{design.shift:g}"
+    elif isinstance(design, AppliedDesign):
+        model, size, severity = (
+            "applied",
+            design.instruments,
+            f"{design.violation * bool(design.invalid):g}",
+        )
     else:
         model, size = "linear_iv", design.instruments
         severity = "{:g} to {:g}".format(*design.delta) if design.delta else design.severity
@@ -37,9 +43,11 @@ def design_columns(design: LinearDesign | PanelDesign) -> dict[str, str | int]:
     }
 
 
-def published_figures(design: LinearDesign | PanelDesign) -> Figures:
+def published_figures(design: AnyDesign) -> Figures:
     """Return the paper's figures by (method, parameter, statistic), if it ran just this design."""
     suite = SUITES["paper_panel" if isinstance(design, PanelDesign) else "paper_linear"]
-    if not any(design.model_dump() == type(design)(**each).model_dump() for each in suite):
+    if isinstance(design, AppliedDesign) or not any(
+        design.model_dump() == type(design)(**each).model_dump() for each in suite
+    ):
         return {}
     return _by_design()[tuple(map(str, design_columns(design).values()))]

@@ -62,9 +62,9 @@ def run_stability(job: Job, workers: Workers, progress: Listener | None = None) 
         )
     result = run(job, intervals=True)
     full, settings = result.to_dict(), job.spec.stability
-    cluster = job.spec.inference.cluster
-    table = prepare(job)[0].table
-    units = table.labels(cluster).codes if cluster else np.arange(table.n_rows)
+    setup = prepare(job)[0]
+    table, clusters = setup.table, setup.sampling.clusters
+    units = np.arange(table.n_rows) if clusters is None else clusters
     with job.origin.locating_errors():
         sizes = sorted({_subsample_size(size, int(units.max()) + 1) for size in settings.sizes})
     # Only the estimates and the selection are kept, so regions would be wasted work.

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from pelcli.arrays import Floats
+from pelcli.estimators.estimates import t_quantile
 
 LEVELS = (90, 95, 99)
 Figure = tuple[str, float, float]
@@ -48,7 +48,7 @@ def summarize(outcomes: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             }
 
     failures = sum("failure" in each for each in outcomes)
-    for statistic in ("fp", "fn"):
+    for statistic in ("fp", "fn", "test_size"):
         if rates := [each[statistic] for each in outcomes if each.get(statistic) is not None]:
             yield from rows("pel", "", failures, [(statistic, *_mean(np.array(rates)))])
     errors = collect(outcomes, "errors")
@@ -89,13 +89,16 @@ def _accuracy(errors: Floats) -> list[Figure]:
 
 
 def _intervals(series: Floats) -> Iterator[Figure]:
-    errors, std_errors = series.T
-    known = std_errors[~np.isnan(std_errors)]
+    errors, std_errors, degrees = series.T
     for level in LEVELS:
-        critical = ndtri(0.5 + level / 200)
-        yield f"coverage_{level}", *_mean((np.abs(errors) <= critical * std_errors).astype(float))
-        if len(known):
-            # The sample median's rank has a standard deviation of half a root of the count.
-            spread = 0.5 / np.sqrt(len(known))
-            low, median, high = 2 * critical * np.quantile(known, [0.5 - spread, 0.5, 0.5 + spread])
-            yield f"median_width_{level}", median, (high - low) / 2
+        margins = t_quantile(0.5 + level / 200, degrees) * std_errors
+        yield f"coverage_{level}", *_mean((np.abs(errors) <= margins).astype(float))
+        if len(known := margins[~np.isnan(margins)]):
+            yield f"median_width_{level}", *_median(2 * known)
+
+
+def _median(values: Floats) -> tuple[float, float]:
+    # The sample median's rank has a standard deviation of half a root of the count.
+    spread = 0.5 / np.sqrt(len(values))
+    low, median, high = np.quantile(values, [0.5 - spread, 0.5, 0.5 + spread])
+    return median, (high - low) / 2

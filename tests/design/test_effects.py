@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pelcli
 from pelcli.design import columns, effects
-from tests.helpers import ROOT, changed, method, pel, save_job, warned
+from tests.helpers import ROOT, changed, method, pel, plain, save_job, warned
 
 SPEC = {
     "model": {"outcome": "y", "endogenous": "x", "controls": ["c"]},
@@ -35,7 +35,7 @@ def panel(n=3000, levels=(300, 40, 7), seed=0):
 
 
 def fit(data, **sections):
-    return pelcli.estimate(changed(SPEC, **sections), data)
+    return pelcli.estimate(plain(changed(SPEC, **sections)), data)
 
 
 def numbers(result, name="2sls"):
@@ -262,5 +262,5 @@ def test_published_studies(reference, name, file, instruments, expected):
         spec["instruments"] = instruments
     if name == "patent_examiners":
         del spec["model"]["categorical"]
-    result = pelcli.estimate(spec, reference / f"{file}.parquet")
+    result = pelcli.estimate(plain(spec), reference / f"{file}.parquet")
     assert numbers(result).iloc[0].tolist()[: len(expected)] == pytest.approx(expected, abs=1e-7)

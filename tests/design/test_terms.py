@@ -4,7 +4,7 @@ import pytest
 from linearmodels import IV2SLS
 
 import pelcli
-from tests.helpers import ROOT, changed, linear_draw, method, warned
+from tests.helpers import ROOT, changed, linear_draw, method, plain, warned
 
 
 @pytest.fixture
@@ -91,7 +91,7 @@ def test_rare_dummies_do_not_break_the_fit(drawn):
         model={"controls": ["z1", "z2", "state"], "categorical": "state"},
         instruments={"valid": ["w1", "rare_valid"]},
     )
-    result = pelcli.estimate(spec, data.drop(columns="const"))
+    result = pelcli.estimate(plain(spec), data.drop(columns="const"))
     assert result.tuning["converged"].all()
     assert warned(result, "no coefficient for state=AA, state=DE")
     assert warned(result, "Treated rare_valid as assumed")
@@ -151,7 +151,7 @@ def test_quarter_of_birth(reference):
     trusting = screened.to_dict()["spec"] | {
         "instruments": {"valid": [{"interact": ["qob", "yob"]}]}
     }
-    result = pelcli.estimate(trusting)
+    result = pelcli.estimate(plain(trusting))
     assert method(result, "2sls").loc["educ", ["estimate", "std_error"]].tolist() == pytest.approx(
         [0.0768557, 0.0151225], abs=1e-7
     )

@@ -3,7 +3,7 @@ import pytest
 from pandas.testing import assert_series_equal
 
 import pelcli
-from tests.helpers import changed, linear_draw, method, warned
+from tests.helpers import changed, linear_draw, method, plain, warned
 from tests.optimality import largest_violation, linear_moments
 
 PENALTIES = ["l1", "scad", "mcp"]
@@ -60,13 +60,14 @@ def test_a_tiny_pi_gives_el_on_the_valid_moments(small):
 
 def test_no_multiplier_penalty_and_a_large_pi_give_el_on_all_moments(small):
     spec = changed(small.spec, instruments={"uncertain": ["w2_*"]}, tuning={"pi": 10, "nu": 0})
-    penalized = pelcli.estimate(spec, small.data)
-    plain = pelcli.estimate(
-        changed(small.spec, instruments={"valid": ["w1", "w2_*"], "uncertain": []}), small.data
+    penalized = pelcli.estimate(plain(spec), small.data)
+    alone = pelcli.estimate(
+        changed(plain(small.spec), instruments={"valid": ["w1", "w2_*"], "uncertain": []}),
+        small.data,
     )
     for column in ("estimate", "std_error"):
         assert_series_equal(
-            method(penalized, "pel")[column], method(plain, "el")[column], atol=1e-7, rtol=0
+            method(penalized, "pel")[column], method(alone, "el")[column], atol=1e-7, rtol=0
         )
 
 

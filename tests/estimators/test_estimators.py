@@ -4,7 +4,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import pelcli
-from tests.helpers import changed, method
+from tests.helpers import changed, method, plain
 from tests.optimality import linear_moments
 
 
@@ -17,7 +17,7 @@ def test_ppel_without_slack_is_iv_on_the_valid_instrument(small):
 
 
 def test_pel_and_debiased_follow_the_formulas(small):
-    result = pelcli.estimate(small.spec, small.data)
+    result = pelcli.estimate(plain(small.spec), small.data)
     g, derivatives = linear_moments(result, small.data)
     moments = result.moments
     weights = 1 / (len(g) * (1 + (g - moments["xi"].to_numpy()) @ moments["multiplier"].to_numpy()))
@@ -32,7 +32,7 @@ def test_pel_and_debiased_follow_the_formulas(small):
 
 
 def test_the_validity_test_estimates_the_moment_at_the_valid_estimate(small):
-    result = pelcli.estimate(small.spec, small.data + 2)
+    result = pelcli.estimate(plain(small.spec), small.data + 2)
     g, derivatives = linear_moments(result, small.data + 2)
     d = derivatives.mean(axis=0)
     projected = g[:, 4:] - g[:, :4] @ (d[4:] @ np.linalg.inv(d[:4])).T
@@ -44,7 +44,7 @@ def test_the_validity_test_estimates_the_moment_at_the_valid_estimate(small):
 
 def test_intervals_at_any_levels(small):
     rows = pelcli.estimate(
-        changed(small.spec, inference={"levels": [0.8, 0.999]}), small.data
+        plain(changed(small.spec, inference={"levels": [0.8, 0.999]})), small.data
     ).estimates
     lower, upper = stats.norm.interval(rows["level"], rows["estimate"], rows["std_error"])
     assert set(rows["level"]) == {0.8, 0.999}
@@ -65,7 +65,7 @@ def test_two_endogenous_regressors(small, intercept):
         model={"endogenous": ["x", "x2"], "intercept": intercept},
         instruments={"valid": ["w1", "w2_1", "w2_2"], "uncertain": ["w2_[3-8]", "w3_[23]"]},
     )
-    result = pelcli.estimate(spec, data)
+    result = pelcli.estimate(plain(spec), data)
     exogenous = data[["z1", "z2"] + ["const"] * intercept]
     theirs = IV2SLS(data["y"], exogenous, data[["x", "x2"]], data[["w1", "w2_1", "w2_2"]]).fit()
     ours = method(result, "2sls").loc[theirs.params.index]

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pelcli
-from tests.helpers import changed, linear_draw, method, warned
+from tests.helpers import changed, linear_draw, method, plain, warned
 
 
 def refit_by_definition(result, data, endogenous, groups=None):
@@ -46,8 +46,9 @@ def test_the_refit_follows_its_definition(instruments, endogenous):
         drawn.spec,
         model={"endogenous": endogenous},
         instruments={"valid": ["w1", "w2_1"], "uncertain": ["w2_*", "w3_[23]"]},
+        tuning={"rule": 1},  # It gives the refit however weak the instruments are.
     )
-    result = pelcli.estimate(spec, data)
+    result = pelcli.estimate(plain(spec), data)
     ours = method(result, "refit")
     np.testing.assert_allclose(
         ours[["estimate", "std_error"]], refit_by_definition(result, data, endogenous), rtol=1e-7

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.emplike.descriptive import DescStatMV, DescStatUV
 
 import pelcli
-from tests.helpers import changed, linear_draw, method, warned
+from tests.helpers import changed, linear_draw, method, plain, warned
 
 
 def sets(region, name):
@@ -28,7 +28,7 @@ def means():
 
 def test_the_el_interval_of_a_mean_agrees_with_statsmodels(means):
     spec, data = means
-    result = pelcli.estimate(spec | {"inference": {"el_ratio": True, "targets": "a"}}, data)
+    result = pelcli.estimate(plain(spec | {"inference": {"el_ratio": True, "targets": "a"}}), data)
     (piece,) = sets(result.to_dict()["regions"][0], "el_ratio")["pieces"]
     assert piece == pytest.approx(DescStatUV(data["a"].to_numpy()).ci_mean(), abs=1e-5)
 
@@ -36,7 +36,7 @@ def test_the_el_interval_of_a_mean_agrees_with_statsmodels(means):
 def test_joint_tests_and_boundaries_of_two_means(means):
     spec, data = means
     inference = {"joint": [["a", "b"]], "hypothesis": {"a": 1, "b": 2}}
-    (region,) = pelcli.estimate(spec | {"inference": inference}, data).to_dict()["regions"]
+    (region,) = pelcli.estimate(plain(spec | {"inference": inference}), data).to_dict()["regions"]
     theirs, covariance = DescStatMV(data.to_numpy()), data.cov(ddof=0).to_numpy() / 80
     np.testing.assert_allclose(region["covariance"], covariance)
     gap = data.mean().to_numpy() - [1, 2]
@@ -74,8 +74,13 @@ def test_a_set_in_pieces(small):
 
 
 def test_ppel_for_xi_without_slack_is_the_closed_form_test_with_its_degrees_of_freedom(small):
-    inference = {"targets": ["xi[w3_*]"], "zeta": 0, "joint": [["x", "xi[w3_1]"]]}
-    result = pelcli.estimate(changed(small.spec, inference=inference), 10 * small.data + 1)
+    inference = {
+        "targets": ["xi[w3_*]"],
+        "zeta": 0,
+        "projection": "paper",
+        "joint": [["x", "xi[w3_1]"]],
+    }
+    result = pelcli.estimate(plain(changed(small.spec, inference=inference)), 10 * small.data + 1)
     tested, ppel = result.moments.tail(3), method(result, "ppel")
     assert ppel.index.tolist() == ["xi[w3_1]", "xi[w3_2]", "xi[w3_3]"]
     np.testing.assert_allclose(

@@ -20,7 +20,7 @@ DATA = DRAWN.data.assign(weight=np.random.default_rng(0).uniform(1, 9, 400)).sam
     frac=1, random_state=0
 )
 SPEC = changed(DRAWN.spec, instruments={"valid": VALID, "uncertain": ["w2_[3-8]", "w3_*"]}) | {
-    "inference": {}
+    "inference": {"small_sample": False}
 }
 EXOGENOUS = DATA[["z1", "z2"]].assign(const=1.0)
 KINDS = {
@@ -142,7 +142,7 @@ def test_few_clusters():
         fit(DATA.assign(cluster=DATA["cluster"] % 30), cluster="cluster"), "only 30 clusters"
     )
     with pytest.raises(pelcli.DataError, match="Too few clusters"):
-        fit(DATA.assign(cluster=DATA["cluster"] % 4), cluster="cluster")
+        fit(DATA.assign(cluster=DATA["cluster"] % 2), cluster="cluster")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from pelcli.pipeline import open_job, prepare
 from pelcli.spec.designs import PanelDesign
 from pelcli.spec.expressions import FUNCTIONS
 from pelcli.studies.designs import draw
-from tests.helpers import ROOT, changed, linear_draw, method, warned
+from tests.helpers import ROOT, changed, linear_draw, method, plain, warned
 from tests.optimality import largest_violation
 
 EULER = pd.read_csv(ROOT / "sample_data" / "euler.csv")
@@ -146,7 +146,7 @@ def test_additive_poisson_without_instruments_is_poisson_regression():
             "controls": ["x", "z1"],
         }
     }
-    ours = method(pelcli.estimate(spec, COUNTS), "el")
+    ours = method(pelcli.estimate(plain(spec), COUNTS), "el")
     regressors = COUNTS[["x", "z1"]].assign(const=1.0)
     theirs = sm.GLM(COUNTS["visits"], regressors, sm.families.Poisson()).fit(
         cov_type="HC0", tol=1e-12
@@ -214,5 +214,7 @@ def test_an_infeasible_projection_raises_its_slack_and_says_so(small):
     # z1's coefficient is kept, but only an uncertain moment tells it from the others.
     parameters = {"b": 0, "c": {"penalized": True}, "a": 0}
     spec = typed("y - b*x - c*z1 - 0.5*z2 - a", parameters, valid=["w1"], uncertain=["z1", "w2_*"])
-    result = pelcli.estimate(spec | {"inference": {"targets": "c"}}, small.data)
+    result = pelcli.estimate(
+        spec | {"inference": {"targets": "c", "projection": "paper"}}, small.data
+    )
     assert warned(result, "its slack was raised")

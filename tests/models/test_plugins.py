@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pelcli
-from tests.helpers import changed, linear_draw, method, pel, save_job
+from tests.helpers import changed, linear_draw, method, pel, plain, save_job
 
 PLUGIN = """
 import numpy as np
@@ -43,8 +43,8 @@ def test_a_linear_plugin_gives_the_linear_estimate(tmp_path, jacobian, instrumen
     data = (drawn.data + 2).assign(unused="text")
     data.loc[3, "w2_2"] = np.nan
     linear, own = (
-        pelcli.estimate(drawn.spec, data),
-        pelcli.estimate(plugin_spec(tmp_path, jacobian), data),
+        pelcli.estimate(plain(drawn.spec), data),
+        pelcli.estimate(plain(plugin_spec(tmp_path, jacobian)), data),
     )
     assert own.to_dict()["n_dropped"] == 1
     columns = ["estimate", "std_error"]
@@ -124,4 +124,8 @@ def test_penalized_parameters_in_a_plugin(tmp_path):
         model={"parameters": {"z1": {"penalized": True}, "z2": {"penalized": True}}},
         moments={"valid": ["const", "w1"], "assumed": ["z1", "z2"]},
     )
-    assert pelcli.estimate(spec, data).to_dict()["penalized"] == {"kept": ["z1"], "zero": ["z2"]}
+    assert pelcli.estimate(spec, data).to_dict()["penalized"] == {
+        "kept": ["z1"],
+        "zero": ["z2"],
+        "predicting": [],
+    }

@@ -113,7 +113,7 @@ def test_a_killed_study_resumes_and_refuses_another_spec(tmp_path, unbroken):
 
 
 def test_a_failed_draw_counts_as_not_covering():
-    fitted = {"fp": 0.1, "fn": None, "errors": [["ppel", "x", 0.1, 1.0]]}
+    fitted = {"fp": 0.1, "fn": None, "errors": [["ppel", "x", 0.1, 1.0, 1e15]]}
     rows = {row["statistic"]: row for row in summarize([fitted] * 3 + [{"failure": "no fit"}])}
     assert (rows["coverage_95"]["value"], rows["coverage_95"]["n_failed"]) == (0.75, 1)
     assert rows["rmse"]["value"] == pytest.approx(0.1)
@@ -122,7 +122,7 @@ def test_a_failed_draw_counts_as_not_covering():
 def test_monte_carlo_errors_match_normal_theory():
     rng = np.random.default_rng(0)
     outcomes = [
-        {"errors": [["ppel", "x", error, 5 + noise]]}
+        {"errors": [["ppel", "x", error, 5 + noise, 1e15]]}
         for error, noise in rng.standard_normal((20_000, 2))
     ]
     errors = {row["statistic"]: row["mc_error"] * 20_000**0.5 for row in summarize(outcomes)}

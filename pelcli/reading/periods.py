@@ -1,0 +1,79 @@
+"""Reading a column as time: each row's period, counted from the first."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pelcli.arrays import Floats, Indices
+
+# As Stata, pandas and spreadsheets write them: 2001q3, 2001-Q3, 2001m7, 2001h1, 2001w30.
+_PERIOD = re.compile(r"(\d{4})[-_ ]?([qmhw])0?(\d{1,2})", re.IGNORECASE)
+_IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")
+_STATA_EPOCH = np.datetime64("1960-01-01")
+
+
+def period_numbers(levels: list[str]) -> Indices:
+    """Number distinct times so that neighbouring periods differ by one, or raise ValueError.
+
+    The step is the largest that divides every gap: five for censuses five years apart.
+    """
+    if all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels):
+        counts = _from_numbers(np.array(levels, dtype=float))
+    elif all(map(_ISO_DATE.fullmatch, levels)):
+        counts = _from_dates(pd.to_datetime(levels, format="ISO8601", utc=True).tz_localize(None))
+    else:
+        parts = [_PERIOD.fullmatch(level) for level in levels]
+        kinds = {part[2].lower() for part in parts if part}
+        if not all(parts) or len(kinds) > 1:
+            odd = [level for level, part in zip(levels, parts, strict=True) if not part]
+            words = [level for level in odd if not re.fullmatch(r"[-.\d]+", level)]
+            raise ValueError(
+                f"'{(words or odd or levels)[0]}' is not a time, or not like the others"
+            )
+        step = _IN_A_YEAR[kinds.pop()]
+        counts = np.array([int(part[1]) * step + int(part[3]) for part in parts if part])
+    counts = counts - counts.min()
+    return counts // max(np.gcd.reduce(counts), 1)
+
+
+def _from_numbers(values: Floats) -> Indices:
+    if (values != np.round(values)).any():
+        # Quarters and months as fractions of a year, the way R keeps them.
+        if np.abs(12 * values - np.round(12 * values)).max() > 0.06:
+            raise ValueError(f"{values[values != np.round(values)][0]:g} is not a whole period")
+        return np.round(12 * values).astype(np.intp)
+    counts = values.astype(np.intp)
+    years, parts = np.divmod(counts, 100)
+    if 1800 <= years.min() <= years.max() <= 2200 and 1 <= parts.min() <= parts.max() <= 12:
+        raise ValueError(
+            f"{counts[0]} looks like a year and a month run together, in which December and "
+            f"January are not neighbours"
+        )
+    # Stata keeps dates as days since 1960, and months and years differ in length.
+    gaps = np.diff(np.unique(counts))
+    if (
+        len(gaps)
+        and gaps.min() >= 28
+        and np.gcd.reduce(gaps) < gaps.min()
+        and np.abs(counts).max() < 1e5
+    ):
+        return _from_dates(pd.DatetimeIndex(_STATA_EPOCH + counts), otherwise=counts)
+    return counts
+
+
+def _from_dates(dates: pd.DatetimeIndex, otherwise: Indices | None = None) -> Indices:
+    """Count months if each date marks its month in the same way, and otherwise days or seconds."""
+    months = (12 * dates.year + dates.month).to_numpy().astype(np.intp)
+    marks_month = dates.day.nunique() == 1 or dates.day.min() >= 25 or dates.day.max() <= 4
+    if marks_month and len(set(months)) == len(months):
+        return months
+    if otherwise is not None:
+        return otherwise
+    if (dates != dates.normalize()).any():
+        return dates.to_numpy().astype("datetime64[s]").astype(np.intp)
+    days = dates.to_numpy().astype("datetime64[D]")
+    # On working days alone, Monday follows Friday.
+    weekdays = dates.dayofweek.max() < 5 and dates.dayofweek.nunique() == 5
+    return np.busday_count(days.min(), days) if weekdays else days.astype(np.intp)

@@ -1,0 +1,267 @@
+"""Designs shaped like applied work. docs/studies.md says what is hard in each.
+
+In all of them y = 0.5 x + 0.5 c_1 + 1 + error. The trusted instruments are w1_*, the valid
+uncertain ones w2_*, and the invalid ones w3_*.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pelcli.arrays import Floats, Indices
+from pelcli.spec.designs import AppliedDesign
+from pelcli.studies.designs import Draw, numbered
+
+_SLOPE = 0.5
+
+
+@dataclass
+class _Study:
+    """Columns are rows of arrays. `herd` has its invalid instruments last."""
+
+    x: Floats
+    error: Floats
+    trusted: Floats
+    herd: Floats
+    controls: Floats
+    columns: dict[str, Any] = field(default_factory=dict)
+    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
+    truth: dict[str, float] = field(default_factory=dict)
+    outcome: Floats | None = None
+    targets: tuple[str, ...] = ("x", "c_1", "const")
+
+
+class _Drawer:
+    """Standard normal columns, which `grouped` and `persistent` make dependent across rows."""
+
+    def __init__(self, design: AppliedDesign, rng: np.random.Generator):
+        self.design, self.rng = design, rng
+        self.normals: Callable[[int], Floats] = lambda count: rng.standard_normal((count, design.n))
+
+    def grouped(self, *groupings: Indices) -> None:
+        """Give each grouping, and each row by itself, an equal part of every column's variance."""
+        own, parts = self.normals, len(groupings) + 1
+
+        def normals(count: int) -> Floats:
+            shared = (
+                self.rng.standard_normal((count, each.max() + 1))[:, each] for each in groupings
+            )
+            return (own(count) + sum(shared)) / np.sqrt(parts)
+
+        self.normals = normals
+
+    def persistent(self, correlation: float) -> None:
+        from scipy.signal import lfilter
+
+        own, innovation = self.normals, np.sqrt(1 - correlation**2)
+        self.normals = lambda count: lfilter(
+            [innovation], [1, -correlation], own(count), zi=correlation * own(count)[:, :1]
+        )[0]
+
+    def basic(
+        self,
+        trusted: tuple[int, float] = (1, 0.6),
+        strength: float = 0.15,
+        endogeneity: float = 0.6,
+        n_controls: int = 1,
+        direct: bool = False,
+    ) -> _Study:
+        """Draw independent instruments. Invalid ones act on y if `direct`, or share its error."""
+        design = self.design
+        (error, noise), instruments = self.normals(2), self.normals(trusted[0])
+        herd, controls = self.normals(design.instruments), self.normals(n_controls)
+        x = trusted[1] * instruments.sum(axis=0) + strength * herd.sum(axis=0)
+        x += endogeneity * error + np.sqrt(1 - endogeneity**2) * noise
+        invalid = herd[design.instruments - design.invalid :]
+        if direct:
+            error = error + design.violation * invalid.sum(axis=0)
+        else:
+            invalid += design.violation * error
+        return _Study(x + 0.3 * controls[0], error, instruments, herd, controls)
+
+
+def _several_valid(draw: _Drawer) -> _Study:
+    return draw.basic((10, 0.15), 0.15, 0.7, direct=True)
+
+
+def _common_factor(draw: _Drawer) -> _Study:
+    study, (factor, noise) = draw.basic((1, 0.5), 0.0), draw.normals(2)
+    study.herd += factor
+    study.x = factor + 0.5 * (study.trusted[0] + study.error + noise)
+    return study
+
+
+def _clustered(draw: _Drawer, clusters: Indices, **settings: Any) -> _Study:
+    draw.grouped(clusters)
+    study = draw.basic(**settings)
+    study.columns["cluster"], study.sections["inference"] = clusters, {"cluster": "cluster"}
+    return study
+
+
+def _shift_share(draw: _Drawer) -> _Study:
+    clusters = np.arange(draw.design.n) // 12
+    study = _clustered(draw, clusters, strength=0.0, n_controls=15)
+    study.x = 0.6 * (study.trusted[0] + study.error + draw.normals(1)[0])
+    study.columns["weight"] = draw.rng.lognormal(size=clusters.max() + 1)[clusters]
+    study.sections["inference"]["weights"] = "weight"
+    return study
+
+
+def _crowded(draw: _Drawer) -> _Study:
+    return draw.basic((1, 0.7), 0.0, n_controls=72 * draw.design.n // 183)
+
+
+def _pairs(draw: _Drawer) -> _Study:
+    study, pair = draw.basic((1, 1.0), 0.3), np.arange(draw.design.n) // 2
+    effects = draw.rng.standard_normal(pair.max() + 1)
+    study.x, study.error = study.x + effects[pair], study.error + effects[pair]
+    study.columns["pair"], study.sections["model"] = pair, {"absorb": ["pair"]}
+    study.targets = ("x", "c_1")
+    return study
+
+
+def _same_direction(draw: _Drawer) -> _Study:
+    return draw.basic((1, 0.3), 0.2, 0.7, direct=True)
+
+
+def _relevant_invalid(draw: _Drawer) -> _Study:
+    study = draw.basic((2, 0.5), 0.1, direct=True)
+    study.x += 0.3 * study.herd[draw.design.instruments - draw.design.invalid :].sum(axis=0)
+    return study
+
+
+def _heavy_tails(draw: _Drawer) -> _Study:
+    draw.normals = lambda count: draw.rng.standard_t(4, (count, draw.design.n)) / np.sqrt(2)
+    return draw.basic((2, 0.6))
+
+
+def _unequal_clusters(draw: _Drawer) -> _Study:
+    shares = 1 / np.arange(2, 62)
+    ends = np.cumsum(shares) / shares.sum() * draw.design.n
+    return _clustered(
+        draw, np.searchsorted(ends, np.arange(draw.design.n), "right"), trusted=(1, 1.0)
+    )
+
+
+def _few_clusters(draw: _Drawer) -> _Study:
+    return _clustered(draw, np.arange(draw.design.n) % 30, trusted=(5, 0.5))
+
+
+def _two_way(draw: _Drawer) -> _Study:
+    firm, year = np.divmod(np.arange(draw.design.n), 30)
+    draw.grouped(firm, year)
+    study = draw.basic((1, 0.8))
+    study.columns |= {"firm": firm, "year": year}
+    study.sections["inference"] = {"cluster": ["firm", "year"]}
+    return study
+
+
+def _weighted(draw: _Drawer) -> _Study:
+    study = draw.basic((1, 0.8))
+    study.columns["weight"] = draw.rng.lognormal(size=draw.design.n)
+    study.sections["inference"] = {"weights": "weight"}
+    return study
+
+
+def _serial(draw: _Drawer) -> _Study:
+    draw.persistent(0.7)
+    study = draw.basic((1, 0.8))
+    study.columns["t"] = np.arange(draw.design.n)
+    study.sections |= {"data": {"time": "t"}, "inference": {"covariance": "hac"}}
+    return study
+
+
+def _two_regressors(draw: _Drawer) -> _Study:
+    study = draw.basic((3, 0.3))
+    valid = study.herd[: draw.design.instruments - draw.design.invalid]
+    second = 0.6 * (study.trusted[0] - study.trusted[1]) + 0.2 * valid[::2].sum(axis=0)
+    second += 0.5 * study.error + draw.normals(1)[0]
+    study.columns["x2"], study.error = second, study.error - second
+    study.sections["model"], study.truth = {"endogenous": ["x", "x2"]}, {"x2": -1.0}
+    study.targets = ("x", "x2", "c_1", "const")
+    return study
+
+
+def _counts(draw: _Drawer) -> _Study:
+    study = draw.basic((2, 0.5), 0.1)
+    # The omitted factor exp(error / 2 - 1/8) has a mean of one.
+    index = 1 + _SLOPE * (study.x + study.controls[0] + study.error) - 1 / 8
+    study.outcome, study.sections["model"] = (
+        draw.rng.poisson(np.exp(index)) * 1.0,
+        {"kind": "poisson_iv"},
+    )
+    return study
+
+
+def _hidden_control(draw: _Drawer) -> _Study:
+    study, further = draw.basic((1, 1.0)), draw.normals(100)
+    shared = further[:8].sum(axis=0)
+    study.trusted, study.x = study.trusted + 0.6 * shared, study.x + 0.6 * shared
+    study.error = study.error + 0.12 * shared + further[50]
+    study.columns |= dict(zip(numbered("p", len(further)), further, strict=True))
+    study.sections["model"] = {"penalized_controls": ["p_*"]}
+    return study
+
+
+def _many_valid(draw: _Drawer) -> _Study:
+    return _clustered(draw, np.arange(draw.design.n) // 5, trusted=(90, 0.15))
+
+
+_DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
+    each.__name__[1:]: each
+    for each in (
+        _several_valid,
+        _common_factor,
+        _shift_share,
+        _crowded,
+        _pairs,
+        _same_direction,
+        _relevant_invalid,
+        _heavy_tails,
+        _unequal_clusters,
+        _few_clusters,
+        _two_way,
+        _weighted,
+        _serial,
+        _two_regressors,
+        _counts,
+        _hidden_control,
+        _many_valid,
+    )
+}
+
+
+def draw_applied(design: AppliedDesign, rng: np.random.Generator) -> Draw:
+    study, n_valid = (
+        _DESIGNS[design.kind](_Drawer(design, rng)),
+        design.instruments - design.invalid,
+    )
+    groups = {
+        "w1": study.trusted,
+        "w2": study.herd[:n_valid],
+        "w3": study.herd[n_valid:],
+        "c": study.controls,
+    }
+    names = {prefix: numbered(prefix, len(group)) for prefix, group in groups.items()}
+    linear = 1 + _SLOPE * (study.x + study.controls[0]) + study.error
+    data = pd.DataFrame(
+        np.vstack(
+            [linear if study.outcome is None else study.outcome, study.x, *groups.values()]
+        ).T,
+        columns=["y", "x", *(name for each in names.values() for name in each)],
+    )
+    listed = {prefix: [f"{prefix}_*"] * bool(each) for prefix, each in names.items()}
+    spec: dict[str, dict[str, Any]] = {
+        "model": {"outcome": "y", "endogenous": ["x"], "controls": listed["c"]},
+        "instruments": {"valid": listed["w1"], "uncertain": listed["w2"] + listed["w3"]},
+    }
+    return Draw(
+        pd.concat([data, pd.DataFrame(study.columns)], axis=1),
+        spec | {name: spec.get(name, {}) | keys for name, keys in study.sections.items()},
+        truth={"x": _SLOPE, "c_1": _SLOPE, "const": 1.0} | study.truth,
+        targets=list(study.targets),
+        invalid=names["w3"] * bool(design.violation),
+    )
