@@ -23,9 +23,9 @@ from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
 from pelcli.estimators.el import valid_el
-from pelcli.estimators.estimation import Estimation
 from pelcli.models.protocol import DenseArray
-from pelcli.pipeline import fit_path, open_job, prepare
+from pelcli.pipeline import fit as fit_model
+from pelcli.pipeline import open_job, prepare
 from pelcli.spec.designs import LinearDesign
 from pelcli.studies.designs import Draw, draw
 from pelcli.threads import single_blas_thread
@@ -81,7 +81,7 @@ def plain_el() -> Lines:
         job = open_job(spec, drawn.data)
         setup, targets = prepare(job)
         with single_blas_thread():
-            valid_el(Estimation(job.spec, setup, fit_path(job.spec, setup), targets))
+            valid_el(fit_model(job.spec, setup, targets))
 
     yield _race("gel, EL and its standard errors", seconds(el_alone, 51), theirs)
     yield _race("gel, with all else that pel gives", seconds(fit, 51), theirs)

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
+from pelcli.diagnostics.each_family import screen_families
 from pelcli.engine.problem import Penalties
-from pelcli.engine.tuning import TuningPath, tune
+from pelcli.engine.tuning import default_pilot, pilot_path, tune
 from pelcli.errors import SpecError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.targets import Targets, resolve_targets
@@ -64,15 +65,6 @@ def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[st
         return Job(spec, loaded.origin, Table(raw, spec.data))
 
 
-def fit_path(spec: Spec, setup: Setup) -> TuningPath:
-    penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
-    pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
-    tuned = tune(setup.model, penalties, pis, nus, first_rule=spec.tuning.rule == 1)
-    # A Jacobian can be right at the start, often zero, and wrong where it counts.
-    setup.jacobian_error(tuned.point.theta)
-    return tuned
-
-
 def prepare(job: Job) -> tuple[Setup, Targets]:
     """Do all that can fail before the fit: build the model, and find the targets in it."""
     with job.origin.locating_errors(), single_blas_thread():
@@ -80,10 +72,26 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
         return setup, resolve_targets(job.spec.inference, setup)
 
 
+def fit(spec: Spec, setup: Setup, targets: Targets) -> Estimation:
+    """Fit the trusted moments, reject the families that they refute, and tune PEL on the rest."""
+    penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
+    pilot = default_pilot(setup.model, penalties)
+    families: list[dict[str, Any]] = []
+    if any(family.declared for family in setup.families):
+        families, released = screen_families(
+            Estimation(spec, setup, pilot_path(setup.model, pilot), targets)
+        )
+        setup = replace(setup, model=replace(setup.model, released=released))
+    pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
+    path = tune(setup.model, penalties, pilot, pis, nus, first_rule=spec.tuning.rule == 1)
+    # A Jacobian can be right at the start, often zero, and wrong where it counts.
+    setup.jacobian_error(path.point.theta)
+    return Estimation(spec, setup, path, targets, families)
+
+
 def run(job: Job, intervals: bool) -> Result:
-    """Build the model, fit the path, infer, and gather the result."""
+    """Build the model, fit it, infer, and gather the result."""
     setup, targets = prepare(job)
     with single_blas_thread():
-        path = fit_path(job.spec, setup)
-        analysis = analyze(Estimation(job.spec, setup, path, targets), intervals)
+        analysis = analyze(fit(job.spec, setup, targets), intervals)
     return assemble(analysis, job.inputs)

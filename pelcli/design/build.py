@@ -10,6 +10,7 @@ from pelcli.arrays import Indices
 from pelcli.design.collinearity import screen_controls, screen_instruments
 from pelcli.design.columns import Design, fill_design, require_distinct_names
 from pelcli.design.controls import project, reason_to_project, with_slopes
+from pelcli.design.direct import require_room, with_direct_effects
 from pelcli.design.matrix import crossed
 from pelcli.design.rare import absorb_local_controls, controls_in, local_directions
 from pelcli.design.sample import Sample, cell_codes
@@ -39,6 +40,7 @@ def linear_design(
     absorbed: Sequence[Term],
     projecting: bool | Literal["auto"],
     first_rule: bool,
+    direct: bool = False,
 ) -> tuple[Design, list[str]]:
     """Return the design, and the controls whose coefficients cannot be reported."""
     columns = _columns(sample, terms, intercept and not absorbed, absorbed)
@@ -56,6 +58,10 @@ def linear_design(
     if not projecting:
         controls, others = [], columns
     factors = [cell_codes(sample.table, term.factors) for term in absorbed]
+    if direct:
+        require_room(columns, sum(codes.max() + 1 for codes in factors), sample)
+        controls = controls + [column for column in others if column.term.use == Use.UNCERTAIN]
+        others = [column for column in others if column.term.use != Use.UNCERTAIN]
     if controls or factors:
         projection, projected, more = project(controls, factors, sample)
         records, flat = _describe(absorbed, factors, others, sample)
@@ -74,7 +80,11 @@ def linear_design(
     modelled = [design.columns[at] for at in (*design.regressors, *design.where(Use.OUTCOME))]
     projected = with_slopes(design.controls, modelled, sample, bool(design.projection.effects))
     (unit,) = design.spread[design.where(Use.OUTCOME)]
-    return replace(design, controls=replace(projected, residual_unit=unit)), projected.lost
+    projected = replace(projected, residual_unit=unit)
+    design = (
+        with_direct_effects(design, projected) if direct else replace(design, controls=projected)
+    )
+    return design, projected.lost
 
 
 def _columns(

@@ -34,7 +34,9 @@ class Design:
 
     Under a `projection`, the user's column is its residual, and the centre is zero. `controls`
     are those that it took out, and `absorbed` describes its fixed effects. `support` counts the
-    observations in which each valid instrument leaves its usual value.
+    observations in which each valid instrument leaves its usual value. With direct effects,
+    `direct_slopes` (herd, p + 1) are the herd's coefficients for each regressor and for the
+    outcome, in the user's units.
     """
 
     columns: list[Column]
@@ -46,6 +48,7 @@ class Design:
     sampling: Sampling
     projection: Projection | None = None
     controls: ProjectedControls | None = None
+    direct_slopes: Floats | None = None
     absorbed: Sequence[Mapping[str, Any]] = ()
     notes: tuple[str, ...] = ()
 
@@ -83,9 +86,11 @@ class Design:
     def names_at(self, positions: Indices) -> list[str]:
         return [self.columns[position].name for position in positions]
 
-    def system(self, parameters: Indices) -> LinearSystem:
+    def system(self, parameters: Indices, further_controls: Indices | None = None) -> LinearSystem:
         """Return the regression on these entries of θ, which hold every endogenous one."""
         columns, endogenous = self.regressors[parameters], self.where(Use.ENDOGENOUS)
+        if further_controls is not None:
+            columns = np.append(columns, further_controls)
         return LinearSystem.of(
             self.values.block(np.append(endogenous, self.where(Use.OUTCOME))),
             self.values.block(columns[len(endogenous) :]),

@@ -70,6 +70,18 @@ class ProjectedControls:
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
+    def only(self, chosen: Indices) -> "ProjectedControls":
+        columns = [self.columns[position] for position in chosen]
+        names = {column.name for column in columns}
+        return replace(
+            self,
+            columns=columns,
+            readout=self.readout.take(chosen),
+            on_constant=self.on_constant[chosen],
+            lost=[name for name in self.lost if name in names],
+            slopes=self.slopes[chosen],
+        )
+
     def coefficients(self, user_theta: Floats) -> Floats:
         return self.slopes @ np.append(-user_theta, 1.0)
 
@@ -173,13 +185,10 @@ def _project(
 
     position = {column.name: at for at, column in enumerate(reported)}
     order = np.array([position[each.name] for each in controls if each.name in position], np.intp)
+    unseen = [column.name for column, each in zip(reported, lost, strict=True) if each]
     found = ProjectedControls(
-        [reported[at] for at in order],
-        readout.take(order),
-        on_constant[order],
-        [reported[at].name for at in order[lost[order]]],
-        slopes=np.zeros((len(order), 0)),
-    )
+        reported, readout, on_constant, unseen, np.zeros((len(reported), 0))
+    ).only(order)
     dropped = [column.name for column in controls if column.name not in position]
     return projection, found, _notes(dropped, found.lost, bool(effects and not demeaned), sampling)
 

@@ -25,6 +25,8 @@ WHOLLY = 1 - 1e-9
 _MOST_NUMBERS = 2_000_000
 _MOST_WORK = 2e9
 _SMALL_CLUSTER = 24
+# In very unequal clusters, none of the way covers 0.92, and all of it 0.98.
+_TOWARDS_CORRELATED = 1 / 3
 # Degrees of freedom are exact up to this many rows, and this many operations.
 _EXACT_ROWS, _EXACT_WORK = 50_000, 5e8
 # One observation carries an estimate with this share of its weight, or with this share unseen.
@@ -161,12 +163,15 @@ class Leverage:
         work = count * n_rows * (len(self.basis) + 2) ** 2
         return self.diffuse is None and n_rows <= _EXACT_ROWS and work <= _EXACT_WORK
 
-    def degrees(self, instruments: Floats) -> Floats:
+    def degrees(self, instruments: Floats, residual: Floats | None = None) -> Floats:
         """Return each (m, n) instrument's degrees of freedom; 0 if one observation carries it.
 
         With u = the adjusted instrument, and U (n, G) its part in each observation, they are
         tr(M)² / tr(M²) for M = U'(I - H)U. Approximated, M's off-diagonal is taken to be what it
         would be if the observations were alike.
+
+        That takes the errors as independent. Given the `residual`, they move part of the way to
+        what its correlation within clusters would leave (Imbens and Kolesár 2016).
         """
         scaled = instruments * self.root_weights
         stretched = self.adjusted(instruments) * self.root_weights
@@ -178,9 +183,19 @@ class Leverage:
             )
         else:
             found = total**2 / np.maximum(np.einsum("ij,ij->i", plain, sizes), 1e-300)
+        if residual is not None and (correlation := self._correlation(residual)) > 0:
+            mixed = (1 - correlation) * plain + correlation * self._totals(scaled) ** 2
+            found *= np.minimum(_evenness(mixed) / _evenness(plain), 1.0) ** _TOWARDS_CORRELATED
         carried = plain.max(axis=1) > _CARRYING * total
         carried |= self.unseen_share(DenseMatrix(instruments)) > _UNSEEN
         return np.where(carried, 0.0, np.clip(found, 1.0, max(plain.shape[1] - 1, 1)))
+
+    def _correlation(self, residual: Floats) -> float:
+        if self.groups is None:
+            return 0.0
+        sizes, squares = np.bincount(self.groups), residual @ residual
+        products = (self._totals(residual) ** 2).sum() - squares
+        return min(float(products / max(sizes @ (sizes - 1), 1) * len(residual) / squares), 1.0)
 
     def _exact_degrees(self, stretched: Floats, sizes: Floats) -> float:
         fitted = self._totals(self.basis * stretched)
@@ -236,6 +251,11 @@ class Leverage:
                 return np.zeros(len(columns))
             unseen = columns.summed(directions[whole], self.root_weights).squares()
         return unseen / np.maximum(columns.squares(weights), 1e-300)
+
+
+def _evenness(shares: Floats) -> Floats:
+    """Return the number of equal shares that would be as concentrated as each row of these."""
+    return np.maximum(shares.sum(axis=1) ** 2, 1e-300) / np.maximum((shares**2).sum(axis=1), 1e-300)
 
 
 def _inverse_root(leverage: Floats) -> Floats:

@@ -45,7 +45,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def squares(self, weights: Floats | None = None) -> Floats:
-        """Return Σ weights_i z_ij² for each column j."""
+        """Return Σ weights_i z_ij² for each column j. Weights (n, k) give k sums for each."""
 
     @abstractmethod
     def quadratic(self, inner: Floats) -> Floats:
@@ -115,7 +115,7 @@ class DenseMatrix(Matrix):
     def squares(self, weights: Floats | None = None) -> Floats:
         if weights is None:
             return np.einsum("ij,ij->i", self.array, self.array)
-        total = np.zeros(len(self))
+        total = np.zeros((len(self), *weights.shape[1:]))
         for rows in blocks(len(weights), len(self)):
             total += self.array[:, rows] ** 2 @ weights[rows]
         return total
@@ -202,6 +202,8 @@ class FactoredMatrix(Matrix):
 
     def squares(self, weights: Floats | None = None) -> Floats:
         weights = self._ones if weights is None else weights
+        if weights.ndim > 1:
+            return np.array([self.squares(each) for each in weights.T]).T
         half = (self._dense_half(weights) * self.loadings).sum(axis=1)
         for left, right, share in self._pairs(weights):
             half += share * np.asarray((left * right).sum(axis=1))

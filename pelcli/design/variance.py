@@ -37,13 +37,15 @@ class Grouping:
 class Variance:
     """A residual of None stands for ones. A `centre` is the score's sum, if that is not zero.
 
-    Every variance is multiplied by `inflation`, and has at most `most_degrees` of freedom.
+    Every variance is multiplied by `inflation`, and has at most `most_degrees` of freedom. With a
+    `typical_residual`, those allow for the errors' correlation within clusters.
     """
 
     sampling: Sampling
     groupings: Sequence[Grouping]
     inflation: float = 1.0
     most_degrees: float = np.inf
+    typical_residual: Floats | None = None
 
     @classmethod
     def plain(cls, sampling: Sampling) -> "Variance":
@@ -201,6 +203,20 @@ class Variance:
                 parts.append(totals[0] @ totals[-1].T)
         return self._signed(parts)
 
+    def forms(self, columns: Matrix, first: Floats, second: Floats) -> Floats:
+        """Return the diagonals of `between` as (3, r): first with first, with second, and so on."""
+        parts = []
+        for way, grouping in enumerate(self.groupings):
+            one, other = self.weighted(first, way), self.weighted(second, way)
+            if grouping.sums is None:
+                parts.append(columns.squares(np.array([one**2, one * other, other**2]).T).T)
+                continue
+            ones, both, others = (
+                columns.summed(grouping.sums, each).squares() for each in (one, one + other, other)
+            )
+            parts.append(np.array([ones, (both - ones - others) / 2, others]))
+        return self._signed(parts)
+
     def _signed(self, parts: Sequence[Floats]) -> Floats:
         signs = (each.sign * self.inflation for each in self.groupings)
         return np.sum([sign * part for sign, part in zip(signs, parts, strict=True)], axis=0)
@@ -211,7 +227,7 @@ class Variance:
 
     def degrees(self, instruments: Floats) -> Floats:
         """Return each instrument's degrees of freedom; 0 if one observation carries it."""
-        found = [each.degrees(instruments) for each in self._leverages]
+        found = [each.degrees(instruments, self.typical_residual) for each in self._leverages]
         return np.min([np.full(len(instruments), self.most_degrees), *found], axis=0)
 
     def many_degrees(self, columns: Matrix, loadings: Floats, instruments: Floats) -> Floats:

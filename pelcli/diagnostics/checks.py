@@ -4,21 +4,19 @@ A check that does not apply, or cannot be computed, is recorded as {"withheld": 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats
 from pelcli.design.linear_system import LinearSystem
 from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
-from pelcli.diagnostics.overidentification import split_distance
+from pelcli.diagnostics.meaning import direct_effects_check
+from pelcli.diagnostics.overidentification import first_step, split_distance
 from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
 from pelcli.estimators.estimates import WithheldError, chi_square_test
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.two_stage import two_stage_fit
 
 Record = dict[str, Any]
 _SIZE = 0.05
@@ -32,15 +30,6 @@ class Diagnostics:
     def system(self) -> LinearSystem | None:
         return self.estimation.system
 
-    def _first_step(self) -> Floats:
-        """Return a consistent θ from the trusted moments: 2SLS where there is one."""
-        estimation = self.estimation
-        with suppress(WithheldError):
-            if self.system and estimation.model.is_linear and not len(estimation.setup.stand_ins):
-                return two_stage_fit(estimation)[0]
-            return estimation.valid_fit[0]
-        return estimation.point.theta
-
     def records(self) -> Record:
         checks: dict[str, Callable[[], Any]] = {
             "first_stage": self._first_stage,
@@ -49,6 +38,7 @@ class Diagnostics:
             "hansen_j": self._hansen_j,
             "el_overidentification": self._el_overidentification,
             "agreement": self._agreement,
+            "direct_effects": partial(direct_effects_check, self.estimation),
         }
         records = {}
         for name, check in checks.items():
@@ -104,7 +94,9 @@ class Diagnostics:
 
     def _hansen_j(self) -> Record:
         surplus = self._surplus()
-        return chi_square_test(split_distance(self.estimation, self._first_step())[0], surplus)
+        return chi_square_test(
+            split_distance(self.estimation, first_step(self.estimation))[0], surplus
+        )
 
     def _el_overidentification(self) -> Record:
         surplus = self._surplus()

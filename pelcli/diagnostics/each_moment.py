@@ -39,13 +39,13 @@ def validity_tests(estimation: Estimation) -> ValidityTests:
             scores.residual,
             jacobian,
             scores.instruments,
-            means * model.n_obs,
+            (means - values.shift) * model.n_obs,
         )
         estimates[uncertain], variances[uncertain] = (
             means[uncertain],
             of_sums[uncertain] / model.n_obs**2,
         )
-        degrees[uncertain] = estimation.variance.rough_degrees(values.by_row.columns)[uncertain]
+        degrees[uncertain] = estimation.moment_degrees[uncertain]
     unit = model.units.moments.factor
     return ValidityTests(estimates * unit, np.sqrt(variances) * unit, degrees)
 

@@ -1,11 +1,26 @@
 """Tests built on the trusted moments' distance from zero."""
 
-from pelcli.arrays import Floats, checked_inverse
+from contextlib import suppress
+
+from pelcli.arrays import Floats, Indices, checked_inverse
+from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.two_stage import two_stage_fit
 
 
-def split_distance(estimation: Estimation, theta: Floats) -> tuple[float, float]:
-    """Split the GMM distance of the trusted moments at θ in two.
+def first_step(estimation: Estimation) -> Floats:
+    """Return a consistent θ from the trusted moments: 2SLS where there is one."""
+    with suppress(WithheldError):
+        if estimation.system and estimation.model.is_linear and not estimation.setup.stand_ins:
+            return two_stage_fit(estimation)[0]
+        return estimation.valid_fit[0]
+    return estimation.point.theta
+
+
+def split_distance(
+    estimation: Estimation, theta: Floats, moments: Indices | None = None
+) -> tuple[float, float]:
+    """Split the GMM distance of some moments at θ in two. The default is the trusted ones.
 
     The first part is what no parameter value could remove: Hansen's J. The second is the rest,
     which measures how far θ lies from the value that these moments prefer.
@@ -13,7 +28,7 @@ def split_distance(estimation: Estimation, theta: Floats) -> tuple[float, float]
     For their mean m (k), its covariance V and Jacobian D (k, p), the distance is m'V⁻¹m, and the
     second part is m'V⁻¹D (D'V⁻¹D)⁻¹ D'V⁻¹m (Hansen 1982; Newey and West 1987).
     """
-    model, moments = estimation.model, estimation.trusted
+    model, moments = estimation.model, estimation.trusted if moments is None else moments
     values = model.at(theta)
     rows = values.by_row
     precision = (

@@ -1,6 +1,7 @@
 """The L1, SCAD and MCP penalties, as functions of a size t ≥ 0 and a level."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -59,21 +60,29 @@ SHAPES: dict[str, Shape] = {
 
 @dataclass(frozen=True)
 class Penalty:
-    """Σ_j P(|x_j| unit_j; level). A unit of zero leaves that coordinate unpenalized."""
+    """Σ_j P(|x_j| unit_j; level). A unit of zero leaves that coordinate unpenalized.
+
+    So does a `weight` of zero, but that one still counts as a coordinate that can be penalized.
+    """
 
     shape: Shape
     level: float
     unit: Floats
+    weight: Floats | float = 1.0
+
+    @cached_property
+    def _factor(self) -> Floats:
+        return self.weight * self.unit
 
     def value(self, x: Floats) -> float:
-        return float(self.shape.value(np.abs(x) * self.unit, self.level).sum())
+        return float((self.weight * self.shape.value(np.abs(x) * self.unit, self.level)).sum())
 
     def slope(self, x: Floats) -> Floats:
         """Return the derivative in |x_j|."""
-        return self.unit * self.shape.slope(np.abs(x) * self.unit, self.level)
+        return self._factor * self.shape.slope(np.abs(x) * self.unit, self.level)
 
     def curvature(self, x: Floats) -> Floats:
-        return self.unit**2 * self.shape.curvature(np.abs(x) * self.unit, self.level)
+        return self._factor * self.unit * self.shape.curvature(np.abs(x) * self.unit, self.level)
 
 
 def unmet_force(force: Floats, x: Floats, slope: Floats) -> Floats:

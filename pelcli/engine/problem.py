@@ -51,10 +51,11 @@ class Problem:
         else:
             per_moment, per_parameter = model.units.moments.factor, model.units.parameters.factor
         first, second = SHAPES[penalties.auxiliary], SHAPES[penalties.multiplier]
+        weight = 1.0 if model.released is None else 1.0 - model.released
         return cls(
             model,
             scale,
-            on_auxiliary=Penalty(first, pi, per_moment * (model.roles == Role.UNCERTAIN)),
+            on_auxiliary=Penalty(first, pi, per_moment * (model.roles == Role.UNCERTAIN), weight),
             on_theta=Penalty(first, pi, per_parameter * model.parameters.penalized),
-            on_multipliers=Penalty(second, nu, (model.roles != Role.VALID) / per_moment),
+            on_multipliers=Penalty(second, nu, (model.roles != Role.VALID) / per_moment, weight),
         )

@@ -85,7 +85,9 @@ def _widening(model: MomentModel, values: MomentValues, means: Floats, plain: Fl
     rows, surplus = values.by_row, len(model.valid) - np.count_nonzero(~model.parameters.penalized)
     ratio: Floats | float = model.variance.inflation
     if model.variance.groupings[0].leverage or model.variance.sampling.dependence:
-        ratio = model.variance.of_sums(rows.columns, rows.residual, means * model.n_obs)
+        ratio = model.variance.of_sums(
+            rows.columns, rows.residual, (means - values.shift) * model.n_obs
+        )
         ratio /= model.n_obs * plain
     # Each surplus valid moment fits some of a moment's noise, and tilts the weights by its own.
     crowding = (model.n_obs + surplus) / (model.n_obs - surplus)

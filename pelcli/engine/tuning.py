@@ -68,9 +68,25 @@ def noise_level(model: MomentModel) -> float:
     return float(np.sqrt(np.log(count) / model.n_obs))
 
 
+def default_pilot(model: MomentModel, penalties: Penalties) -> Solution:
+    announce("Fitting the valid moments")
+    u = noise_level(model)
+    return find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
+
+
+def pilot_path(model: MomentModel, pilot: Solution) -> TuningPath:
+    """Return the path that stops at the pilot, for what has to be judged before the fit."""
+    theta = pilot.point.theta
+    at_pilot = GridPoint(
+        0.0, 0.0, replace(pilot, point=Point.cold(theta, model.n_moments)), 0, np.nan, 0.0, True
+    )
+    return TuningPath([at_pilot], at_pilot, measure_scale(model, theta), pilot)
+
+
 def tune(
     model: MomentModel,
     penalties: Penalties,
+    pilot: Solution,
     pis: Sequence[float] | None = None,
     nus: Sequence[float] | None = None,
     first_rule: bool = False,
@@ -78,7 +94,6 @@ def tune(
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
     announce("Finding the first fit")
-    pilot = find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
     scale = measure_scale(model, pilot.point.theta)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
         plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)

@@ -88,7 +88,7 @@ def trusted_combination(
     plain = efficient_loadings(model, values, moments, parameters)
     if not surplus:
         return Combination(theta, plain, np.eye(len(parameters)), variance)
-    degrees = float(np.median(variance.rough_degrees(values.by_row.columns.take(moments))))
+    degrees = float(np.median(estimation.moment_degrees[moments]))
     if (
         not as_el
         and values.by_row.residual is not None

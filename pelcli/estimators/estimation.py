@@ -1,7 +1,9 @@
 """A model at its chosen PEL fit: what every estimator and diagnostic starts from."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -41,12 +43,16 @@ class Scores:
 
 @dataclass(frozen=True)
 class Estimation:
-    """Work that several methods share is done once, when the first asks for it."""
+    """Work that several methods share is done once, when the first asks for it.
+
+    `families` are the tests that came before the fit.
+    """
 
     spec: Spec
     setup: Setup
     path: TuningPath
     targets: Targets
+    families: Sequence[Mapping[str, Any]] = ()
 
     @property
     def model(self) -> MomentModel:
@@ -114,6 +120,11 @@ class Estimation:
         )
 
     @cached_property
+    def moment_degrees(self) -> Floats:
+        """Return roughly how many observations carry each moment."""
+        return self.variance.rough_degrees(self.values.by_row.columns)
+
+    @cached_property
     def estimated(self) -> Indices:
         """Return the parameters that the penalty has not set to zero."""
         return np.flatnonzero(self.model.parameters.estimated_at(self.point.theta))
@@ -163,7 +174,7 @@ class Estimation:
         that factor, as it does its variance.
         """
         design = self.setup.design
-        if not (design and self.model.is_linear):
+        if not (design and self.model.is_linear) or self.setup.with_herd:
             return 1.0
         return 1 - (np.count_nonzero(self.point.theta) + design.n_absorbed) / design.sampling.n_rows
 

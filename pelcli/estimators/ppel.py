@@ -26,6 +26,8 @@ from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
 
 _MAX_STEPS = 50
+# A moment that fewer observations carry has too rough a scale to be given any weight.
+_FEWEST_DEGREES = 10
 
 
 def ppel(estimation: Estimation, zeta: float | None = None) -> Estimates:
@@ -96,6 +98,8 @@ class Row:
 class Projection(ABC):
     """What both projections share. The slack is ς = ζ √(log dim ψ / n)."""
 
+    _may_linearize = False
+
     def __init__(self, estimation: Estimation, zeta: float, frame: Units):
         model = estimation.model
         self.estimation, self.zeta, self._frame = estimation, zeta, frame
@@ -147,14 +151,22 @@ class Projection(ABC):
             theta_steps=self._from_frame(steps[: model.n_parameters]),
             auxiliary_steps=steps[model.n_parameters :] / self._frame.moments.factor[:, None],
         )
-        point, values, inverse = moments.root()
+        series: Callable[[Floats], Floats]
+        try:
+            (point, values, inverse), series = moments.root(), moments.series
+            offsets = moments.offsets(point)
+        except WithheldError:
+            if not self._may_linearize:
+                raise
+            point, values, inverse, series = moments.one_step()
+            offsets = moments.offsets(moments.start)
         loadings = inverse @ np.array([self._rows[target].for_variance for target in targets])
         variance = replace(
             self.variance, inflation=self.variance.inflation * estimation.selection_inflation
         )
-        centre = -inverse @ moments.offsets(point)
+        centre = -inverse @ (offsets - moments.rows @ values.shift)
         return ProjectedEstimate(
-            point, Scores.of(model, values, loadings), centre, variance, moments.series
+            point, Scores.of(model, values, loadings), centre, variance, series
         )
 
     def controls(self) -> Estimates:
@@ -240,7 +252,12 @@ class EfficientProjection(Projection):
     of another moment k can replace R_k (p) units of those. The program minimizes the sum of all
     the weights' sizes, with the Jacobian met exactly and Σ |a_k| |R_k|₁ ≤ ς |b|₁, where b are the
     combinations' weights without the herd.
+
+    A few trusted moments of a nonlinear model may have no root near PEL. One Newton step from PEL
+    then takes its place, which has the same limit.
     """
+
+    _may_linearize = True
 
     def __init__(self, estimation: Estimation, zeta: float):
         super().__init__(estimation, zeta, _standard_units(estimation))
@@ -269,9 +286,10 @@ class EfficientProjection(Projection):
             )
         return theta
 
-    @property
+    @cached_property
     def variance(self) -> Variance:
-        return self._trusted(self.estimation.kept).variance
+        residual = self.estimation.model.at(self.theta).by_row.residual
+        return replace(self._trusted(self.estimation.kept).variance, typical_residual=residual)
 
     def _combination(self, direction: Floats) -> Row:
         estimation, model, scale = self.estimation, self.estimation.model, self.estimation.scale
@@ -301,6 +319,7 @@ class EfficientProjection(Projection):
         usable[scale.own_moment[scale.own_moment >= 0]] = False
         if not (self.slack and usable.any()):
             return weights
+        usable &= estimation.moment_degrees >= _FEWEST_DEGREES
         trusted = estimation.trusted_for(parameters)
         covariance = estimation.values.gram(trusted, np.sqrt(estimation.model.equal_weights))
         spread = np.sqrt(
@@ -407,6 +426,18 @@ class ProjectedMoments:
             return np.linalg.inv(gradients @ self.theta_steps - self.rows @ self.auxiliary_steps)
         except (np.linalg.LinAlgError, NonFiniteMomentsError):
             raise WithheldError("its projected moments do not depend on it") from None
+
+    def one_step(self) -> tuple[Floats, MomentValues, Floats, Callable[[Floats], Floats]]:
+        """Return what `root` does, and the series, for the linear approximation at the start."""
+        values = self.values_at(self.start)
+        inverse = self._inverse_slope(values)
+        steps = inverse @ self.series(self.start, values)
+        return (
+            self.start - steps.mean(axis=1),
+            values,
+            inverse,
+            lambda point: steps + (point - self.start)[:, None],
+        )
 
     def root(self) -> tuple[Floats, MomentValues, Floats]:
         """Take damped Newton steps. Return the root, the moments there, and the inverse slope."""

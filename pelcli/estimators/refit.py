@@ -9,13 +9,18 @@ where X (n, m) and e are adjusted for leverage in the terms with B. Selection ke
 moments whose mean is small, which shrinks their variance by κ.
 """
 
+from itertools import compress
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtr
 
-from pelcli.arrays import Floats, checked_inverse
-from pelcli.design.columns import EXCLUDED
+from pelcli.arrays import Floats, Indices, checked_inverse
+from pelcli.design.columns import EXCLUDED, Design
 from pelcli.design.jackknife import Kernel
+from pelcli.design.linear_system import LinearSystem
+from pelcli.design.terms import Use
+from pelcli.design.variance import Variance
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
 
@@ -25,30 +30,32 @@ _MOST_WIDTH = 2.0
 
 
 def refit(estimation: Estimation) -> Estimates | None:
-    model, system, design = estimation.model, estimation.system, estimation.setup.design
-    if not (system and design and model.is_linear and len(model.uncertain) and system.n_endogenous):
+    model, sampling = estimation.model, estimation.setup.sampling
+    if not (
+        estimation.system
+        and model.is_linear
+        and len(model.uncertain)
+        and estimation.system.n_endogenous
+    ):
         return None
-    sampling, chosen, variance = design.sampling, estimation.path.chosen, estimation.variance
     if sampling.dependence:
         raise WithheldError(f"its jackknife does not allow for {sampling.dependence}")
     if not estimation.standardized:
         raise WithheldError("its correction for selection needs tuning.standardize: true")
-    candidates = np.setdiff1d(design.where(*EXCLUDED), design.stand_ins)
-    kept = candidates[estimation.point.auxiliary[candidates] == 0]
-    checked = estimation.spec.tuning.rule > 1
+    design, system, variance, kept, units = _selected(estimation)
+    checked, chosen = estimation.spec.tuning.rule > 1, estimation.path.chosen
     if checked and sampling.clusters is not None and len(kept) > sampling.n_obs:
         raise WithheldError(
             f"its {len(kept):,} instruments outnumber the {sampling.n_obs:,} clusters, and "
             f"selecting among them then biases it towards least squares"
         )
+    # Release 1.0 did not count the effects that it partialled out beside controls that are moments.
     n_controls = len(system.control_basis) + design.n_absorbed * bool(
         design.controls or design.absorbed
     )
     try:
         share = (len(kept) + n_controls) / sampling.n_obs
-        kernel = Kernel(
-            system.partialled(design.values, kept), estimation.scale.moments[kept], share, sampling
-        )
+        kernel = Kernel(system.partialled(design.values, kept), units, share, sampling)
     except np.linalg.LinAlgError as error:
         raise WithheldError(str(error)) from None
     leverage, endogenous = variance.groupings[0].leverage, np.arange(system.n_endogenous)
@@ -64,16 +71,40 @@ def refit(estimation: Estimation) -> Estimates | None:
             f"the kept instruments are too weak for their number (F̃ = {strength:.1f}, below "
             f"{_LEAST_STRENGTH:g})"
         )
-    slopes, covariance = step.take(estimation.point.theta[endogenous])
-    residual = np.append(-slopes, 1) @ system.columns
-    alone = variance.covariance(system.effective_instruments()[endogenous], residual)
-    if checked and (covariance.diagonal() > _MOST_WIDTH**2 * alone.diagonal()).any():
-        raise WithheldError(
-            "the kept instruments add noise: it would be over twice as wide as 2SLS"
-        )
-    unit, names = model.units.parameters.factor[endogenous], model.parameters.names
-    std_errors = np.sqrt(covariance.diagonal()) * unit
-    return Estimates(names[: len(unit)], slopes * unit, std_errors, variance.degrees(step.fitted))
+    unit = design.spread[design.where(Use.OUTCOME)] / design.spread[design.where(Use.ENDOGENOUS)]
+    slopes, covariance = step.take(
+        model.units.user_theta(estimation.point.theta)[endogenous] / unit
+    )
+    if checked and len(system.instruments):
+        residual = np.append(-slopes, 1) @ system.columns
+        alone = variance.covariance(system.effective_instruments()[endogenous], residual)
+        if (covariance.diagonal() > _MOST_WIDTH**2 * alone.diagonal()).any():
+            raise WithheldError(
+                "the kept instruments add noise: it would be over twice as wide as 2SLS"
+            )
+    names, std_errors = model.parameters.names[: len(unit)], np.sqrt(covariance.diagonal())
+    return Estimates(names, slopes * unit, std_errors * unit, variance.degrees(step.fitted))
+
+
+def _selected(estimation: Estimation) -> tuple[Design, LinearSystem, Variance, Indices, Floats]:
+    """Return the regression, its variance, and the kept instruments' columns and units.
+
+    An instrument that is rejected for a direct effect becomes a control.
+    """
+    design, model, with_herd = estimation.setup.design, estimation.model, estimation.setup.with_herd
+    assert design and estimation.system
+    selected = estimation.point.auxiliary == 0
+    if with_herd is None:
+        candidates = np.setdiff1d(design.where(*EXCLUDED), design.stand_ins)
+        kept = candidates[selected[candidates]]
+        return design, estimation.system, estimation.variance, kept, estimation.scale.moments[kept]
+    herd, passed = with_herd.where(Use.UNCERTAIN), set(compress(model.moment_names, selected))
+    rejected = herd[[name not in passed for name in with_herd.names_at(herd)]]
+    kept = np.setdiff1d(with_herd.where(*EXCLUDED), np.append(rejected, with_herd.stand_ins))
+    system = with_herd.system(estimation.kept, rejected)
+    corrected = estimation.variance.is_corrected
+    variance = with_herd.corrected_variance(system) if corrected else estimation.variance
+    return with_herd, system, variance, kept, np.ones(len(kept))
 
 
 def trimming_factor(threshold: float) -> float:

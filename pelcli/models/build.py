@@ -17,6 +17,7 @@ from pelcli.models.poisson_iv import set_up_poisson
 from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
 from pelcli.models.sampled import under_sampling
 from pelcli.models.setup import Setup
+from pelcli.models.shifted import ShiftedModel
 from pelcli.models.user_model import set_up_user_model
 from pelcli.reading.table import Table
 from pelcli.spec import models as sections
@@ -38,6 +39,10 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_user_model(spec, section, table)
     first_rule = spec.tuning.rule == 1
     model = under_sampling(setup.model, setup.sampling, first_rule)
+    if setup.design and setup.design.direct_slopes is not None:
+        slopes, units = np.zeros((model.n_moments, model.n_parameters + 1)), model.units
+        slopes[model.uncertain] = setup.design.direct_slopes * np.append(units.parameters.factor, 1)
+        model = ShiftedModel.of(model, slopes / units.moments.factor[:, None])
     setup = replace(setup, model=model)
     _require_enough_valid(model, spec)
     if not model.is_linear:

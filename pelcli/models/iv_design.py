@@ -1,7 +1,9 @@
 """From the spec of an IV model to its design, and each instrument's role."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from pelcli.arrays import Indices
 from pelcli.design.build import linear_design, nonlinear_design
 from pelcli.design.columns import Design
+from pelcli.design.families import Entry, MomentFamily, find_families, regrouped
 from pelcli.design.rare import rare_instruments
 from pelcli.design.sample import Sample, settle_sample
 from pelcli.design.terms import ABSORB, KEYS, RARE, Use, absorbed_terms, expand_terms
@@ -16,7 +19,14 @@ from pelcli.errors import Key, SpecError, name_list
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.models.setup import Setup
 from pelcli.reading.table import Table
-from pelcli.spec.models import Interaction, LinearIVSection, NonlinearIVSection, Regression
+from pelcli.spec.models import (
+    Instruments,
+    Interaction,
+    LinearIVSection,
+    NonlinearIVSection,
+    Regression,
+    flattened,
+)
 from pelcli.spec.schema import Spec
 
 # The role of each exogenous Use, in its order.
@@ -38,6 +48,8 @@ class Instrumented:
     unreported: list[str]
     sample: Sample
     notes: list[str]
+    families: list[MomentFamily]
+    with_herd: Design | None
 
     def regression_setup(self, model: MomentModel) -> Setup:
         design = self.design
@@ -49,7 +61,18 @@ class Instrumented:
         focus = design.names_at(endogenous if len(endogenous) else controls)
         resolved = {key: names for key, names in self.resolved.items() if key != KEYS[Use.OUTCOME]}
         unreported = frozenset(self.unreported)
-        return Setup(model, focus, resolved, self.sample, self.notes, design, unreported, dummies)
+        return Setup(
+            model,
+            focus,
+            resolved,
+            self.sample,
+            self.notes,
+            design,
+            unreported,
+            dummies,
+            families=self.families,
+            with_herd=self.with_herd,
+        )
 
 
 def instrument_design(
@@ -65,7 +88,7 @@ def instrument_design(
         **regressors,
         Use.VALID: listed.valid,
         Use.ASSUMED: listed.assumed,
-        Use.UNCERTAIN: listed.uncertain,
+        Use.UNCERTAIN: flattened(listed.uncertain),
     }
     absorbed = absorbed_terms(table, section.absorb if isinstance(section, LinearIVSection) else [])
     terms, resolved, notes = expand_terms(table, lists, section.categorical, absorbed)
@@ -76,21 +99,23 @@ def instrument_design(
         labelled=[name for term in terms for name in term.categorical],
         absorbed=[term.factors for term in absorbed],
     )
-    if isinstance(section, LinearIVSection):
-        resolved[ABSORB] = [term.as_written for term in absorbed]
-        design, unreported = linear_design(
-            sample,
-            terms,
-            section.intercept,
-            absorbed,
-            section.project_controls,
-            spec.tuning.rule == 1,
-        )
+    first_rule, with_herd = spec.tuning.rule == 1, None
+    unreported: list[str] = []
+    if not isinstance(section, LinearIVSection):
+        design = nonlinear_design(sample, terms, section.intercept, first_rule)
     else:
-        design, unreported = (
-            nonlinear_design(sample, terms, section.intercept, spec.tuning.rule == 1),
-            [],
+        resolved[ABSORB] = [term.as_written for term in absorbed]
+        build = partial(
+            linear_design, sample, terms, section.intercept, absorbed, first_rule=first_rule
         )
+        if listed.violation == "direct" and listed.uncertain:
+            design, unreported = build(projecting=True, direct=True)
+            with_herd = build(projecting=True)[0]
+        else:
+            design, unreported = build(projecting=section.project_controls)
+    families, resolved[KEYS[Use.UNCERTAIN]] = _families(
+        listed, design, table, resolved[KEYS[Use.UNCERTAIN]]
+    )
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)
@@ -98,7 +123,35 @@ def instrument_design(
     )
     roles, role_notes = _instrument_roles(design, n_needed)
     notes = [*notes, *design.notes, *role_notes]
-    return Instrumented(design, roles, resolved, unreported, sample, notes)
+    return Instrumented(design, roles, resolved, unreported, sample, notes, families, with_herd)
+
+
+def _families(
+    listed: Instruments, design: Design, table: Table, written: list[Any]
+) -> tuple[list[MomentFamily], list[Any]]:
+    """Find the families among the uncertain columns, and restore them to the list written out."""
+    key, names = KEYS[Use.UNCERTAIN], table.names
+    by_term: dict[tuple[int, ...], list[int]] = {}
+    for position in design.where(Use.UNCERTAIN).tolist():
+        factors = design.columns[position].term.factors
+        by_term.setdefault(tuple(map(names.position, factors)), []).append(position)
+
+    def terms_of(entry: Entry) -> Iterable[tuple[str, ...]]:
+        patterns = [entry] if isinstance(entry, str) else entry.interact
+        return product(*(names.expand(pattern, key) for pattern in patterns))
+
+    def matches(entry: Entry) -> list[int]:
+        return [
+            at
+            for term in terms_of(entry)
+            for at in by_term.get(tuple(map(names.position, term)), [])
+        ]
+
+    def expand(entry: Entry) -> list[Any]:
+        return [{"interact": term} if term[1:] else term[0] for term in terms_of(entry)]
+
+    families = find_families(listed.uncertain, matches, design.instrument_names, key)
+    return families, regrouped(written, listed.uncertain, expand)
 
 
 def _instrument_roles(design: Design, n_needed: int) -> tuple[Indices, list[str]]:

@@ -94,7 +94,12 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
         if name in table.names.all
     ]
     return Setup(
-        model, parameters.unpenalized_names, built.resolved, built.sample, shadowed + built.notes
+        model,
+        parameters.unpenalized_names,
+        built.resolved,
+        built.sample,
+        shadowed + built.notes,
+        families=built.families,
     )
 
 

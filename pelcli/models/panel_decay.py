@@ -73,7 +73,8 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
     columns = [name for matched in entries[_PERIODS] for name in _in_time_order(matched)]
     if len(columns) < 3:
         raise SpecError("the panel model needs at least three periods.", _PERIODS)
-    used, roles, resolved, notes = resolve_moments(spec.moments, columns[1:], section.kind)
+    moments = resolve_moments(spec.moments, columns[1:], section.kind)
+    used = moments.used
     names = [columns[position + 1] for position in used]
     sample = settle_sample(table, spec.inference, [columns[0], *names])
     table = sample.table
@@ -85,7 +86,7 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         name=section.kind,
         n_obs=table.n_rows,
         moment_names=names,
-        roles=roles,
+        roles=moments.roles,
         parameters=merge_parameters(defaults, section.parameters),
         units=Units.identity(2, len(names)),
         is_linear=False,
@@ -93,9 +94,8 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         later=later,
         periods=(used + 1).astype(float),
     )
-    return Setup(
-        model, list(defaults), resolved | {_PERIODS: columns}, sample, period_notes + notes
-    )
+    resolved, notes = moments.resolved | {_PERIODS: columns}, period_notes + moments.notes
+    return Setup(model, list(defaults), resolved, sample, notes, families=moments.families)
 
 
 def _in_time_order(names: list[str]) -> list[str]:

@@ -117,6 +117,11 @@ class MomentValues(MomentArray, ABC):
     """The moments at one θ, with their derivatives."""
 
     @property
+    def shift(self) -> Floats:
+        """Return what is added to every observation's moments, beyond those of its rows."""
+        return np.zeros(len(self.by_row.columns))
+
+    @property
     def by_row(self) -> MomentArray:
         """Return the moments of the data's rows, before any weights or clusters."""
         return self
@@ -142,7 +147,8 @@ class MomentValues(MomentArray, ABC):
 class MomentModel(ABC):
     """A model E g_i(θ) = 0, in working units; `units` leads back to the user's.
 
-    `variance`, if given, corrects the moments' scales for leverage and for dependence.
+    `variance`, if given, corrects the moments' scales for leverage and for dependence. `released`
+    marks uncertain moments that are rejected beforehand, whose ξ is free.
     """
 
     name: str
@@ -153,6 +159,7 @@ class MomentModel(ABC):
     units: Units
     is_linear: bool
     variance: Variance | None = field(default=None, kw_only=True)
+    released: Mask | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def at(self, theta: Floats) -> MomentValues:

@@ -8,6 +8,7 @@ from typing import Any
 from pelcli.arrays import Floats
 from pelcli.design.columns import Design
 from pelcli.design.controls import ProjectedControls
+from pelcli.design.families import MomentFamily
 from pelcli.design.sample import Sample, Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
@@ -21,6 +22,7 @@ class Setup:
     `focus` names the parameters of main interest, and `resolved` holds the spec's lists with
     their patterns expanded. A regression also has its `design`, the controls whose coefficients
     are `unreported`, and those that are `dummies`. `jacobian_error` checks a user's derivatives.
+    With direct effects, `design` has the herd among its controls, and `with_herd` as instruments.
     """
 
     model: MomentModel
@@ -33,6 +35,8 @@ class Setup:
     dummies: Collection[str] = ()
     jacobian_error: Callable[[Floats], float | None] = lambda theta: None
     starting_jacobian_error: float | None = None
+    families: Sequence[MomentFamily] = ()
+    with_herd: Design | None = None
 
     @property
     def table(self) -> Table:

@@ -137,12 +137,13 @@ def set_up_user_model(spec: Spec, section: RegisteredSection, table: Table) -> S
     functions = UserFunctions(registered, table, section.options)
     functions.moments(parameters.starts[0])
 
-    used, roles, resolved, notes = resolve_moments(spec.moments, functions.names, section.kind)
+    moments = resolve_moments(spec.moments, functions.names, section.kind)
+    used = moments.used
     model = UserModel(
         name=section.kind,
         n_obs=table.n_rows,
         moment_names=[functions.names[position] for position in used],
-        roles=roles,
+        roles=moments.roles,
         parameters=parameters,
         units=Units.identity(len(parameters.names), len(used)),
         is_linear=False,
@@ -152,8 +153,9 @@ def set_up_user_model(spec: Spec, section: RegisteredSection, table: Table) -> S
     return Setup(
         model,
         parameters.unpenalized_names,
-        resolved,
+        moments.resolved,
         sample,
-        notes,
+        moments.notes,
         jacobian_error=model.jacobian_error,
+        families=moments.families,
     )

@@ -15,7 +15,7 @@ OPTIONAL_FILES = [
     *(
         f"{name}.{kind}"
         for kind in ("pdf", "png")
-        for name in ("intervals", "moments", "tuning", "sensitivity")
+        for name in ("intervals", "moments", "instruments", "tolerance", "tuning", "sensitivity")
     ),
     *(
         f"region_{number}.{kind}"

@@ -9,7 +9,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from pelcli.estimators.methods import LABELS
 from pelcli.report import study_views, wording
 from pelcli.report.digits import (
-    TEST_HEADERS,
     TEST_KEYS,
     Record,
     estimate_cells,
@@ -79,7 +78,8 @@ def _fit_parts(result: Record) -> dict[str, Any]:
         ),
         "tuning_sentence": wording.tuning_sentence(result),
         "tuning": _tuning(result),
-        "test_headers": TEST_HEADERS,
+        "test_headers": wording.test_headers(result),
+        "families": TextTable(wording.FAMILY_HEADERS, wording.family_rows(result), labels=3),
         "moments": [
             {
                 "name": row["moment"],

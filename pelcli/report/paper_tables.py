@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pelcli.estimators.methods import CAVEATS, LABELS
 from pelcli.report import wording
 from pelcli.report.digits import (
-    TEST_HEADERS,
     Record,
     estimate_cells,
     p_value,
@@ -105,7 +104,9 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
             "ξ is the moment's mean, which is zero if it is valid. Holm's p allows for testing "
             "them all."
         )
-        return TextTable(["Moment", "Verdict", *TEST_HEADERS], rows, labels=2, notes=[note])
+        headers = wording.test_headers(*results.values())
+        notes = [note if headers[0] == "ξ" else note.partition(". ")[2]]
+        return TextTable(["Moment", "Verdict", *headers], rows, labels=2, notes=notes)
     rows = [
         [
             name,

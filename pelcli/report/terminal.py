@@ -9,7 +9,6 @@ from pelcli.estimators.methods import CAVEATS, LABELS
 from pelcli.report import wording
 from pelcli.report.digits import (
     ABSENT,
-    TEST_HEADERS,
     Record,
     estimate_cells,
     interval,
@@ -114,6 +113,8 @@ def _diagnostics(result: Record) -> Iterator[RenderableType]:
 
 def _selection(result: Record) -> Iterator[RenderableType]:
     yield paragraph(wording.selection_sentence(result), "bold")
+    if families := wording.family_rows(result):
+        yield grid(wording.FAMILY_HEADERS, families, labels=3)
     rejected = wording.rejected_moments(result)
     if rejected and result["estimates"]:
         yield paragraph(
@@ -121,7 +122,7 @@ def _selection(result: Record) -> Iterator[RenderableType]:
         )
     elif rejected:
         lines = [[row["moment"], *test_cells(row)] for row in rejected[:_MOST_REJECTED]]
-        yield grid(["rejected", *TEST_HEADERS], lines)
+        yield grid(["rejected", *wording.test_headers(result)], lines)
         if len(rejected) > _MOST_REJECTED:
             yield literal(
                 f"and {len(rejected) - _MOST_REJECTED:,} more; --list rejected names all", "dim"

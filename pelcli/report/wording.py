@@ -4,6 +4,8 @@ import math
 
 from pelcli.errors import counted, name_list
 from pelcli.report.digits import (
+    ABSENT,
+    TEST_HEADERS,
     Record,
     confidence_set,
     estimate_cells,
@@ -18,8 +20,10 @@ _DIAGNOSTICS = {
     "hansen_j": "Over-identification (J)",
     "el_overidentification": "Over-identification (EL)",
     "agreement": "Agreement with PEL",
+    "direct_effects": "Unmoved by controlling for the herd",
 }
 DISTRUST = "The valid moments reject this fit: do not use it."
+FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
 REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
 
 
@@ -89,6 +93,26 @@ def selection_sentence(result: Record) -> str:
     return f"Rejected {rejected:,} of {herd}, and kept {total - rejected:,}."
 
 
+def family_rows(result: Record) -> list[list[str]]:
+    """Return a row for each declared family, under FAMILY_HEADERS."""
+    return [
+        [
+            row["family"],
+            "rejected whole" if row["rejected"] else "screened one by one",
+            row["test"],
+            f"{row['size']:,}",
+            ABSENT if row["statistic"] is None else f"{row['statistic']:.2f}",
+            p_value(row["p_value"]),
+        ]
+        for row in result.get("families", [])
+    ]
+
+
+def test_headers(result: Record) -> list[str]:
+    direct = result["spec"].get("instruments", {}).get("violation") == "direct"
+    return ["direct effect" if direct else "ξ", *TEST_HEADERS[1:]]
+
+
 def penalized_sentence(result: Record) -> str | None:
     kept, zero = result["penalized"]["kept"], result["penalized"]["zero"]
     if not kept and not zero:
@@ -134,7 +158,7 @@ def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
     records, rows = result["diagnostics"], []
     precision = {row["parameter"]: row["std_error"] for row in reversed(result["estimates"])}
     for key, title in _DIAGNOSTICS.items():
-        record = records[key]
+        record = records.get(key, {})
         if "withheld" in record:
             rows.append((title, f"withheld: {record['withheld']}", False))
         elif "statistic" in record:

@@ -6,12 +6,15 @@ from itertools import chain, compress
 from typing import Any
 
 from pelcli.diagnostics.checks import Diagnostics, diagnostic_warnings
+from pelcli.diagnostics.each_family import family_notes
+from pelcli.diagnostics.each_instrument import OwnEstimates, own_estimates
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.diagnostics.identification import on_bounds, require_identified
+from pelcli.diagnostics.meaning import meaning_warnings
 from pelcli.errors import name_list
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.methods import METHODS
+from pelcli.estimators.methods import LABELS, METHODS
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
 from pelcli.progress import announce
@@ -31,6 +34,7 @@ class Analysis:
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     sensitivity: Mapping[float, Estimates] = field(default_factory=dict)
     regions: Sequence[dict[str, Any]] = ()
+    own: OwnEstimates | None = None
 
     def revised(self, change: Callable[[Estimates], Estimates]) -> "Analysis":
         return replace(
@@ -63,7 +67,10 @@ def _diagnose(estimation: Estimation) -> Analysis:
         validity = validity_tests(estimation)
     except WithheldError as reason:
         warnings.append(reason.note("The validity test of each moment"))
-    return Analysis(estimation, validity, diagnostics, warnings)
+    warnings[:0] = meaning_warnings(estimation, diagnostics["direct_effects"])
+    return Analysis(
+        estimation, validity, diagnostics, warnings + family_notes(estimation, validity)
+    )
 
 
 def _with_estimates(analysis: Analysis) -> Analysis:
@@ -84,7 +91,12 @@ def _with_estimates(analysis: Analysis) -> Analysis:
     notes += region_notes + _untested_precision(estimates)
     warnings = list(dict.fromkeys([*analysis.warnings, *notes]))
     return replace(
-        analysis, estimates=estimates, sensitivity=sensitivity, regions=regions, warnings=warnings
+        analysis,
+        estimates=estimates,
+        sensitivity=sensitivity,
+        regions=regions,
+        warnings=warnings,
+        own=own_estimates(estimation, estimation.spec.inference.levels[0]),
     )
 
 
@@ -110,9 +122,10 @@ def _mind_few_observations(analysis: Analysis) -> Analysis:
     setup, warnings = analysis.estimation.setup, []
     unit, headline = setup.sampling.unit, analysis.estimates["ppel"].only(setup.focus)
     if alone := dict.fromkeys(chain(*map(carried, analysis.estimates.values()))):
+        methods = [LABELS[name] for name, each in analysis.estimates.items() if carried(each)]
         warnings.append(
-            f"A single {unit} carries the estimate of {name_list(alone)}, and its error leaves no "
-            "trace in the residuals. Such intervals are withheld."
+            f"A single {unit} carries the estimate of {name_list(alone)} by {name_list(methods)}, "
+            "and its error leaves no trace in the residuals. Such intervals are withheld."
         )
         analysis = analysis.revised(lambda each: each.without_errors_for(carried(each)))
     warnings += [

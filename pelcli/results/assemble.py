@@ -30,6 +30,8 @@ def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
         **sample_record(setup),
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
+        "families": estimation.families,
+        "instruments": tables.instruments_table(analysis),
         "tuning": tables.tuning_table(model, tuned),
         "path": tables.path_records(model, tuned, setup.focus),
         "sensitivity": tables.sensitivity_table(analysis, levels)

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pelcli.diagnostics.each_family import FAMILY_COLUMNS
 from pelcli.errors import OutputError, name_list
 from pelcli.results.files import write_files
 from pelcli.results.formats import Columns, csv_text, json_text, plain
@@ -16,8 +17,21 @@ from pelcli.results.tables import ESTIMATE_COLUMNS
 
 _TABLES = ("estimates", "moments", "tuning", "sensitivity")
 _REQUIRED = (*_TABLES, "n_obs", "n_dropped", "diagnostics", "warnings", "spec", "provenance")
-_TEXT_COLUMNS = ("method", "parameter", "caveat", "moment", "role")
-RESULT_FILES = (*(f"{table}.csv" for table in _TABLES), "results.json")
+_TEXT_COLUMNS = (
+    "method",
+    "parameter",
+    "caveat",
+    "moment",
+    "role",
+    "family",
+    "test",
+    "instrument",
+    "shape",
+)
+# Results of release 1.0 lack these.
+_LATER_TABLES = ("families", "instruments", "tolerance")
+_EMPTY_COLUMNS = {"estimates": ESTIMATE_COLUMNS, "families": FAMILY_COLUMNS}
+RESULT_FILES = (*(f"{table}.csv" for table in _TABLES + _LATER_TABLES), "results.json")
 
 
 class Result:
@@ -45,6 +59,11 @@ class Result:
         """A row for each grid point."""
         return self._frame("tuning")
 
+    @cached_property
+    def families(self) -> pd.DataFrame:
+        """A row for each declared family."""
+        return self._frame("families")
+
     @property
     def warnings(self) -> list[str]:
         """What was dropped, adjusted or withheld, and reasons for doubt. Read these."""
@@ -57,7 +76,7 @@ class Result:
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the CSV tables and results.json, in place of any earlier run's."""
         folder = Path(directory)
-        frames = {f"{table}.csv": self._frame(table) for table in _TABLES}
+        frames = {f"{table}.csv": self._frame(table) for table in _TABLES + _LATER_TABLES}
         contents = {name: csv_text(frame) for name, frame in frames.items() if len(frame)}
         contents["results.json"] = json_text(self._content)
         holds_earlier_run = os.path.isfile(folder / "results.json")  # noqa: PTH113  # Never raises.
@@ -65,10 +84,10 @@ class Result:
 
     def _frame(self, name: str) -> pd.DataFrame:
         """Return a new copy, so that a user's edits never reach what is saved."""
-        table = self._content[name]
+        table = self._content.get(name, [])
         if isinstance(table, Columns):
             return pd.DataFrame(dict(table.by_name), copy=True)
-        frame = pd.DataFrame(table, columns=None if table else ESTIMATE_COLUMNS)
+        frame = pd.DataFrame(table, columns=None if table else _EMPTY_COLUMNS.get(name))
         # A numeric column that holds only nulls has no type of its own.
         untyped = [key for key in frame if frame[key].dtype == object and key not in _TEXT_COLUMNS]
         return frame.astype(dict.fromkeys(untyped, float))

@@ -23,6 +23,7 @@ _INTERVAL_COLUMNS = [
     "ci_upper",
     "p_value",
 ]
+_ROLE_NAMES = np.array([role.name.lower() for role in Role])
 ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat", "df"]
 
 
@@ -82,7 +83,7 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
     wald = _wald(tested, std_errors, tests.degrees, level)
     columns: dict[str, Any] = {
         "moment": list(model.moment_names),
-        "role": np.array([role.name.lower() for role in Role])[model.roles],
+        "role": _ROLE_NAMES[model.roles],
         "selected": point.auxiliary == 0,
         "binding": multipliers != 0,
         # Adding zero turns -0.0 into 0.0.
@@ -97,15 +98,47 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
         "p_holm": holm(wald["p_value"]),
         "df": _finite_degrees(tests.degrees),
     }
+    if estimation.families:
+        family = np.full(model.n_moments, "", dtype=object)
+        for each in estimation.setup.families:
+            family[each.members] = each.name
+        columns["family"] = family.tolist()
     if controls := estimation.setup.controls:
         # Their moments hold by construction, and so have no multiplier.
-        fixed = {"role": "valid", "selected": True, "binding": False, "xi": 0.0, "multiplier": 0.0}
+        fixed = {
+            "role": "valid",
+            "selected": True,
+            "binding": False,
+            "xi": 0.0,
+            "multiplier": 0.0,
+            "family": "",
+        }
         names = controls.names + columns.pop("moment")
         columns = {"moment": names} | {
             key: np.append([fixed.get(key, np.nan)] * len(controls.columns), values)
             for key, values in columns.items()
         }
     return Columns(columns)
+
+
+def instruments_table(analysis: Analysis) -> Columns | list[Any]:
+    own, estimation = analysis.own, analysis.estimation
+    if own is None:
+        return []
+    model = estimation.model
+    return Columns(
+        {
+            "instrument": [model.moment_names[position] for position in own.moments],
+            "role": _ROLE_NAMES[model.roles[own.moments]],
+            "selected": estimation.point.auxiliary[own.moments] == 0,
+            "parameter": [model.parameters.names[0]] * len(own.moments),
+            "estimate": own.estimates,
+            "std_error": own.std_errors,
+            "ci_lower": own.lower,
+            "ci_upper": own.upper,
+            "first_stage_t": own.strengths,
+        }
+    )
 
 
 def tuning_table(model: MomentModel, tuned: TuningPath) -> Columns:

@@ -123,6 +123,13 @@ APPLIED_DESIGNS: dict[str, tuple[int, int, int, float]] = {
     "counts": (800, 20, 4, 0.3),
     "hidden_control": (300, 10, 0, 0.3),
     "many_valid": (700, 10, 0, 0.3),
+    "faint_family": (2000, 60, 50, 0.033),
+}
+# Instruments correlated along a chain, some with direct effects. Their sizes are fixed.
+CHAIN_DESIGNS = {
+    "chain_s1": (2000, 9, 4, 1.0),
+    "chain_s2": (2000, 9, 6, 1.0),
+    "chain_ciiv": (2000, 20, 12, 1.0),
 }
 
 
@@ -138,6 +145,10 @@ class AppliedDesign(Section):
     """How many of them are invalid."""
     violation: Number
     """The size of each one's violation."""
+    meaning: Literal["confounded", "direct"] | None = None
+    """The fit's instruments.violation. The default is direct for a chain."""
+    families: bool = False
+    """Declare the valid uncertain instruments one family, and the invalid ones another."""
 
     @model_validator(mode="before")
     @classmethod
@@ -146,18 +157,27 @@ class AppliedDesign(Section):
             return value
         keys = ("n", "instruments", "invalid", "violation")
         given = {key: entry for key, entry in value.items() if entry is not None}
-        return dict(zip(keys, APPLIED_DESIGNS[value["kind"]], strict=True)) | given
+        return (
+            dict(zip(keys, (APPLIED_DESIGNS | CHAIN_DESIGNS)[value["kind"]], strict=True)) | given
+        )
 
     @model_validator(mode="after")
     def _enough_instruments(self) -> Self:
         if self.invalid > self.instruments:
             raise fault("there are more invalid instruments than instruments.", "invalid")
+        if (
+            self.kind in CHAIN_DESIGNS
+            and (self.instruments, self.invalid) != CHAIN_DESIGNS[self.kind][1:3]
+        ):
+            raise fault(
+                "a chain's instruments are fixed. Change only n or violation.", "instruments"
+            )
         return self
 
 
 def _with_known_kind(value: Any) -> Any:
     value = {"kind": value} if isinstance(value, str) else value
-    kinds = ["linear", "panel", *STRESS_DESIGNS, *APPLIED_DESIGNS]
+    kinds = ["linear", "panel", *STRESS_DESIGNS, *APPLIED_DESIGNS, *CHAIN_DESIGNS]
     if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
         raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
     return value
@@ -165,7 +185,13 @@ def _with_known_kind(value: Any) -> Any:
 
 def _family(value: Any) -> str:
     kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
-    return "<panel>" if kind == "panel" else "<applied>" if kind in APPLIED_DESIGNS else "<linear>"
+    return (
+        "<panel>"
+        if kind == "panel"
+        else "<applied>"
+        if kind in APPLIED_DESIGNS | CHAIN_DESIGNS
+        else "<linear>"
+    )
 
 
 _Design = Annotated[

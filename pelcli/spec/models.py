@@ -1,7 +1,7 @@
 """The `model`, `instruments` and `moments` sections of a spec."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -30,22 +30,64 @@ Terms = OneOrMore[
 ]
 
 
+class Family(Section):
+    """Uncertain moments that stand or fall together. They are tested as a whole first."""
+
+    family: Name
+    """Its name."""
+    members: Terms = Field(min_length=1)
+
+
+def _herd_form(value: Any) -> str:
+    named = isinstance(value, Mapping) and {"family", "members"} & set(value)
+    return "<family>" if named or isinstance(value, Family) else _term_form(value)
+
+
+def _distinct_families(entries: list[Any]) -> list[Any]:
+    names = [entry.family for entry in entries if isinstance(entry, Family)]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise fault(f"two families are named '{repeated[0]}'. Rename or join them.")
+    return entries
+
+
+Herd = Annotated[
+    OneOrMore[
+        Annotated[
+            Annotated[Name, Tag("<name>")]
+            | Annotated[Interaction, Tag("<interaction>")]
+            | Annotated[Family, Tag("<family>")],
+            Discriminator(_herd_form),
+        ]
+    ],
+    AfterValidator(_distinct_families),
+]
+
+
+def flattened(herd: Iterable[str | Interaction | Family]) -> list[str | Interaction]:
+    """Put each family's members in its place."""
+    return [
+        each for entry in herd for each in (entry.members if isinstance(entry, Family) else [entry])
+    ]
+
+
 class Instruments(Section):
     """The instruments of an IV model. Names are matched literally first, then as patterns."""
 
     valid: Terms = Field(default_factory=list)
     """The few that you trust. They must identify the parameters."""
-    uncertain: Terms = Field(default_factory=list)
+    uncertain: Herd = Field(default_factory=list)
     """The ones to test. They may outnumber the rows."""
     assumed: Terms = Field(default_factory=list)
     """Trusted, but too many to bind at once. They are never rejected."""
+    violation: Literal["confounded", "direct"] = "confounded"
+    """An invalid instrument is correlated with the error, or has a direct effect on the outcome."""
 
 
 class Moments(Section):
     """The roles of a model's own moments, by name or pattern. `rest` is all not yet listed."""
 
     valid: OneOrMore[Name] = Field(default_factory=list)
-    uncertain: OneOrMore[Name] = Field(default_factory=list)
+    uncertain: Herd = Field(default_factory=list)
     assumed: OneOrMore[Name] = Field(default_factory=list)
 
 

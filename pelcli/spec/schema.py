@@ -282,8 +282,14 @@ class Spec(Section):
     @model_validator(mode="after")
     def _sections_fit_the_model(self) -> Self:
         other = "instruments" if self.moment_section == "moments" else "moments"
-        if any(getattr(self, other).model_dump().values()):
+        if getattr(self, other).model_dump(exclude_defaults=True):
             raise fault(f"a {self.model.kind} model takes '{self.moment_section}' instead.", other)
+        if self.instruments.violation == "direct" and self.model.kind != "linear_iv":
+            raise fault(
+                "direct effects are for linear_iv only. Remove this key.",
+                "instruments",
+                "violation",
+            )
         if self.inference.covariance == "classical" and self.model.kind != "linear_iv":
             raise fault(
                 "'classical' is for 2SLS, and so for linear_iv only.", "inference", "covariance"

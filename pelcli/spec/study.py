@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from pelcli import limits
 from pelcli.spec.base import Name, Number, OneOrMore, Section, Version, as_list
-from pelcli.spec.designs import APPLIED_DESIGNS, SEVERITIES, STRESS_DESIGNS, Design
+from pelcli.spec.designs import APPLIED_DESIGNS, CHAIN_DESIGNS, SEVERITIES, STRESS_DESIGNS, Design
 from pelcli.spec.schema import JointSets, Output, Penalty, Tuning
 
 _PAPER_SIZES = [
@@ -30,6 +30,7 @@ SUITES: dict[str, list[dict[str, Any]]] = {
     ],
     "stress": [{"kind": kind} for kind in STRESS_DESIGNS],
     "applied": [{"kind": kind} for kind in APPLIED_DESIGNS],
+    "chain": [{"kind": kind} for kind in CHAIN_DESIGNS],
 }
 
 

@@ -210,6 +210,49 @@ def _many_valid(draw: _Drawer) -> _Study:
     return _clustered(draw, np.arange(draw.design.n) // 5, trusted=(90, 0.15))
 
 
+def _faint_family(draw: _Drawer) -> _Study:
+    study = draw.basic((1, 0.5), 0.0, 0.8)
+    study.x += 0.2 * (study.herd[:10].sum(axis=0) + study.herd[-10:].sum(axis=0))
+    return study
+
+
+def _chain(
+    draw: _Drawer, effects: list[float], first_stage: float, endogeneity: float, n_controls: int
+) -> _Study:
+    """Correlate instruments and controls by 0.5^distance. The last valid instrument is trusted.
+
+    The settings are those of Guo (2023) and of Windmeijer, Liang, Hartwig and Bowden (2021).
+    """
+    n_valid, (error, noise) = draw.design.instruments - draw.design.invalid + 1, draw.normals(2)
+    count = n_valid + len(effects)
+    columns = draw.normals(count + n_controls)
+    for position in range(1, len(columns)):
+        columns[position] = 0.5 * columns[position - 1] + np.sqrt(0.75) * columns[position]
+    instruments, controls = columns[:count], columns[count:] if n_controls else draw.normals(1)
+    steps = np.arange(1, n_controls + 1) / 10
+    x = first_stage * instruments.sum(axis=0) + (1 + steps) @ columns[count:]
+    x += endogeneity * error + np.sqrt(1 - endogeneity**2) * noise
+    error = error + draw.design.violation * np.array(effects) @ instruments[n_valid:]
+    error += (_SLOPE + steps[1:]) @ columns[count + 1 :]
+    study = _Study(
+        x, error, instruments[[n_valid - 1]], np.delete(instruments, n_valid - 1, axis=0), controls
+    )
+    study.sections["instruments"] = {"violation": "direct"}
+    return study
+
+
+def _chain_s1(draw: _Drawer) -> _Study:
+    return _chain(draw, [0.1, 0.1, -0.5, -1], 0.5, 0.8, 10)
+
+
+def _chain_s2(draw: _Drawer) -> _Study:
+    return _chain(draw, [0.1, 0.1, -1 / 3, -2 / 3, -1, -4 / 3], 0.5, 0.8, 10)
+
+
+def _chain_ciiv(draw: _Drawer) -> _Study:
+    return _chain(draw, [0.4] * 6 + [0.2] * 6, 0.4, 0.25, 0)
+
+
 _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
     each.__name__[1:]: each
     for each in (
@@ -230,6 +273,10 @@ _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
         _counts,
         _hidden_control,
         _many_valid,
+        _faint_family,
+        _chain_s1,
+        _chain_s2,
+        _chain_ciiv,
     )
 }
 
@@ -258,10 +305,20 @@ def draw_applied(design: AppliedDesign, rng: np.random.Generator) -> Draw:
         "model": {"outcome": "y", "endogenous": ["x"], "controls": listed["c"]},
         "instruments": {"valid": listed["w1"], "uncertain": listed["w2"] + listed["w3"]},
     }
+    if design.families:
+        herd = {"sound": listed["w2"], "doubtful": listed["w3"]}
+        spec["instruments"]["uncertain"] = [
+            {"family": name, "members": each} for name, each in herd.items() if each
+        ]
+    spec |= {name: spec.get(name, {}) | keys for name, keys in study.sections.items()}
+    if design.meaning:
+        spec["instruments"]["violation"] = design.meaning
     return Draw(
         pd.concat([data, pd.DataFrame(study.columns)], axis=1),
-        spec | {name: spec.get(name, {}) | keys for name, keys in study.sections.items()},
+        spec,
         truth={"x": _SLOPE, "c_1": _SLOPE, "const": 1.0} | study.truth,
         targets=list(study.targets),
         invalid=names["w3"] * bool(design.violation),
+        controls=names["c"] + names["w3"],
+        oracle=(names["w1"] + names["w2"]) * design.kind.startswith("chain"),
     )

@@ -9,13 +9,13 @@ from pelcli.design.linear_system import LinearSystem
 from pelcli.design.matrix import DenseMatrix
 from pelcli.design.sample import Sampling
 from pelcli.design.variance import Variance
+from pelcli.diagnostics import meaning
 from pelcli.errors import DataError, FitError, ModelError
 from pelcli.estimators.estimates import Estimates, WithheldError, chi_square_test, t_p_values
-from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.ppel import projection_for
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.targets import Positions, Targets
-from pelcli.pipeline import fit_path, open_job, prepare
+from pelcli.pipeline import fit, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
 from pelcli.spec.designs import AppliedDesign
@@ -57,18 +57,25 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
     try:
         job = open_job(spec, drawn.data)
         setup, targets = prepare(job)
-        tuned = fit_path(job.spec, setup)
-        analysis = analyze(Estimation(job.spec, setup, tuned, Targets(targets.single, [])), True)
+        analysis = analyze(fit(job.spec, setup, Targets(targets.single, [])), True)
     except (DataError, FitError, ModelError) as error:
         return outcome | {"failure": str(error)}
 
     model = setup.model
     invalid = np.isin(model.moment_names, drawn.invalid)[model.uncertain]
-    selected = tuned.point.auxiliary[model.uncertain] == 0
+    selected = analysis.estimation.point.auxiliary[model.uncertain] == 0
     estimates = {**analysis.estimates, **_benchmarks(drawn, setup.sampling)}
     if (tests := analysis.validity) and not invalid.all():
         p_values = t_p_values(tests.estimates, tests.std_errors, tests.degrees)[model.uncertain]
         outcome["test_size"] = (p_values[~invalid] < 0.05).mean()
+    if analysis.estimation.families:
+        outcome["families"] = [
+            [each["family"], "", each["rejected"]] for each in analysis.estimation.families
+        ]
+    if setup.design and not setup.with_herd:
+        outcome["meaning_warning"] = (
+            analysis.diagnostics["direct_effects"].get("p_value", 1) < meaning.SIZE
+        )
     outcome |= {
         "fp": (~selected[~invalid]).mean() if not invalid.all() else None,
         "fn": selected[invalid].mean() if invalid.any() else None,

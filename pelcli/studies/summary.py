@@ -48,9 +48,15 @@ def summarize(outcomes: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             }
 
     failures = sum("failure" in each for each in outcomes)
-    for statistic in ("fp", "fn", "test_size"):
+    for statistic in ("fp", "fn", "test_size", "meaning_warning"):
         if rates := [each[statistic] for each in outcomes if each.get(statistic) is not None]:
-            yield from rows("pel", "", failures, [(statistic, *_mean(np.array(rates)))])
+            yield from rows(
+                "pel", "", failures, [(statistic, *_mean(np.array(rates, dtype=float)))]
+            )
+    for (family, _), verdicts in collect(outcomes, "families").items():
+        yield from rows(
+            "pel", "", failures, [(f"rejected[{family}]", *_mean(verdicts[~np.isnan(verdicts)]))]
+        )
     errors = collect(outcomes, "errors")
     for (method, parameter), series in errors.items():
         failed = int(np.isnan(series).any(axis=1).sum())

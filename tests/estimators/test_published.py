@@ -12,7 +12,7 @@ import pelcli
 from pelcli.engine.problem import Point
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.ppel import projection_for
-from pelcli.pipeline import fit_path, open_job, prepare
+from pelcli.pipeline import fit, open_job, prepare
 from tests.helpers import ROOT, method, pel, plain
 
 COLONIAL = ROOT / "specs" / "colonial_origins.yaml"
@@ -65,7 +65,7 @@ def test_colonial_origins_ppel_from_the_papers_pel_point(reference, zeta, slope,
     data = pd.read_csv(reference / "ajr56.csv")
     job = open_job(COLONIAL, data, ["tuning.standardize=false", "inference.small_sample=false"])
     setup, targets = prepare(job)
-    model, path = setup.model, fit_path(job.spec, setup)
+    model, path = setup.model, fit(job.spec, setup, targets).path
     intercept = (data["logpgp95"] - 0.937 * data["avexpr"] + 0.785 * data["lat_abst"]).mean()
     theta = model.units.working_theta(np.array([0.937, -0.785, intercept]))
     rejected = ["malfal94", "euro1900", "democ1", "cons1", "democ00a", "cons00a"]

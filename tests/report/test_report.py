@@ -88,7 +88,7 @@ def assert_sorts_and_filters(browser, folder):
 def test_the_small_report_in_a_browser(browser, odd):
     assert_sorts_and_filters(browser, odd)
     assert f"PPEL estimates {ODD_NAMES['x']} at" in browser.find_element(By.ID, "finding").text
-    assert len(browser.find_elements(By.TAG_NAME, "img")) == 5
+    assert len(browser.find_elements(By.TAG_NAME, "img")) == 7
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
 
 

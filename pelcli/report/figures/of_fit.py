@@ -34,6 +34,8 @@ def fit_plots(result: Record) -> Iterator[Plot]:
         yield _intervals(result)
     if any(row["ci_lower"] is not None for row in wording.uncertain_moments(result)):
         yield _moments(result)
+    if len(result.get("instruments", [])) > 1:
+        yield _instruments(result)
     if len(result["tuning"]) > 1:
         yield _tuning(result)
     if result["sensitivity"]:
@@ -118,7 +120,10 @@ def _moments(result: Record) -> Plot:
             label=f"{label} ({chosen.sum():,})",
             rasterized=len(rows) > 1000,
         )
-    unit = "ξ, in standard units" if result["spec"]["tuning"]["standardize"] else "ξ"
+    unit = (
+        wording.test_headers(result)[0]
+        + ", in standard units" * result["spec"]["tuning"]["standardize"]
+    )
     if named:
         axes.axvline(0, color=INK, linewidth=0.6)
         axes.set_yticks(places, [short(row["moment"]) for row in rows])
@@ -132,6 +137,63 @@ def _moments(result: Record) -> Plot:
         "interval. A valid moment has ξ = 0."
     )
     return Plot("moments", caption, figure)
+
+
+def _instruments(result: Record) -> Plot:
+    """Draw a forest plot or, for too many to name, each estimate against its strength."""
+    rows = [row for row in result["instruments"] if row["estimate"] is not None]
+    rows.sort(key=lambda row: abs(row["first_stage_t"] or 0))
+    estimates, low, high = (_column(rows, key) for key in ("estimate", "ci_lower", "ci_upper"))
+    strengths, named = np.abs(_column(rows, "first_stage_t")), len(rows) <= MOST_NAMED
+    places, verdicts = (
+        np.arange(len(rows)) if named else strengths,
+        np.array([wording.verdict(row) for row in rows]),
+    )
+    # Weak instruments' estimates are wild, so the stronger half sets the window.
+    stronger = np.r_[estimates, low, high].reshape(3, -1)[:, len(rows) // 2 :]
+    left, right = np.nanquantile(stronger, [0.0, 1.0] if named else [0.02, 0.98])
+    left, right = left - 0.1 * (right - left) - 1e-9, right + 0.1 * (right - left) + 1e-9
+    figure = new_figure(1.2 + 0.15 * len(rows) if named else 3.6)
+    axes, many = figure.subplots(), len(rows) > 1000
+    for verdict, colour, marker in (
+        ("assumed", INK, "s"),
+        ("selected", MUTED, "o"),
+        ("rejected", ALERT, "D"),
+        ("valid", ACCENT, "s"),
+    ):
+        if not (chosen := verdicts == verdict).any():
+            continue
+        if named or verdict == "valid":
+            axes.hlines(places[chosen], low[chosen], high[chosen], colour, linewidth=1.1)
+            axes.hlines(places[chosen & np.isnan(low)], left, right, colour, ":", linewidth=0.7)
+        size = 4.5 if named or verdict == "valid" else 1.5 if many else 2.5
+        label = f"{verdict} ({chosen.sum():,})"
+        axes.plot(
+            estimates[chosen],
+            places[chosen],
+            marker,
+            color=colour,
+            markersize=size,
+            label=label,
+            rasterized=many,
+        )
+    if named:
+        axes.set_yticks(places, [short(row["instrument"]) for row in rows])
+    else:
+        axes.set_ylabel("Strength: the first stage's |t|")
+    outside = int(((estimates < left) | (estimates > right)).sum())
+    axes.set(
+        xlim=(left, right),
+        xlabel=f"Estimate of {short(rows[0]['parameter'])}"
+        + f" ({outside:,} beyond the edges)" * bool(outside),
+    )
+    figure.legend(loc="outside upper right", ncols=4)
+    caption = (
+        "Each instrument's own estimate, the strongest at the top. Valid ones point to one value."
+    )
+    if named:
+        caption += f" Lines are {percent(wording.first_level(result))} sets, dotted if unbounded."
+    return Plot("instruments", caption, figure)
 
 
 def _tuning(result: Record) -> Plot:
