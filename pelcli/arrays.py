@@ -36,7 +36,8 @@ def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
 
 def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     """Return coefficients @ matrix, skipping the rows that have none where that pays."""
-    used = np.nonzero(coefficients if coefficients.ndim == 1 else coefficients.any(axis=0))[0]
+    marks: Any = coefficients if coefficients.ndim == 1 else coefficients.any(axis=0)
+    used = marks.nonzero()[0]
     extent = used[-1] + 1 if len(used) else 0
     if 4 * len(used) < extent:
         return coefficients[..., used] @ matrix[used]
@@ -54,7 +55,7 @@ def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def solve_upper(triangle: Floats, right: Floats) -> Floats:
     """Solve R x = right for an upper triangular R, which may be empty."""
-    return solve_lower(triangle.T, right, transposed=True) if right.size else right
+    return solve_lower(triangle.T, right, transposed=True)
 
 
 def largest(values: Floats) -> float:
@@ -72,7 +73,7 @@ def damped_cholesky(matrix: Floats) -> Floats:
 
     The damping suits search directions. A variance must use `checked_inverse` instead.
     """
-    factor, failed = lapack.dpotrf(matrix, lower=True)
+    factor, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 0)
     damping = 1e-12
     while failed:
         if damping > 1.0:
@@ -86,17 +87,21 @@ def damped_cholesky(matrix: Floats) -> Floats:
 
 def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
     """Solve matrix @ x = right through `damped_cholesky`."""
+    if not right.size:
+        return right.copy()
     return lapack.dpotrs(damped_cholesky(matrix), right, lower=True)[0]
 
 
 def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floats:
     """Solve L x = right, or L' x = right, for a lower triangular L."""
-    return lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0]
+    return (
+        lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0] if right.size else right
+    )
 
 
 def checked_inverse(matrix: Floats) -> Floats:
     """Invert a symmetric matrix; raise LinAlgError unless it is safely positive definite."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
+    factor, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 1)
     if not failed:
         root, failed = lapack.dtrtri(factor, lower=True)
         with np.errstate(over="ignore", invalid="ignore"):

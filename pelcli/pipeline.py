@@ -10,10 +10,11 @@ import pandas as pd
 
 from pelcli.diagnostics.each_family import screen_families
 from pelcli.engine.problem import Penalties
-from pelcli.engine.tuning import default_pilot, pilot_path, tune
+from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
 from pelcli.errors import SpecError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.targets import Targets, resolve_targets
+from pelcli.estimators.tolerant import best_point
 from pelcli.models.build import build_setup
 from pelcli.models.setup import Setup
 from pelcli.reading.read import read_source
@@ -75,13 +76,18 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
 def fit(spec: Spec, setup: Setup, targets: Targets) -> Estimation:
     """Fit the trusted moments, reject the families that they refute, and tune PEL on the rest."""
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
-    pilot = default_pilot(setup.model, penalties)
+    model = setup.model
+    if spec.trusts_nothing:
+        unfitted = pilot_path(model, given_pilot(model, model.parameters.starts[0]))
+        pilot = given_pilot(model, best_point(Estimation(spec, setup, unfitted, targets)))
+    else:
+        pilot = default_pilot(model, penalties)
     families: list[dict[str, Any]] = []
     if any(family.declared for family in setup.families):
         families, released = screen_families(
-            Estimation(spec, setup, pilot_path(setup.model, pilot), targets)
+            Estimation(spec, setup, pilot_path(model, pilot), targets)
         )
-        setup = replace(setup, model=replace(setup.model, released=released))
+        setup = replace(setup, model=replace(model, released=released))
     pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
     path = tune(setup.model, penalties, pilot, pis, nus, first_rule=spec.tuning.rule == 1)
     # A Jacobian can be right at the start, often zero, and wrong where it counts.

@@ -70,4 +70,13 @@ def test_the_public_surface():
     for name, parameters in functions.items():
         assert list(inspect.signature(getattr(pelcli, name)).parameters) == parameters
     public = {name for name in dir(pelcli.Result) if not name.startswith("_")}
-    assert public == {"estimates", "moments", "tuning", "families", "warnings", "to_dict", "save"}
+    assert public == {
+        "estimates",
+        "moments",
+        "tuning",
+        "families",
+        "tolerance",
+        "warnings",
+        "to_dict",
+        "save",
+    }

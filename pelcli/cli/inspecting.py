@@ -32,7 +32,7 @@ def init(data: str, overrides: tuple[str, ...]) -> None:
     with loaded.origin.locating_errors():
         table = Table(read_source(data, options), options)
         click.echo(starter_spec(table, options), nl=False)
-    warn(table.notes)
+    warn(table.doubts + table.notes)
 
 
 @click.command(epilog=example("pel check wages.yaml --data wages.dta"))

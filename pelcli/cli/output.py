@@ -16,6 +16,7 @@ from pelcli.report.text import as_text, literal
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_NAMES = 9
 _STYLES = {"error": "bold red", "warning": "bold yellow"}
 
 
@@ -64,7 +65,17 @@ def emit(
             sys.stdout.write(json_text(content) if output_format == "json" else csv_text(table))
             sys.stdout.flush()
     finally:
-        warn(content["warnings"] if isinstance(content, Mapping) else [])
+        warnings = content["warnings"] if isinstance(content, Mapping) else []
+        warn(map(_shortened, warnings) if output_format == "table" else warnings)
+
+
+def _shortened(warning: str) -> str:
+    """Cut a long list of names. The result files have it whole."""
+    head, colon, names = warning.rpartition(": ")
+    listed = names.split(", ")
+    if len(listed) <= _MOST_NAMES or not colon:
+        return warning
+    return f"{head}: {', '.join(listed[:_MOST_NAMES])} and more, which results.json lists."
 
 
 def save_files(directory: str | None, files: Mapping[str, Any], inputs: Sequence[Path]) -> None:

@@ -40,6 +40,7 @@ def linear_design(
     absorbed: Sequence[Term],
     projecting: bool | Literal["auto"],
     first_rule: bool,
+    trusting: bool,
     direct: bool = False,
 ) -> tuple[Design, list[str]]:
     """Return the design, and the controls whose coefficients cannot be reported."""
@@ -48,6 +49,8 @@ def linear_design(
     others, notes = columns[len(controls) :], []
     if not any(column.term.use == Use.ENDOGENOUS for column in others):
         projecting = False  # The controls' coefficients are all that there is to estimate.
+    elif not trusting:
+        projecting = True  # Their own moments would pass for trusted ones.
     elif projecting == "auto" and not absorbed:
         projecting = bool(reason := reason_to_project(controls, others, sample))
         notes += [
@@ -74,7 +77,7 @@ def linear_design(
     else:
         design = fill_design(columns, sample, None)
     design, lost = absorb_local_controls(screen_controls(design))
-    design = screen_instruments(summarize_valid(design, first_rule))
+    design = screen_instruments(summarize_valid(design, first_rule), trusting)
     if not (design.controls and design.projection):
         return design, lost
     modelled = [design.columns[at] for at in (*design.regressors, *design.where(Use.OUTCOME))]

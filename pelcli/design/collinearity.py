@@ -103,12 +103,13 @@ def screen_controls(design: Design) -> Design:
     return _dropping(design, redundant(design, Use.CONSTANT, Use.CONTROL))
 
 
-def screen_instruments(design: Design) -> Design:
+def screen_instruments(design: Design, trusting: bool = True) -> Design:
     """Judge every instrument after the controls, and the herd after the valid ones too."""
     require_rows(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
     design = _without_idle(design)
     dropped = redundant(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
-    _require_instruments(design, dropped)
+    if trusting:
+        _require_instruments(design, dropped)
     base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
         candidates = design.by_precedence(use)
@@ -173,7 +174,8 @@ def _require_instruments(design: Design, dropped: Indices) -> None:
         )
         raise DataError(
             f"too few valid instruments: {n_valid}{lost * bool(names)}, for "
-            f"{counted(n_endogenous, 'endogenous regressor')}. PEL needs at least one that you "
-            "trust for each; add to the list.",
+            f"{counted(n_endogenous, 'endogenous regressor')}. There are two ways forward. List "
+            f"one that you trust for each. Or, in linear_iv with one regressor, list none here and "
+            f"set inference.max_invalid to the most uncertain instruments that may be invalid.",
             KEYS[Use.VALID],
         )

@@ -8,6 +8,8 @@ import numpy as np
 from pelcli.arrays import Floats, Indices, damped_cholesky, orthonormal, solve_lower, solve_upper
 from pelcli.design.matrix import DenseMatrix, Matrix
 
+_FEW = 8
+
 
 @dataclass(frozen=True)
 class LinearSystem:
@@ -32,8 +34,8 @@ class LinearSystem:
         basis, triangle = orthonormal(controls, weights)
         along = (basis * weights) @ columns.T
         instruments = _residuals(excluded, excluded.every, basis, weights)
-        if isinstance(instruments, DenseMatrix):
-            instruments = DenseMatrix(orthonormal(instruments.array, weights)[0])
+        if isinstance(instruments, DenseMatrix) or len(instruments) <= _FEW:
+            instruments = DenseMatrix(orthonormal(instruments.block(instruments.every), weights)[0])
         else:
             # Sparse columns would fill in under QR. Two passes of Cholesky are as accurate.
             for _ in range(2):
@@ -70,6 +72,8 @@ class LinearSystem:
     @cached_property
     def fitted_basis(self) -> Floats:
         """Return an orthonormal (m, n) basis of the first stage's fitted values."""
+        if not len(self.instruments):
+            return self.columns[:0]
         return self.instruments.combine(self._first_stage[0].T)
 
     def effective_instruments(self) -> Floats:

@@ -6,15 +6,12 @@ from pelcli.errors import Key, SpecError, name_list
 from pelcli.reading.names import Names
 
 
-def assign_roles(
-    names: Names, lists: Mapping[Key, Sequence[object]]
-) -> tuple[dict[Key, list[list[str]]], list[str]]:
+def assign_roles(names: Names, lists: Mapping[Key, Sequence[object]]) -> dict[Key, list[list[str]]]:
     """Expand each list, entry by entry, so that no name serves in two roles.
 
     Entries that are not names are left empty. A pattern passes over a name
     that another role spells out in full.
     """
-    notes = []
     owner: dict[int, Key] = {}
     spelled_out: set[int] = set()
     expanded: dict[Key, list[list[str]]] = {
@@ -49,12 +46,7 @@ def assign_roles(
                 "two roles. Change or remove the pattern.",
                 key,
             )
-        if passed_over:
-            notes.append(
-                f"The pattern '{entry}' in {dotted(role)} also matches names that have another "
-                f"role, and leaves them to it: {name_list(passed_over)}."
-            )
-    return expanded, notes
+    return expanded
 
 
 def dotted(key: Key) -> str:

@@ -126,7 +126,7 @@ def expand_terms(
         )
         return Term(use, entry, factors, kinds)
 
-    plain, notes = assign_roles(names, {KEYS[use]: lists[use] for use in lists})
+    plain, notes = assign_roles(names, {KEYS[use]: lists[use] for use in lists}), []
     terms = []
     for use, entries in lists.items():
         for index, entry in enumerate(entries):

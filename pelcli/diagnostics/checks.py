@@ -43,6 +43,8 @@ class Diagnostics:
         records = {}
         for name, check in checks.items():
             try:
+                if not len(self.estimation.model.valid):
+                    raise WithheldError("it needs a valid instrument")
                 records[name] = check()
             except WithheldError as reason:
                 records[name] = {"withheld": str(reason)}

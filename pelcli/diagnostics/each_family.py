@@ -168,6 +168,10 @@ def family_notes(estimation: Estimation, validity: ValidityTests | None) -> list
             or min(len(members), estimation.model.n_obs) > _MOST_SUGGESTED
         ):
             continue
+        # Most groups' t-ratios are too small for the test to be worth its time.
+        squares = (validity.estimates[members] / validity.std_errors[members]) ** 2
+        if squares.mean() < 1 + np.sqrt(2 / len(members)):
+            continue
         with suppress(WithheldError):
             if (p_value := family_test(estimation, members)["p_value"]) < SIZE / len(groups):
                 notes.append(

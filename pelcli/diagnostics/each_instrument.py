@@ -8,7 +8,6 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import EXCLUDED
 from pelcli.estimators.estimates import t_quantile
 from pelcli.estimators.estimation import Estimation
-from pelcli.models.shifted import ShiftedModel
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ def own_estimates(estimation: Estimation, level: float) -> OwnEstimates | None:
         return None
     moments = np.sort(np.setdiff1d(design.where(*EXCLUDED), design.stand_ins))
     columns, (x, y) = system.partialled(design.values, moments), system.columns
-    on_x, on_y = (columns.dot(system.columns * system.weights) + direct_sums(estimation)[moments]).T
+    on_x, on_y = (columns.dot(system.columns * system.weights) + estimation.direct_sums[moments]).T
     yy, xy, xx = estimation.variance.forms(columns, y, x)
     critical = t_quantile((1 + level) / 2, estimation.moment_degrees[moments]) ** 2
     square, linear, constant = (
@@ -50,12 +49,3 @@ def own_estimates(estimation: Estimation, level: float) -> OwnEstimates | None:
         unit = model.units.parameters.factor[0]
         slopes, std_errors, lower, upper = (unit * each for each in numbers)
         return OwnEstimates(moments, slopes, std_errors, lower, upper, on_x / np.sqrt(xx))
-
-
-def direct_sums(estimation: Estimation) -> Floats:
-    """Return (r, 2): what direct effects add to each moment's sums with x and with y."""
-    model = estimation.model
-    if not isinstance(model, ShiftedModel):
-        return np.zeros((model.n_moments, 2))
-    others = np.append(-estimation.point.theta[1:], 1.0)
-    return model.n_obs * np.c_[model.slopes[:, 0], model.slopes[:, 1:] @ others]

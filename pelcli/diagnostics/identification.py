@@ -13,7 +13,7 @@ def require_identified(estimation: Estimation) -> None:
     """Raise if some change of the unpenalized parameters leaves the valid moments as they are."""
     model = estimation.model
     free = np.flatnonzero(~model.parameters.penalized)
-    if not len(free):
+    if not (len(free) and len(model.valid)):
         return
     # Whitened, so that moments which nearly repeat one another do not look like a flat direction.
     gram = estimation.values.gram(model.valid, np.sqrt(model.equal_weights))

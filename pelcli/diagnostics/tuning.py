@@ -8,8 +8,11 @@ from pelcli.models.protocol import MomentModel
 from pelcli.spec.schema import Tuning
 
 
-def tuning_warnings(model: MomentModel, tuned: TuningPath, tuning: Tuning) -> list[str]:
-    chosen, warnings = tuned.chosen, []
+def tuning_warnings(
+    model: MomentModel, tuned: TuningPath, tuning: Tuning
+) -> tuple[list[str], list[str]]:
+    """Return the reasons for doubt, and the notes on grid points that were passed over."""
+    chosen, warnings, notes = tuned.chosen, [], []
     if not chosen.passes_guard:
         warnings.append(
             "DO NOT TRUST THIS FIT: the valid moments reject the PEL estimate at every grid "
@@ -17,13 +20,13 @@ def tuning_warnings(model: MomentModel, tuned: TuningPath, tuning: Tuning) -> li
             "smaller values of π."
         )
     if failed := sum(not each.fit.converged for each in tuned.grid):
-        warnings.append(
+        notes.append(
             f"{counted(failed, 'grid point')} of {len(tuned.grid):,} did not converge and could "
             "not be chosen. The tuning table marks them, and gives them no BIC."
         )
     barred = sum(each.fit.converged and not each.passes_guard for each in tuned.grid)
     if barred and chosen.passes_guard:
-        warnings.append(
+        notes.append(
             f"{counted(barred, 'grid point')} of {len(tuned.grid):,} could not be chosen, because "
             "the valid moments reject the estimate there. The uncertain moments pull it away."
         )
@@ -39,4 +42,4 @@ def tuning_warnings(model: MomentModel, tuned: TuningPath, tuning: Tuning) -> li
             "No uncertain moment binds, so PEL equals EL on the valid moments. A ν this large may "
             "keep moments as valid without testing them; try tuning.nu: auto."
         )
-    return warnings
+    return warnings, notes

@@ -58,6 +58,8 @@ def step_theta(
     # The valid moments come first, so the leading rows are their whitened Jacobian.
     shift = whitened @ step[moving]
     standard_errors = np.sqrt(model.n_obs) * np.linalg.norm(shift[: len(model.valid)])
+    if not len(model.valid):  # Then a standard error of least squares is the limit.
+        standard_errors = np.sqrt(model.n_obs) * np.linalg.norm(step / problem.scale.parameters)
     multiplier_step = np.zeros_like(inner.multipliers)
     if len(free) < 0.75 * model.n_obs:  # Near n, their Gram matrix is too singular to predict.
         multiplier_step[free] = solve_lower(factor, shift, transposed=True)

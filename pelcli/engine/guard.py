@@ -39,6 +39,8 @@ class Guard:
 
     def excess(self, theta: Floats) -> float:
         """Return how far the ratio at θ lies above its minimum."""
+        if not len(self._model.valid):
+            return 0.0
         minimum = self._minimum_given_penalized(theta) if self._minimum is None else self._minimum
         return max(self._ratio(theta) - minimum, 0.0)
 

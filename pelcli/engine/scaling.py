@@ -82,7 +82,10 @@ def _widening(model: MomentModel, values: MomentValues, means: Floats, plain: Fl
     """
     if model.variance is None or len(model.valid) == model.n_moments:
         return np.ones_like(plain)
-    rows, surplus = values.by_row, len(model.valid) - np.count_nonzero(~model.parameters.penalized)
+    rows, surplus = (
+        values.by_row,
+        max(len(model.valid) - len(model.parameters.unpenalized_names), 0),
+    )
     ratio: Floats | float = model.variance.inflation
     if model.variance.groupings[0].leverage or model.variance.sampling.dependence:
         ratio = model.variance.of_sums(

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pelcli.arrays import Floats
 from pelcli.engine.first_fit import first_fit, thresholded_start
 from pelcli.engine.fit import Solution, fit
 from pelcli.engine.guard import Guard
@@ -72,6 +73,11 @@ def default_pilot(model: MomentModel, penalties: Penalties) -> Solution:
     announce("Fitting the valid moments")
     u = noise_level(model)
     return find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
+
+
+def given_pilot(model: MomentModel, theta: Floats) -> Solution:
+    """Stand in for the pilot of a model that has no valid moments."""
+    return Solution(Point.cold(theta, 0), model.equal_weights, 0.0, 0.0, 0.0)
 
 
 def pilot_path(model: MomentModel, pilot: Solution) -> TuningPath:

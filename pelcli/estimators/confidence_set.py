@@ -26,5 +26,20 @@ class ConfidenceSet:
     def scaled(self, factor: float) -> "ConfidenceSet":
         return ConfidenceSet([(low * factor, high * factor) for low, high in self.pieces])
 
+    @property
+    def hull(self) -> tuple[float, float]:
+        return (self.pieces[0][0], self.pieces[-1][1]) if self.pieces else (math.nan, math.nan)
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.pieces)
+
+    def __or__(self, other: "ConfidenceSet") -> "ConfidenceSet":
+        joined: list[tuple[float, float]] = []
+        for low, high in sorted(self.pieces + other.pieces):
+            if joined and low <= joined[-1][1]:
+                low, high = joined[-1][0], max(joined.pop()[1], high)
+            joined.append((low, high))
+        return ConfidenceSet(joined)
+
     def record(self) -> dict[str, Any]:
         return {"shape": self.shape, "pieces": self.pieces}

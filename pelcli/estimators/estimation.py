@@ -21,6 +21,7 @@ from pelcli.estimators.targets import Targets
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.restricted import restrict
 from pelcli.models.setup import Setup
+from pelcli.models.shifted import ShiftedModel
 from pelcli.spec.schema import Spec
 
 
@@ -123,6 +124,15 @@ class Estimation:
     def moment_degrees(self) -> Floats:
         """Return roughly how many observations carry each moment."""
         return self.variance.rough_degrees(self.values.by_row.columns)
+
+    @property
+    def direct_sums(self) -> Floats:
+        """Return (r, 2): what direct effects add to each moment's sums with one regressor and y."""
+        model = self.model
+        if not isinstance(model, ShiftedModel):
+            return np.zeros((model.n_moments, 2))
+        others = np.append(-self.point.theta[1:], 1.0)
+        return model.n_obs * np.c_[model.slopes[:, 0], model.slopes[:, 1:] @ others]
 
     @cached_property
     def estimated(self) -> Indices:

@@ -27,6 +27,7 @@ class Method:
     subject: str
     function: str
     caveat: str = ""
+    needs_trusted: bool = False
 
     def load(self) -> "Callable[[Estimation], Estimates | None]":
         return resolve_name(f"pelcli.estimators.{self.function}")
@@ -38,19 +39,23 @@ _NO_PROOF = (
 )
 _TOO_NARROW = (
     "PEL and DB-PEL intervals are too narrow: in the paper's linear designs a nominal 95% "
-    "covers 77 to 88%. Report PPEL's."
+    "covers 77 to 88%."
 )
 METHODS = (
-    Method("ppel", "PPEL", "PPEL", "ppel:ppel"),
+    Method("ppel", "PPEL", "PPEL", "ppel:ppel", needs_trusted=True),
     Method("refit", "Refit", "The refit", "refit:refit", _NO_PROOF),
-    Method("2sls", "2SLS", "2SLS", "two_stage:two_stage"),
-    Method("el", "EL", "EL on the valid moments", "el:valid_el"),
+    Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", needs_trusted=True),
+    Method("el", "EL", "EL on the valid moments", "el:valid_el", needs_trusted=True),
     Method("pel", "PEL", "PEL", "pel:pel", _TOO_NARROW),
     Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", _TOO_NARROW),
 )
 CAVEATS = {method.name: method.caveat for method in METHODS if method.caveat}
 # A simulation also shows benchmarks that need the truth, and the coverage of regions.
 LABELS = {method.name: method.label for method in METHODS} | {
+    "tolerant": "Tolerant set",
+    "tolerant_twice": "Tolerant, 2s",
+    "tolerant_all": "Tolerant, all",
+    "anderson_rubin": "Anderson-Rubin",
     "ols": "OLS",
     "oracle": "Oracle",
     "ppel_wald": "Wald region",

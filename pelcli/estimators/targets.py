@@ -60,6 +60,7 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
             ("inference",),
         )
     tested = [name for group in joint for name in group] + list(single) * section.el_ratio
+    tested += setup.focus[:1]  # The breakdown count tests it.
     for name in section.hypothesis:
         if name not in tested:
             raise SpecError(

@@ -62,7 +62,7 @@ def build_setup(spec: Spec, table: Table) -> Setup:
 def _require_enough_valid(model: MomentModel, spec: Spec) -> None:
     section = spec.moment_section
     n_valid, n_free = len(model.valid), len(model.parameters.unpenalized_names)
-    if n_valid < max(n_free, 1):
+    if n_valid < max(n_free, 1) and not spec.trusts_nothing:
         raise SpecError(
             f"too few valid {section}: {counted(n_valid, 'valid moment')} cannot identify "
             f"{counted(n_free, 'unpenalized parameter')}. Add to the list.",

@@ -106,7 +106,13 @@ def instrument_design(
     else:
         resolved[ABSORB] = [term.as_written for term in absorbed]
         build = partial(
-            linear_design, sample, terms, section.intercept, absorbed, first_rule=first_rule
+            linear_design,
+            sample,
+            terms,
+            section.intercept,
+            absorbed,
+            first_rule=first_rule,
+            trusting=not spec.trusts_nothing,
         )
         if listed.violation == "direct" and listed.uncertain:
             design, unreported = build(projecting=True, direct=True)
@@ -116,6 +122,15 @@ def instrument_design(
     families, resolved[KEYS[Use.UNCERTAIN]] = _families(
         listed, design, table, resolved[KEYS[Use.UNCERTAIN]]
     )
+    if spec.trusts_nothing and (
+        len(design.regressors) != 1 or not len(design.where(Use.UNCERTAIN))
+    ):
+        raise SpecError(
+            "with no valid instrument, the model needs one endogenous regressor, some uncertain "
+            "instruments that vary, and no penalized controls. List a valid one for each "
+            "regressor.",
+            KEYS[Use.VALID],
+        )
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)

@@ -69,7 +69,7 @@ class _PanelValues(DenseArray, MomentValues):
 
 
 def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
-    entries, period_notes = assign_roles(table.names, {_PERIODS: section.periods})
+    entries = assign_roles(table.names, {_PERIODS: section.periods})
     columns = [name for matched in entries[_PERIODS] for name in _in_time_order(matched)]
     if len(columns) < 3:
         raise SpecError("the panel model needs at least three periods.", _PERIODS)
@@ -94,7 +94,7 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         later=later,
         periods=(used + 1).astype(float),
     )
-    resolved, notes = moments.resolved | {_PERIODS: columns}, period_notes + moments.notes
+    resolved, notes = moments.resolved | {_PERIODS: columns}, moments.notes
     return Setup(model, list(defaults), resolved, sample, notes, families=moments.families)
 
 

@@ -39,7 +39,9 @@ def regression_parameters(design: Design, outcome: Floats | None = None) -> Para
     columns, system = design.regressors, design.unpenalized_system
     free, start = design.uses[columns] != Use.PENALIZED_CONTROL, np.zeros(len(columns))
     try:
-        if outcome is None:
+        if system.n_endogenous and not len(system.instruments):
+            start[:] = 0.0  # With no valid instrument, the pipeline finds the start.
+        elif outcome is None:
             start[free] = system.two_stage()[0]
         else:
             start[free] = system.effective_instruments() @ (outcome * system.weights)

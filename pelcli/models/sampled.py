@@ -57,7 +57,8 @@ class _SampledValues(MomentValues):
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
         """Measure by row, and convert by how much less noisy an observation is than a row."""
-        valid, by_row = self._model.valid, self._model.by_row
+        by_row = self._model.by_row
+        valid = self._model.valid if len(self._model.valid) else self._model.uncertain
         if self._model.first_rule:  # Release 1.0 looked only at the first eight, by name.
             valid = valid[np.argsort([by_row.moment_names[index] for index in valid])[:8]]
         noise = self._by_row.variances(by_row.equal_weights, valid)

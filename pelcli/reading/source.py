@@ -15,8 +15,8 @@ from pelcli.spec.schema import Data
 
 # A numpy array, or a pandas array or Series: anything with a dtype and `take`.
 RawColumn: TypeAlias = Any
-# Up to this many cells, copying a frame at once is quicker than visiting its columns.
-_SMALL_FRAME = 200_000
+# Up to this many cells, or rows, taking a frame at once is quicker than visiting its columns.
+_SMALL_FRAME, _SHORT_FRAME = 200_000, 5000
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _frame_columns(
 ) -> list[RawColumn]:
     width = frame.shape[1]
     if (
-        frame.size < _SMALL_FRAME
+        (frame.size < _SMALL_FRAME or (len(frame) < _SHORT_FRAME and 2 * len(positions) > width))
         and max(positions) < width
         and set(frame.dtypes.tolist()) == {np.dtype(float)}
     ):

@@ -32,6 +32,7 @@ class Table:
         self.source = source
         self.names = Names(source.headers, "column", source.name)
         self._notes = list(source.notes)
+        self._doubts: list[str] = []
         self.n_dropped = 0
         self.n_filtered = 0
         self._conventions = Conventions.of(
@@ -55,6 +56,11 @@ class Table:
         return list(dict.fromkeys(self._notes))
 
     @property
+    def doubts(self) -> list[str]:
+        """Return what looks wrong in the data, though it could be read."""
+        return list(dict.fromkeys(self._doubts))
+
+    @property
     def n_rows(self) -> int:
         return len(self.source.row_numbers if self._rows is None else self._rows)
 
@@ -71,6 +77,8 @@ class Table:
         """Return a column as finite numbers, with NaN for missing."""
         position = self.names.position(name)
         if position not in self._numbers:
+            if (plain := self._plain_numbers(position)) is not None:
+                return self._numbers.setdefault(position, plain)
             with self._naming_the_cell(name):
                 values = to_numbers(self._column(position), self._conventions_of(position))
                 if np.isinf(values).any():
@@ -81,6 +89,14 @@ class Table:
             self._numbers[position] = values
         return self._numbers[position]
 
+    def _plain_numbers(self, position: int) -> Floats | None:
+        """Return a column that is finite numbers already, which saves a wide frame much time."""
+        column = self._raw.get(position)
+        if not (isinstance(column, np.ndarray) and column.dtype == float and self._rows is None):
+            return None
+        coded = self._conventions_of(position).missing_codes
+        return column if not coded and np.isfinite(column).all() else None
+
     def labels(self, name: str) -> Labels:
         """Return a column as categories."""
         position = self.names.position(name)
@@ -88,7 +104,7 @@ class Table:
             with self._naming_the_cell(name):
                 labels = to_labels(self._column(position), self._conventions_of(position))
             if labels.na_among_words:
-                self._notes.append(
+                self._doubts.append(
                     f"In column '{name}', NA was read as missing. If it is a category, list it "
                     "under data.not_missing."
                 )
@@ -117,7 +133,7 @@ class Table:
         """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""
         labels, wanted = self.labels(name), label_text(text)
         if wanted not in labels.levels:
-            self._notes.append(
+            self._doubts.append(
                 f"Column '{name}' never holds '{text}'. {suggestion(text, labels.levels)}"
             )
         matches = np.array([*(level == wanted for level in labels.levels), np.nan])
@@ -191,7 +207,7 @@ class Table:
 
     def _part(self, rows: Indices) -> "Table":
         part = copy.copy(self)
-        part._notes = list(self._notes)
+        part._notes, part._doubts = list(self._notes), list(self._doubts)
         part._keep(rows)
         return part
 

@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pelcli.estimators.methods import LABELS
-from pelcli.report import study_views, wording
+from pelcli.report import answers, study_views, wording
 from pelcli.report.digits import (
     TEST_KEYS,
     Record,
@@ -34,7 +34,12 @@ def render_page(content: Record, plots: Sequence[Plot]) -> str:
         plot.name: {"caption": plot.caption, "svg": base64.b64encode(plot.export("svg")).decode()}
         for plot in plots
     }
-    shared = {"content": content, "figures": figures, "spec": yaml_text(content["spec"])}
+    shared = {
+        "content": content,
+        "warning_groups": wording.warning_groups(content),
+        "figures": figures,
+        "spec": yaml_text(content["spec"]),
+    }
     if content["command"] in ("estimate", "select"):
         return environment.get_template("fit.html").render(shared | _fit_parts(content))
     return environment.get_template("study.html").render(
@@ -61,14 +66,28 @@ def _fit_parts(result: Record) -> dict[str, Any]:
         return intervals(rows, "method", [LABELS[row["method"]] for row in rows])
 
     estimates, sensitivity = result["estimates"], result["sensitivity"]
+    found = {name: answers.answers(result, name) for name in result["focus"] * bool(estimates)}
     main = [row for name in result["focus"] for row in estimates if row["parameter"] == name]
     others = [row for row in estimates if row["parameter"] not in result["focus"]]
     return {
         "title": wording.sample_sentence(result),
         "finding": wording.finding(result),
         "trusted": wording.is_trusted(result),
+        "answers": TextTable(
+            ["", *answers.headers(result)],
+            [
+                [name, each.assumption, each.label, each.estimate, each.extent]
+                for name, listed in found.items()
+                for each in listed
+            ],
+            labels=3,
+            notes=list(
+                filter(None, [answers.advice(result, max(found.values(), key=len, default=[]))])
+            ),
+        ),
+        "breakdown": answers.breakdown(result) if estimates else "",
         "main": by_method(main),
-        "others": by_method([row for row in others if row["method"] == "ppel"]),
+        "others": by_method([row for row in estimates if row["method"] == "ppel"]),
         "remaining": by_method([row for row in others if row["method"] != "ppel"]),
         "caveats": dict.fromkeys(row["caveat"] for row in estimates if row["caveat"]),
         "sensitivity": intervals(sensitivity, "ζ", [f"{row['zeta']:g}" for row in sensitivity]),

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pelcli.estimators.methods import CAVEATS, LABELS
-from pelcli.report import wording
+from pelcli.report import answers, wording
 from pelcli.report.digits import (
     Record,
     estimate_cells,
@@ -26,27 +26,21 @@ class TextTable:
 
 
 def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
-    """Give one result a column for each method, or several results a column each of `method`."""
+    """Give one result a column for each answer, or several results a column each of `method`."""
     if len(results) > 1:
         columns = [(label, result, method) for label, result in results.items()]
     else:
         (result,) = results.values()
         present = {row["method"] for row in result["estimates"]}
-        shown = dict.fromkeys([method, "refit", "2sls" if "2sls" in present else "el", "pel"])
+        present |= {"tolerant"} if answers.tolerant(result) else set()
+        shown = dict.fromkeys([method, "tolerant", "refit", "2sls" if "2sls" in present else "el"])
         columns = [(LABELS[each], result, each) for each in shown if each in present]
-    found = [
-        {
-            row["parameter"]: row
-            for row in wording.rows_for(result, "estimates")
-            if row["method"] == each
-        }
-        for _, result, each in columns
-    ]
+    found = [_column(result, each) for _, result, each in columns]
     rows = []
     for name in dict.fromkeys(
         name for column in (found if len(results) > 1 else found[:1]) for name in column
     ):
-        cells = [_estimate_cells(column.get(name)) for column in found]
+        cells = [column.get(name, ["", "", ""]) for column in found]
         rows += [
             [label, *line]
             for label, line in zip([name, "", ""], zip(*cells, strict=True), strict=True)
@@ -57,10 +51,24 @@ def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     )
     source = f"{LABELS[method]} estimates. " * (len(results) > 1)
     notes = [f"{source}Standard errors are in parentheses, and {levels} intervals in brackets."]
+    if len(results) == 1:
+        assumed = [
+            each
+            for name in result["focus"][:1]
+            for each in answers.answers(result, name)
+            if each.method in present
+        ]
+        notes += [f"{each.label}: holds if {_in_full(each, assumed[0])}." for each in assumed]
+        notes += [answers.breakdown(result).partition(" The set above")[0]] * bool(
+            answers.tolerant(result)
+        )
     notes += dict.fromkeys(CAVEATS[each] for _, _, each in columns if each in CAVEATS)
     if not all(wording.is_trusted(each) for each in results.values()):
         notes.append("The valid moments reject a fit shown here; see its warnings.")
-    facts = [_facts(result) for _, result, _ in columns]
+    facts = [
+        (_later_answers(result) if len(results) > 1 else {}) | _facts(result)
+        for _, result, _ in columns
+    ]
     footer = [
         [title, *(each.get(title, "") for each in facts)]
         for title in {key: None for each in facts for key in each}
@@ -68,9 +76,40 @@ def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     return TextTable(["", *(label for label, _, _ in columns)], rows, footer=footer, notes=notes)
 
 
-def _estimate_cells(row: Record | None) -> list[str]:
-    if row is None:
-        return ["", "", ""]
+def _column(result: Record, method: str) -> dict[str, list[str]]:
+    if method == "tolerant":
+        name = result["tolerant"]["parameter"]
+        (answer,) = (each for each in answers.answers(result, name) if each.method == method)
+        return {name: ["", "", answer.extent]}
+    rows = wording.rows_for(result, "estimates")
+    return {row["parameter"]: _estimate_cells(row) for row in rows if row["method"] == method}
+
+
+def _in_full(answer: answers.Answer, first: answers.Answer) -> str:
+    return (
+        f"{first.assumption} {answer.assumption}"
+        if answer.assumption.startswith("and ")
+        else answer.assumption
+    )
+
+
+def _later_answers(result: Record) -> dict[str, str]:
+    """Return the tolerant set and the refit as rows beneath a column of estimates."""
+    facts = {}
+    for name in result["focus"][:1] * bool(result["estimates"]):
+        for each in answers.answers(result, name):
+            if each.method != "ppel":
+                facts[f"{each.label} for {name}"] = each.extent
+            if each.method == "tolerant":
+                record = result["tolerant"]
+                facts["Most invalid, assumed"] = f"{record['max_invalid']:,}"
+                facts["Breakdown count"] = (
+                    "none" if record["breakdown"] is None else f"{record['breakdown']:,}"
+                )
+    return facts
+
+
+def _estimate_cells(row: Record) -> list[str]:
     estimate, std_error, interval = estimate_cells(row)
     return (
         [estimate, f"({std_error})", interval]

@@ -103,7 +103,9 @@ def _design_table(figures: Figures, every_parameter: bool) -> TextTable:
         [parameter, label, f"{figures[method, parameter, 'coverage_95']['n_failed']:,}"]
         + [_cell(figures.get((method, parameter, each))) for each in _STATISTICS]
         for parameter in parameters
-        for method, label in LABELS.items()
+        for method, label in (
+            LABELS | {method: LABELS.get(method, method) for method, _ in covered}
+        ).items()
         if (method, parameter) in covered
         and (parameter == parameters[0] or (every_parameter and method.startswith("ppel")))
     ]

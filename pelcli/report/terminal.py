@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 
 from pelcli.errors import name_list
-from pelcli.estimators.methods import CAVEATS, LABELS
-from pelcli.report import wording
+from pelcli.estimators.methods import LABELS
+from pelcli.report import answers, wording
 from pelcli.report.digits import (
     ABSENT,
     Record,
@@ -19,8 +19,8 @@ from pelcli.report.digits import (
 from pelcli.report.text import as_text, grid, literal, paragraph
 
 _MOST_PARAMETERS = 12
-_MOST_FOCUS = 3
 _MOST_REJECTED = 15
+_OTHERS = " For PEL's own estimate and the other methods, add --format csv."
 
 
 def result_view(result: Record) -> RenderableType:
@@ -28,11 +28,7 @@ def result_view(result: Record) -> RenderableType:
     if not wording.is_trusted(result):
         sections.append([paragraph(wording.DISTRUST, "bold red")])
     if result["estimates"]:
-        sections += [
-            list(_headline(result)),
-            list(_other_methods(result)),
-            list(_sensitivity(result)),
-        ]
+        sections += [list(_answers(result)), list(_parameters(result)), list(_sensitivity(result))]
     if rows := wording.region_rows(result):
         sections.append([grid(wording.REGION_HEADERS, rows, labels=2)])
     if kept := wording.penalized_sentence(result):
@@ -40,7 +36,7 @@ def result_view(result: Record) -> RenderableType:
     sections += [
         list(_selection(result)),
         list(_diagnostics(result)),
-        [paragraph(wording.tuning_sentence(result))],
+        [paragraph(wording.tuning_sentence(result) + _OTHERS * bool(result["estimates"]), "dim")],
     ]
     spaced = [part for section in sections if section for part in (literal(""), *section)]
     return Group(*spaced[1:])
@@ -56,7 +52,23 @@ def _rows(result: Record, method: str) -> list[Record]:
     return [row for row in result["estimates"] if row["method"] == method]
 
 
-def _headline(result: Record) -> Iterator[RenderableType]:
+def _answers(result: Record) -> Iterator[RenderableType]:
+    found = {name: answers.answers(result, name) for name in result["focus"][: answers.MOST_FOCUS]}
+    if len(shown := max(found.values(), key=len, default=[])) > 1 or not answers.trusts_any(result):
+        lines = [
+            [name * (not position), each.assumption, each.label, each.estimate, each.extent]
+            for name, listed in found.items()
+            for position, each in enumerate(listed)
+        ]
+        yield grid(["", *answers.headers(result)], lines, labels=3)
+    yield from map(
+        paragraph, filter(None, [answers.breakdown(result), answers.advice(result, shown)])
+    )
+
+
+def _parameters(result: Record) -> Iterator[RenderableType]:
+    if not _rows(result, "ppel"):
+        return
     first_level = result["spec"]["inference"]["levels"][0]
     beside = "2sls" if _rows(result, "2sls") else "el"
     benchmark = {row["parameter"]: row for row in _rows(result, beside)}
@@ -77,28 +89,11 @@ def _headline(result: Record) -> Iterator[RenderableType]:
         yield literal(f"and {len(names) - _MOST_PARAMETERS:,} more; --format csv lists all", "dim")
 
 
-def _other_methods(result: Record) -> Iterator[RenderableType]:
-    level = wording.first_level(result)
-    shown = ("ppel", "2sls" if _rows(result, "2sls") else "el")
-    rows = [
-        row
-        for name in result["focus"][:_MOST_FOCUS]
-        for row in wording.rows_for(result, "estimates", name)
-        if row["method"] not in shown
-    ]
-    lines = [[row["parameter"], LABELS[row["method"]], *estimate_cells(row)] for row in rows]
-    yield grid(
-        ["", "method", "estimate", "std. err.", f"{percent(level)} interval"], lines, labels=2
-    )
-    for caveat in dict.fromkeys(CAVEATS[row["method"]] for row in rows if row["method"] in CAVEATS):
-        yield paragraph(caveat, "dim")
-
-
 def _sensitivity(result: Record) -> Iterator[RenderableType]:
     level = wording.first_level(result)
     lines = [
         [name, f"{row['zeta']:g}", *estimate_cells(row)]
-        for name in result["focus"][:_MOST_FOCUS]
+        for name in result["focus"][: answers.MOST_FOCUS]
         for row in wording.rows_for(result, "sensitivity", name)
     ]
     if lines:

@@ -24,6 +24,11 @@ _DIAGNOSTICS = {
 }
 DISTRUST = "The valid moments reject this fit: do not use it."
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
+_WARNING_HEADINGS = {
+    "doubt": "Reasons for doubt",
+    "withheld": "Withheld",
+    "adjusted": "Dropped or adjusted",
+}
 REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
 
 
@@ -202,27 +207,26 @@ def tuning_sentence(result: Record) -> str:
 def finding(result: Record) -> list[str]:
     """Say in a few sentences what was found."""
     sentences = [] if is_trusted(result) else [DISTRUST]
-    noun = moment_noun(result)
     for name in result["focus"][:3]:
-        rows = {
-            row["method"]: row
-            for row in rows_for(result, "estimates", name)
-            if row["ci_lower"] is not None
-        }
-        if ppel := rows.get("ppel"):
-            estimate, _, extent = estimate_cells(ppel)
-            zero = "includes" if ppel["ci_lower"] <= 0 <= ppel["ci_upper"] else "excludes"
-            sentences.append(
-                f"PPEL estimates {name} at {estimate}; its {percent(ppel['level'])} interval, "
-                f"{extent}, {zero} zero."
-            )
-        if alone := rows.get("2sls", rows.get("el")):
-            estimate, _, extent = estimate_cells(alone)
-            sentences.append(f"The valid {noun}s alone give {estimate} {extent}.")
+        for row in rows_for(result, "estimates", name):
+            if row["method"] == "ppel" and row["ci_lower"] is not None:
+                estimate, _, extent = estimate_cells(row)
+                zero = "includes" if row["ci_lower"] <= 0 <= row["ci_upper"] else "excludes"
+                sentences.append(
+                    f"PPEL estimates {name} at {estimate}; its {percent(row['level'])} interval, "
+                    f"{extent}, {zero} zero."
+                )
     sentences.append(selection_sentence(result))
     if rejected := rejected_moments(result):
-        sentences.append(
-            "The rejections, clearest first: "
-            f"{name_list((row['moment'] for row in rejected), most=6)}."
-        )
+        clearest = name_list((row["moment"] for row in rejected), most=6)
+        sentences.append(f"The rejections, clearest first: {clearest}.")
     return [*sentences, *filter(None, [penalized_sentence(result)])]
+
+
+def warning_groups(content: Record) -> dict[str, list[str]]:
+    """Return the warnings under their headings, the gravest first."""
+    groups: dict[str, list[str]] = {}
+    kinds = content.get("warning_kinds") or [""] * len(content["warnings"])
+    for kind, text in zip(kinds, content["warnings"], strict=True):
+        groups.setdefault(_WARNING_HEADINGS.get(kind, "Warnings"), []).append(text)
+    return groups

@@ -17,24 +17,35 @@ from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.methods import LABELS, METHODS
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
+from pelcli.estimators.tolerant import Tolerance, tolerant_sets
 from pelcli.progress import announce
 
 _SUSPECT_GAIN = 5
 _FEW_DEGREES = 10
+_NOTHING_TRUSTED = (
+    "With no valid instrument, PPEL, 2SLS, EL, the tests of moments and families, and the "
+    "diagnostics are withheld."
+)
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """Everything inferred from one fit. What had to be withheld is among the warnings."""
+    """Everything inferred from one fit.
+
+    `doubts` are reasons to distrust it, the gravest first, and `notes` say what was withheld.
+    `tolerance` is the reason in words where a model has no tolerant set.
+    """
 
     estimation: Estimation
     validity: ValidityTests | None
     diagnostics: dict[str, Any]
-    warnings: Sequence[str]
+    doubts: Sequence[str]
+    notes: Sequence[str]
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     sensitivity: Mapping[float, Estimates] = field(default_factory=dict)
     regions: Sequence[dict[str, Any]] = ()
     own: OwnEstimates | None = None
+    tolerance: Tolerance | str = "it comes from pel estimate"
 
     def revised(self, change: Callable[[Estimates], Estimates]) -> "Analysis":
         return replace(
@@ -43,18 +54,19 @@ class Analysis:
             sensitivity={key: change(each) for key, each in self.sensitivity.items()},
         )
 
+    def adding(self, doubts: Sequence[str] = (), notes: Sequence[str] = ()) -> "Analysis":
+        return replace(self, doubts=[*self.doubts, *doubts], notes=[*self.notes, *notes])
+
 
 def analyze(estimation: Estimation, intervals: bool) -> Analysis:
     """Test the moments and, with `intervals`, estimate by every method."""
-
-    def reported(estimates: Estimates) -> Estimates:
-        return estimates.without(estimation.setup.unreported)
-
     announce("Testing the moments")
     require_identified(estimation)
     analysis = _diagnose(estimation)
     if intervals:
-        analysis = _mind_few_observations(_with_estimates(analysis).revised(reported))
+        analysis = _with_estimates(analysis)
+        analysis = analysis.revised(lambda each: each.without(estimation.setup.unreported))
+        analysis = _with_tolerance(_mind_few_observations(analysis))
     if bounded := on_bounds(estimation):
         analysis = _withhold_on_bounds(analysis, bounded)
     return analysis
@@ -62,42 +74,65 @@ def analyze(estimation: Estimation, intervals: bool) -> Analysis:
 
 def _diagnose(estimation: Estimation) -> Analysis:
     diagnostics = Diagnostics(estimation).records()
-    validity, warnings = None, diagnostic_warnings(diagnostics)
+    if not len(estimation.model.valid):
+        return Analysis(estimation, None, diagnostics, [], [_NOTHING_TRUSTED])
+    validity, notes = None, []
     try:
         validity = validity_tests(estimation)
     except WithheldError as reason:
-        warnings.append(reason.note("The validity test of each moment"))
-    warnings[:0] = meaning_warnings(estimation, diagnostics["direct_effects"])
-    return Analysis(
-        estimation, validity, diagnostics, warnings + family_notes(estimation, validity)
-    )
+        notes.append(reason.note("The validity test of each moment"))
+    doubts = meaning_warnings(estimation, diagnostics["direct_effects"])
+    doubts += diagnostic_warnings(diagnostics) + family_notes(estimation, validity)
+    return Analysis(estimation, validity, diagnostics, doubts, notes)
 
 
 def _with_estimates(analysis: Analysis) -> Analysis:
-    estimation, estimates = analysis.estimation, {}
+    estimation, estimates, trusting = (
+        analysis.estimation,
+        {},
+        bool(len(analysis.estimation.model.valid)),
+    )
+    inference = estimation.spec.inference
     notes: list[str] = []
     for done, method in enumerate(METHODS):
         announce("Estimating", done, len(METHODS))
         try:
-            if found := method.load()(estimation):
+            if (trusting or not method.needs_trusted) and (found := method.load()(estimation)):
                 estimates[method.name] = found
                 notes += found.notes
         except WithheldError as reason:
             notes.append(reason.note(method.subject))
-    first, *others = dict.fromkeys(estimation.spec.inference.zeta)
-    sensitivity = {first: estimates["ppel"]} | {zeta: ppel(estimation, zeta) for zeta in others}
-    regions, region_notes = ppel_regions(estimation)
-    notes += [note for zeta in others for note in sensitivity[zeta].notes]
-    notes += region_notes + _untested_precision(estimates)
-    warnings = list(dict.fromkeys([*analysis.warnings, *notes]))
-    return replace(
-        analysis,
-        estimates=estimates,
-        sensitivity=sensitivity,
-        regions=regions,
-        warnings=warnings,
-        own=own_estimates(estimation, estimation.spec.inference.levels[0]),
+    analysis = replace(
+        analysis, estimates=estimates, own=own_estimates(estimation, inference.levels[0])
     )
+    if trusting:
+        first, *others = dict.fromkeys(inference.zeta)
+        sensitivity = {first: estimates["ppel"]} | {zeta: ppel(estimation, zeta) for zeta in others}
+        regions, region_notes = ppel_regions(estimation)
+        notes += [note for zeta in others for note in sensitivity[zeta].notes] + region_notes
+        analysis = replace(analysis, sensitivity=sensitivity, regions=regions)
+    return analysis.adding(_untested_precision(estimates), notes)
+
+
+def _with_tolerance(analysis: Analysis) -> Analysis:
+    inference = analysis.estimation.spec.inference
+    try:
+        tolerance = tolerant_sets(analysis.estimation)
+    except WithheldError as reason:
+        asked = inference.max_invalid is not None or any(inference.max_violation)
+        return replace(analysis, tolerance=str(reason)).adding(
+            notes=[reason.note("The tolerant set")] * asked
+        )
+    doubts = []
+    if (
+        inference.max_invalid is not None
+        and not tolerance.curves[0].sets[tolerance.headline].pieces
+    ):
+        doubts.append(
+            f"The tolerant set is empty: the data refute that at most {tolerance.headline:,} of "
+            f"the uncertain instruments are invalid. Raise inference.max_invalid."
+        )
+    return replace(analysis, tolerance=tolerance, doubts=[*doubts, *analysis.doubts])
 
 
 def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
@@ -106,9 +141,8 @@ def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
         gain = (two_stage.std_errors[: len(refit.names)] / refit.std_errors).max()
         if gain > _SUSPECT_GAIN:
             return [
-                f"The refit's interval is {gain:.0f} times shorter than that of 2SLS. The valid "
-                "instruments are too imprecise to detect a bias of its width, so it rests on the "
-                "kept instruments being valid."
+                f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the valid "
+                "instruments could not detect a bias of its width."
             ]
     return []
 
@@ -120,7 +154,10 @@ def _mind_few_observations(analysis: Analysis) -> Analysis:
         return list(compress(estimates.names, estimates.degrees == 0))
 
     setup, warnings = analysis.estimation.setup, []
-    unit, headline = setup.sampling.unit, analysis.estimates["ppel"].only(setup.focus)
+    unit, headline = (
+        setup.sampling.unit,
+        analysis.estimates.get("ppel", Estimates.without_errors()).only(setup.focus),
+    )
     if alone := dict.fromkeys(chain(*map(carried, analysis.estimates.values()))):
         methods = [LABELS[name] for name, each in analysis.estimates.items() if carried(each)]
         warnings.append(
@@ -134,7 +171,7 @@ def _mind_few_observations(analysis: Analysis) -> Analysis:
         for name, degrees in zip(headline.names, headline.degrees, strict=True)
         if 0 < degrees < _FEW_DEGREES
     ]
-    return replace(analysis, warnings=[*warnings, *analysis.warnings])
+    return analysis.adding(warnings)
 
 
 def _withhold_on_bounds(analysis: Analysis, names: Collection[str]) -> Analysis:
@@ -146,5 +183,5 @@ def _withhold_on_bounds(analysis: Analysis, names: Collection[str]) -> Analysis:
     return replace(
         analysis.revised(lambda estimates: estimates.without_errors_for(names)),
         regions=[each for each in analysis.regions if set(names).isdisjoint(each["targets"])],
-        warnings=[warning, *analysis.warnings],
+        doubts=[warning, *analysis.doubts],
     )

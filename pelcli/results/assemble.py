@@ -24,6 +24,13 @@ def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
     estimation = analysis.estimation
     spec, setup, tuned = estimation.spec, estimation.setup, estimation.path
     model, table, levels = setup.model, setup.table, spec.inference.levels
+    doubts, passed_over = tuning_warnings(model, tuned, spec.tuning)
+    groups = {
+        "doubt": [*doubts, *analysis.doubts, *setup.table.doubts],
+        "withheld": [*analysis.notes, *estimation.targets.notes],
+        "adjusted": [*setup.all_notes, *passed_over],
+    }
+    kinds = {text: kind for kind, texts in groups.items() for text in texts}
     content = {
         "format_version": FORMAT_VERSION,
         "command": "estimate" if analysis.estimates else "select",
@@ -32,6 +39,8 @@ def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
         "moments": tables.moments_table(analysis, levels[0]),
         "families": estimation.families,
         "instruments": tables.instruments_table(analysis),
+        "tolerance": tables.tolerance_table(analysis),
+        "tolerant": tables.tolerant_record(analysis),
         "tuning": tables.tuning_table(model, tuned),
         "path": tables.path_records(model, tuned, setup.focus),
         "sensitivity": tables.sensitivity_table(analysis, levels)
@@ -40,12 +49,8 @@ def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
         "regions": analysis.regions,
         "penalized": _penalized(analysis),
         "diagnostics": analysis.diagnostics,
-        "warnings": [
-            *tuning_warnings(model, tuned, spec.tuning),
-            *setup.all_notes,
-            *estimation.targets.notes,
-            *analysis.warnings,
-        ],
+        "warnings": list(kinds),
+        "warning_kinds": list(kinds.values()),
         "spec": resolved_spec(spec, setup),
         "provenance": provenance() | {"data": table.source.name, "data_sha256": table.sha256()},
     }
@@ -70,7 +75,7 @@ def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]
             *({"kind": "control", "name": name, "role": "projected"} for name in projected),
         ],
         "jacobian_error": setup.starting_jacobian_error,
-        "warnings": [*setup.all_notes, *targets.notes],
+        "warnings": [*setup.table.doubts, *setup.all_notes, *targets.notes],
         "spec": resolved_spec(spec, setup),
     }
 

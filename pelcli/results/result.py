@@ -13,7 +13,7 @@ from pelcli.errors import OutputError, name_list
 from pelcli.results.files import write_files
 from pelcli.results.formats import Columns, csv_text, json_text, plain
 from pelcli.results.saved import read_saved, saved_file
-from pelcli.results.tables import ESTIMATE_COLUMNS
+from pelcli.results.tables import ESTIMATE_COLUMNS, TOLERANCE_COLUMNS
 
 _TABLES = ("estimates", "moments", "tuning", "sensitivity")
 _REQUIRED = (*_TABLES, "n_obs", "n_dropped", "diagnostics", "warnings", "spec", "provenance")
@@ -30,7 +30,11 @@ _TEXT_COLUMNS = (
 )
 # Results of release 1.0 lack these.
 _LATER_TABLES = ("families", "instruments", "tolerance")
-_EMPTY_COLUMNS = {"estimates": ESTIMATE_COLUMNS, "families": FAMILY_COLUMNS}
+_EMPTY_COLUMNS = {
+    "estimates": ESTIMATE_COLUMNS,
+    "families": FAMILY_COLUMNS,
+    "tolerance": TOLERANCE_COLUMNS,
+}
 RESULT_FILES = (*(f"{table}.csv" for table in _TABLES + _LATER_TABLES), "results.json")
 
 
@@ -63,6 +67,11 @@ class Result:
     def families(self) -> pd.DataFrame:
         """A row for each declared family."""
         return self._frame("families")
+
+    @cached_property
+    def tolerance(self) -> pd.DataFrame:
+        """A row for each tolerant set."""
+        return self._frame("tolerance")
 
     @property
     def warnings(self) -> list[str]:

@@ -24,6 +24,15 @@ _INTERVAL_COLUMNS = [
     "p_value",
 ]
 _ROLE_NAMES = np.array([role.name.lower() for role in Role])
+TOLERANCE_COLUMNS = [
+    "parameter",
+    "max_invalid",
+    "max_violation",
+    "level",
+    "shape",
+    "ci_lower",
+    "ci_upper",
+]
 ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat", "df"]
 
 
@@ -139,6 +148,42 @@ def instruments_table(analysis: Analysis) -> Columns | list[Any]:
             "first_stage_t": own.strengths,
         }
     )
+
+
+def tolerance_table(analysis: Analysis) -> list[dict[str, Any]]:
+    if isinstance(tolerance := analysis.tolerance, str):
+        return []
+    rows = [
+        (
+            tolerance.parameter,
+            count,
+            curve.max_violation,
+            curve.level,
+            found.shape,
+            *map(_finite, found.hull),
+        )
+        for count in tolerance.counts
+        for curve in tolerance.curves
+        for found in [curve.sets[count]]
+    ]
+    return [dict(zip(TOLERANCE_COLUMNS, row, strict=True)) for row in rows]
+
+
+def tolerant_record(analysis: Analysis) -> dict[str, Any]:
+    """Return the first curve whole, with its pieces, and the numbers read off it."""
+    if isinstance(tolerance := analysis.tolerance, str):
+        return {"withheld": tolerance}
+    first = tolerance.curves[0]
+    return {
+        "parameter": tolerance.parameter,
+        "max_invalid": tolerance.headline,
+        "max_violation": first.max_violation,
+        "level": first.level,
+        "fewest_invalid": tolerance.fewest_invalid,
+        "hypothesis": tolerance.hypothesis,
+        "breakdown": tolerance.breakdown,
+        "curve": [{"max_invalid": count} | each.record() for count, each in first.sets.items()],
+    }
 
 
 def tuning_table(model: MomentModel, tuned: TuningPath) -> Columns:

@@ -124,6 +124,8 @@ APPLIED_DESIGNS: dict[str, tuple[int, int, int, float]] = {
     "hidden_control": (300, 10, 0, 0.3),
     "many_valid": (700, 10, 0, 0.3),
     "faint_family": (2000, 60, 50, 0.033),
+    "strongest_invalid": (1000, 40, 8, 0.08),
+    "judges": (1000, 100, 0, 0.5),
 }
 # Instruments correlated along a chain, some with direct effects. Their sizes are fixed.
 CHAIN_DESIGNS = {
@@ -147,6 +149,8 @@ class AppliedDesign(Section):
     """The size of each one's violation."""
     meaning: Literal["confounded", "direct"] | None = None
     """The fit's instruments.violation. The default is direct for a chain."""
+    trusted: bool = True
+    """With false, the trusted instruments are listed among the uncertain ones."""
     families: bool = False
     """Declare the valid uncertain instruments one family, and the invalid ones another."""
 

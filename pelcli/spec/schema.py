@@ -1,6 +1,7 @@
 """The spec of an estimation. The docstrings of the keys feed `pel schema`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -143,6 +144,29 @@ JointSets = Annotated[
 ]
 
 
+def _count_or_share(value: Any) -> int | str:
+    """Keep a count as a whole number, and write a share as a percentage."""
+    text = str(value).strip()
+    with suppress(ValueError):
+        number = float(text.removesuffix("%"))
+        if text.endswith("%") and 0 <= number <= 100:
+            return f"{number:g}%"
+        if not text.endswith("%") and 0 <= number < 1e9 and (number < 1 or number.is_integer()):
+            return int(number) if number.is_integer() else f"{100 * number:g}%"
+    raise fault('expected a count such as 5, or a share such as "20%".')
+
+
+MaxInvalid = Annotated[
+    OneOrMore[
+        Annotated[int | str, BeforeValidator(_count_or_share, json_schema_input_type=float | str)]
+    ],
+    Field(min_length=1, max_length=100),
+]
+MaxViolation = Annotated[
+    OneOrMore[Annotated[Number, Field(ge=0)]], Field(min_length=1, max_length=20)
+]
+
+
 class Inference(Section):
     """Intervals and standard errors."""
 
@@ -159,7 +183,7 @@ class Inference(Section):
     joint: JointSets = Field(default_factory=list)
     """Sets of targets, each to get a joint covariance, tests and regions."""
     hypothesis: dict[Name, Number] = Field(default_factory=dict)
-    """The values that the joint tests test. The default is zero."""
+    """The values that the joint tests and the breakdown count test. The default is zero."""
     covariance: Literal["robust", "classical", "hac"] = "robust"
     """The kind of variance. `classical` changes 2SLS only. `hac` follows data.time."""
     lags: int | None = Field(default=None, ge=0)
@@ -172,6 +196,10 @@ class Inference(Section):
     """Correct variances for leverage, and use t intervals. With false, the plain sandwich."""
     projection: Literal["efficient", "paper"] | None = None
     """PPEL's projection. The default is efficient, or paper under `standardize: false`."""
+    max_invalid: MaxInvalid | None = None
+    """For the tolerant set: how many uncertain instruments may be invalid, as counts or shares."""
+    max_violation: MaxViolation = Field(default=[0.0])
+    """How far each other one may move the outcome, for one standard deviation of itself."""
 
     @property
     def clusters(self) -> list[str]:
@@ -262,6 +290,17 @@ class Spec(Section):
         """Return the section that gives this model's moments their roles."""
         names_its_own = isinstance(self.model, PanelDecaySection | RegisteredSection)
         return "moments" if names_its_own else "instruments"
+
+    @property
+    def trusts_nothing(self) -> bool:
+        """Say whether a bound on the number of invalid instruments stands in for a valid one."""
+        listed, linear = self.instruments, self.model.kind == "linear_iv"
+        return (
+            linear
+            and bool(listed.uncertain)
+            and not listed.valid
+            and self.inference.max_invalid is not None
+        )
 
     @property
     def projection(self) -> str:

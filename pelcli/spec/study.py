@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 from pelcli import limits
 from pelcli.spec.base import Name, Number, OneOrMore, Section, Version, as_list
 from pelcli.spec.designs import APPLIED_DESIGNS, CHAIN_DESIGNS, SEVERITIES, STRESS_DESIGNS, Design
-from pelcli.spec.schema import JointSets, Output, Penalty, Tuning
+from pelcli.spec.schema import JointSets, MaxInvalid, Output, Penalty, Tuning
 
 _PAPER_SIZES = [
     (100, 120, 6),
@@ -48,6 +48,9 @@ class StudyInference(Section):
     zeta: Number = Field(default=0.08, ge=0)
     small_sample: bool = True
     projection: Literal["efficient", "paper"] | None = None
+    max_invalid: MaxInvalid | None = None
+    """For the tolerant set. The default is the true count, twice that, and all."""
+    max_violation: Number = Field(default=0.0, ge=0)
     targets: OneOrMore[Name] | None = None
     """Parameters, or "xi[moment]". The default depends on the design."""
     joint: JointSets = Field(default_factory=list)

@@ -210,6 +210,27 @@ def _many_valid(draw: _Drawer) -> _Study:
     return _clustered(draw, np.arange(draw.design.n) // 5, trusted=(90, 0.15))
 
 
+def _strongest_invalid(draw: _Drawer) -> _Study:
+    study = draw.basic((1, 0.3), 0.1, 0.7, direct=True)
+    study.x += 0.2 * study.herd[draw.design.instruments - draw.design.invalid :].sum(axis=0)
+    return study
+
+
+def _judges(draw: _Drawer) -> _Study:
+    """Send each case to a judge of its court, who rules for it if it passes the judge's bar."""
+    design, (error, noise, control, trusted) = draw.design, draw.normals(4)
+    judges = np.arange(design.n) % design.instruments
+    leniency = 0.5 * draw.rng.standard_normal(design.instruments)[judges]
+    x = 1.0 * (leniency + 0.4 * trusted + 0.6 * error + 0.8 * noise > 0.5)
+    herd = 1.0 * (judges == np.arange(design.instruments)[:, None])
+    error = error + design.violation * (judges >= design.instruments - design.invalid)
+    study = _Study(
+        x, error, trusted[None], herd, control[None], {"court": judges // 10}, targets=("x", "c_1")
+    )
+    study.sections["model"] = {"absorb": ["court"]}
+    return study
+
+
 def _faint_family(draw: _Drawer) -> _Study:
     study = draw.basic((1, 0.5), 0.0, 0.8)
     study.x += 0.2 * (study.herd[:10].sum(axis=0) + study.herd[-10:].sum(axis=0))
@@ -274,6 +295,8 @@ _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
         _hidden_control,
         _many_valid,
         _faint_family,
+        _strongest_invalid,
+        _judges,
         _chain_s1,
         _chain_s2,
         _chain_ciiv,
@@ -311,6 +334,9 @@ def draw_applied(design: AppliedDesign, rng: np.random.Generator) -> Draw:
             {"family": name, "members": each} for name, each in herd.items() if each
         ]
     spec |= {name: spec.get(name, {}) | keys for name, keys in study.sections.items()}
+    if not design.trusted:
+        spec["instruments"]["uncertain"] += spec["instruments"].pop("valid")
+        spec["inference"] = spec.get("inference", {}) | {"max_invalid": design.invalid}
     if design.meaning:
         spec["instruments"]["violation"] = design.meaning
     return Draw(

@@ -11,10 +11,12 @@ from pelcli.design.sample import Sampling
 from pelcli.design.variance import Variance
 from pelcli.diagnostics import meaning
 from pelcli.errors import DataError, FitError, ModelError
+from pelcli.estimators.confidence_set import ConfidenceSet
 from pelcli.estimators.estimates import Estimates, WithheldError, chi_square_test, t_p_values
 from pelcli.estimators.ppel import projection_for
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.targets import Positions, Targets
+from pelcli.estimators.tolerant import asked_counts
 from pelcli.pipeline import fit, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
@@ -23,6 +25,7 @@ from pelcli.spec.study import StudySpec
 from pelcli.studies.applied import draw_applied
 from pelcli.studies.designs import Draw, draw
 from pelcli.studies.journal import Outcome
+from pelcli.studies.summary import UNBOUNDED
 
 # JSON has no infinity, and this many degrees of freedom give the normal distribution.
 _NORMAL = 1e15
@@ -53,7 +56,10 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
     drawn = draw_data(study, *task)
     outcome: Outcome = {"design": task[0], "draw": task[1]}
     spec = fitting_spec(study, drawn)
+    n_invalid = len(drawn.invalid)
     spec["inference"] = {"targets": drawn.targets} | spec.get("inference", {})
+    if not study.inference.max_invalid:
+        spec["inference"]["max_invalid"] = [n_invalid, 2 * n_invalid, "100%"]
     try:
         job = open_job(spec, drawn.data)
         setup, targets = prepare(job)
@@ -72,7 +78,7 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
         outcome["families"] = [
             [each["family"], "", each["rejected"]] for each in analysis.estimation.families
         ]
-    if setup.design and not setup.with_herd:
+    if setup.design and len(model.valid) and not setup.with_herd:
         outcome["meaning_warning"] = (
             analysis.diagnostics["direct_effects"].get("p_value", 1) < meaning.SIZE
         )
@@ -87,11 +93,35 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
             )
             if name in targets.single
         ],
+        "sets": _sets(analysis, drawn),
         "p_values": [
             row for group in targets.joint for row in _joint_tests(analysis, group, drawn)
         ],
     }
     return plain(outcome)
+
+
+def _sets(analysis: Analysis, drawn: Draw) -> list[list[Any]]:
+    """Return whether each tolerant set and the Anderson-Rubin set covers, and its hull's width."""
+    if isinstance(tolerance := analysis.tolerance, str):
+        return []
+    asked = asked_counts(analysis.estimation)
+    names = ["tolerant", "tolerant_twice", "tolerant_all"]
+    if len(asked) != len(names) or asked[1] != min(2 * asked[0], asked[2]):
+        names = ["tolerant", *(f"tolerant_{count}" for count in asked[1:])]
+    sets = {name: tolerance.curves[0].sets[count] for name, count in zip(names, asked, strict=True)}
+    for record in analysis.diagnostics["anderson_rubin_robust"].get("sets", []):
+        sets["anderson_rubin"] = ConfidenceSet(record["pieces"])
+    truth = drawn.truth[tolerance.parameter]
+    return [
+        [
+            name,
+            tolerance.parameter,
+            truth in each,
+            min(np.nan_to_num(np.diff(each.hull)[0]), UNBOUNDED),
+        ]
+        for name, each in sets.items()
+    ]
 
 
 def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:

@@ -10,6 +10,8 @@ from pelcli.arrays import Floats
 from pelcli.estimators.estimates import t_quantile
 
 LEVELS = (90, 95, 99)
+# The width recorded for an unbounded set, since JSON has no infinity.
+UNBOUNDED = 1e100
 Figure = tuple[str, float, float]
 Series = dict[tuple[str, str], Floats]
 
@@ -64,6 +66,17 @@ def summarize(outcomes: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         if parameter == "z2" and (method, "z1") in errors:
             distance = np.hypot(errors[method, "z1"][:, 0], series[:, 0])
             yield from rows(method, "z1_and_z2", failed, _accuracy(distance)[-1:])
+    for (method, parameter), series in collect(outcomes, "sets").items():
+        covered, widths = series.T
+        median, error = _median(widths[~np.isnan(widths)])
+        figures = [
+            ("coverage_95", *_mean(np.nan_to_num(covered))),
+            ("unbounded", *_mean(1.0 * (widths == UNBOUNDED))),
+        ]
+        figures += [
+            ("median_width_95", median, error if error < UNBOUNDED / 1e6 else np.nan)
+        ] * bool(median < UNBOUNDED / 1e6)
+        yield from rows(method, parameter, int(np.isnan(covered).sum()), figures)
     for (method, parameter), p_values in collect(outcomes, "p_values").items():
         coverage = [
             (f"coverage_{level}", *_mean((p_values >= 1 - level / 100).astype(float)))

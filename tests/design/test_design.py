@@ -56,10 +56,10 @@ def test_a_name_is_literal_before_it_is_a_pattern(small):
     assert result.moments.query("role == 'uncertain'")["moment"].tolist() == ["w3_[12]"]
 
 
-def test_a_pattern_passes_over_a_name_with_another_role_and_says_so(small):
+def test_a_pattern_passes_over_a_name_with_another_role(small):
     result = pelcli.select(changed(small.spec, instruments={"uncertain": ["w*"]}), small.data)
     assert result.moments.equals(pelcli.select(small.spec, small.data).moments)
-    assert warned(result, "leaves them to it: w1")
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("instruments", [12, 90], ids=["long", "wide"])

@@ -1,0 +1,140 @@
+"""Every instrument's t-ratio and strength, as functions of one coefficient β.
+
+With the controls partialled out, the k trusted instruments made orthonormal and the r uncertain
+ones orthogonal to them, let e = y - xβ. With sums over observations,
+
+    m_j = Σ z_j e,   σ_j² = Σ (z_j e)²,   t_j = m_j / σ_j,
+    ρ_j = Σ (z_j x)(z_j e) / σ_j²,   d_j = (Σ z_j x - ρ_j m_j) / σ_j.
+
+The strength d_j is uncorrelated with t_j at the true β (Kleibergen 2005), so weights made of it
+bring no bias however many the instruments are.
+"""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from pelcli.arrays import Floats, blocks
+from pelcli.design.columns import Design
+from pelcli.design.linear_system import LinearSystem
+from pelcli.design.matrix import DenseMatrix, Matrix
+from pelcli.design.terms import Use
+from pelcli.design.variance import Grouping
+from pelcli.estimators.estimation import Estimation
+
+# No covariance matrix has more rows than this. Beyond it, sums are taken over the observations.
+_BLOCK = 256
+_PROBES = 64
+
+
+class Ratios:
+    """Arrays have the trusted instruments first. β is in working units."""
+
+    def __init__(self, estimation: Estimation, design: Design, system: LinearSystem):
+        chosen = np.setdiff1d(design.where(Use.VALID, Use.ASSUMED, Use.UNCERTAIN), design.stand_ins)
+        chosen = chosen[np.argsort(design.uses[chosen], kind="stable")]
+        self.n_uncertain = len(estimation.model.uncertain)
+        self.n_trusted = len(chosen) - self.n_uncertain
+        self._columns, (self._x, self._y) = _orthogonal(design, system, chosen), system.columns
+        # β is given rather than fitted, so only the controls have leverage.
+        self._variance = estimation.variance
+        if self._variance.is_corrected:
+            self._variance = design.corrected_variance(system, system.columns[:0])
+        sums = self._columns.dot(system.columns * system.weights) + estimation.direct_sums[chosen]
+        self.on_x, self.on_y = sums.T
+        self._forms = self._variance.forms(self._columns, self._y, self._x)
+        self.scale = float(np.sqrt((self._y**2 @ system.weights) / (self._x**2 @ system.weights)))
+
+        # The most that m_j moves if a standard deviation of z_j moves the user's outcome by one.
+        (outcome_unit,), n_rows = design.spread[design.where(Use.OUTCOME)], design.sampling.n_rows
+        if herd := estimation.setup.with_herd:
+            deviations = dict(zip(herd.instrument_names, herd.spread, strict=False))
+            own = np.array([deviations.get(name, np.inf) for name in design.names_at(chosen)])
+            self._reach = design.sampling.n_obs / (own * design.spread[chosen] * outcome_unit)
+        else:
+            self._reach = np.sqrt(n_rows * self._columns.squares(system.weights)) / outcome_unit
+        self._reach[: self.n_trusted] = 0.0
+
+    def at(self, betas: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return t, d and σ, each with a row for each β."""
+        yy, xy, xx = self._forms
+        slope = betas[:, None] * xx - xy
+        spread = np.sqrt(np.maximum(yy + betas[:, None] * (slope - xy), 1e-14 * yy))
+        ratios = (self.on_y - betas[:, None] * self.on_x) / spread
+        return ratios, (self.on_x + slope / spread * ratios) / spread, spread
+
+    def allowance(self, spread: Floats, violation: float) -> Floats:
+        """Return how far a violation of this size can move each t."""
+        return violation * self._reach / spread
+
+    def strength_noise(self, spread: Floats) -> Floats:
+        """Return the sampling variance of each d, given σ."""
+        yy, xy, xx = self._forms
+        return np.maximum(xx * yy - xy**2, 0.0) / np.square(spread**2)
+
+    @cached_property
+    def _covariances(self) -> Floats:
+        pairs = combinations_with_replacement((self._y, self._x), 2)
+        yy, xy, xx = (self._variance.between(self._columns, *pair) for pair in pairs)
+        return np.array([yy, xy + xy.T, xx])
+
+    def covariances(self, betas: Floats) -> Floats:
+        """Return the covariance matrix of m at each β. This is for a few instruments only."""
+        return np.tensordot(np.vander(-betas, 3, increasing=True), self._covariances, 1)
+
+    def sandwich(self, coefficients: Floats, betas: Floats) -> Floats:
+        """Return the variance of each row of coefficients times m, at that row's β."""
+        if len(self._columns) <= min(_BLOCK, len(self._y)):
+            yy, cross, xx = ((coefficients @ self._covariances) * coefficients).sum(axis=2)
+        else:
+            parts = blocks(len(betas), len(self._y) // 16, at_least=4)
+            combined = (DenseMatrix(self._columns.combine(coefficients[part])) for part in parts)
+            forms = [self._variance.forms(each, self._y, self._x) for each in combined]
+            yy, cross, xx = np.hstack(forms) * [[1], [2], [1]]
+        return np.maximum(yy - betas * cross + betas**2 * xx, 0.0)
+
+    def crowding(self, beta: float) -> float:
+        """Return tr(R²)/(k + r) less its sampling bias, for the t-ratios' correlation R."""
+        variance, residual = self._variance, self._y - beta * self._x
+        ways = enumerate(variance.groupings[:2])
+        pairs = max(
+            _pair_sum(self._columns, each, variance.weighted(residual, way)) for way, each in ways
+        )
+        return pairs / len(self._columns)
+
+
+def _orthogonal(design: Design, system: LinearSystem, chosen: Floats) -> Matrix:
+    """Make the valid instruments orthonormal, favouring none, and the rest free of them."""
+    basis = np.vstack([system.control_basis, system.instruments.block(system.instruments.every)])
+    slopes, n_valid = design.values.dot(basis * system.weights, chosen), len(system.instruments)
+    if n_valid:
+        own = slopes[:n_valid, -n_valid:]
+        left, _, right = np.linalg.svd(own / np.linalg.norm(own, axis=1, keepdims=True))
+        own -= left @ right * np.sqrt(len(system.weights))
+    return design.values.plus(-slopes, basis, chosen)
+
+
+def _pair_sum(columns: Matrix, grouping: Grouping, weighted: Floats) -> float:
+    """Sum (s_g's_h)² over pairs of different observations, for standardized scores s."""
+    if grouping.sums is not None:
+        columns, weighted = columns.summed(grouping.sums, weighted), np.ones(grouping.sums.shape[0])
+    precision, every = 1 / np.maximum(columns.squares(weighted**2), 1e-300), columns.every
+    if len(weighted) <= len(columns):
+        products = np.zeros((len(weighted),) * 2)
+        for part in blocks(len(every), len(weighted), at_least=_BLOCK):
+            scores = columns.block(every[part]) * weighted * np.sqrt(precision[part, None])
+            products += scores.T @ scores
+        return float(np.vdot(products, products) - products.diagonal() @ products.diagonal())
+    own = columns.quadratic(sparse.diags_array(precision, format="csr")) * weighted**2
+    if len(columns) <= _BLOCK:
+        return float(precision @ columns.gram(every, weighted) ** 2 @ precision - own @ own)
+    # Random signs estimate the sum (Hutchinson 1990). They go by the rows' size, not their order.
+    rng, order, total = np.random.default_rng(0), np.argsort(own, kind="stable"), 0.0
+    signs = np.empty((4, len(own)))
+    for _ in range(_PROBES // len(signs)):
+        signs[:, order] = rng.choice([-1.0, 1.0], signs.shape)
+        through = columns.combine(columns.dot(signs * weighted).T * precision) * weighted
+        total += ((through - signs * own) ** 2).sum()
+    return total / _PROBES

@@ -1,0 +1,7 @@
+# Every one of 40 instruments moves the outcome by exactly the bound, all in one direction:
+#   pel simulate specs/evidence_bounded.yaml --out studies/bounded
+version: 1
+design: {kind: same_direction, invalid: 40, violation: 0.03}
+draws: 1000
+seed: 1
+inference: {targets: [x], max_invalid: [0, 4], max_violation: 0.03}

@@ -1,0 +1,6 @@
+# The paper's 18 panel designs:
+#   pel simulate specs/evidence_panel.yaml --out studies/panel
+version: 1
+design: paper_panel
+draws: 500
+seed: 1
