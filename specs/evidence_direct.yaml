@@ -13,6 +13,6 @@ design:
   - {kind: same_direction, n: 200, instruments: 5, invalid: 0, families: true}
   - {kind: same_direction, n: 200, instruments: 50, invalid: 0, families: true}
   - {kind: same_direction, n: 100, instruments: 200, invalid: 0, families: true}
-draws: 1000
+draws: 500
 seed: 1
 inference: {targets: [x]}

@@ -2,5 +2,5 @@
 #   pel simulate specs/evidence_panel.yaml --out studies/panel
 version: 1
 design: paper_panel
-draws: 500
+draws: 200
 seed: 1

@@ -17,7 +17,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import accumulate, combinations
-from operator import or_
 from typing import Any
 
 import numpy as np
@@ -91,8 +90,7 @@ def tolerant_sets(estimation: Estimation) -> Tolerance:
             announce("Finding the tolerant sets")
             checks.append(Checks(ratios, reference, crowding, level, violation))
             counts = sorted({*grid, *asked})
-            # A larger s has other weights, so its set need not hold a smaller one's.
-            sets = dict(zip(counts, accumulate(checks[-1].sets(counts), or_), strict=True))
+            sets = dict(zip(counts, accumulate(checks[-1].sets(counts), _grown), strict=True))
             curves.append(
                 Curve(level, violation, {count: each.scaled(unit) for count, each in sets.items()})
             )
@@ -160,6 +158,20 @@ def _grid(size: int) -> list[int]:
     if size <= 10:
         return list(range(size + 1))
     return sorted({math.ceil(share * size - 1e-9) for share in _GRID_SHARES})
+
+
+def _grown(earlier: ConfidenceSet, later: ConfidenceSet) -> ConfidenceSet:
+    """Add to a larger s's set the pieces of a smaller one's that touch it.
+
+    It has other weights, so it need not hold them by itself. A piece that lies apart is where the
+    herd outvoted the trusted instruments, and is not carried on.
+    """
+    touching = [
+        (low, high)
+        for low, high in earlier.pieces
+        if not later.pieces or any(low <= end and start <= high for start, end in later.pieces)
+    ]
+    return later | ConfidenceSet(touching)
 
 
 def _least(known: dict[int, bool], holds: Callable[[Indices], Mask]) -> int | None:
