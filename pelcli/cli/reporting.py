@@ -123,7 +123,7 @@ def _print(contents: dict[str, Any], output_format: str, table: str | None, meth
                 (markup.latex if output_format == "latex" else markup.markdown)(chosen), nl=False
             )
         warn(
-            f"{label} {text}" if others else text
+            f"{label.rstrip(':')}: {text}" if others else text
             for label, each in contents.items()
             for text in each["warnings"]
         )

@@ -30,6 +30,7 @@ class Sampling:
     other_clusters: Indices | None = None
     periods: Indices | None = None
     lags: int = 0
+    row_noun: str = "row"
 
     @property
     def n_periods(self) -> int:
@@ -53,7 +54,7 @@ class Sampling:
 
     @property
     def unit(self) -> str:
-        return "row" if self.clusters is None else "cluster"
+        return self.row_noun if self.clusters is None else "cluster"
 
     @cached_property
     def by_row(self) -> Floats:
@@ -91,12 +92,16 @@ _WEIGHTS = ("inference", "weights")
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows that every method uses, and how they make up observations."""
+    """The rows that every method uses, and how they make up observations.
+
+    A model that sums its rows itself gives each row's place among its `observations`.
+    """
 
     table: Table
     sampling: Sampling
     notes: list[str]
     n_singletons: int = 0
+    observations: Indices | None = None
 
 
 def settle_sample(

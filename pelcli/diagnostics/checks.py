@@ -14,6 +14,7 @@ from pelcli.design.linear_system import LinearSystem
 from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
 from pelcli.diagnostics.meaning import direct_effects_check
 from pelcli.diagnostics.overidentification import first_step, split_distance
+from pelcli.diagnostics.panel import panel_checks, panel_warnings
 from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
 from pelcli.estimators.estimates import WithheldError, chi_square_test
 from pelcli.estimators.estimation import Estimation
@@ -39,6 +40,7 @@ class Diagnostics:
             "el_overidentification": self._el_overidentification,
             "agreement": self._agreement,
             "direct_effects": partial(direct_effects_check, self.estimation),
+            **panel_checks(self.estimation),
         }
         records = {}
         for name, check in checks.items():
@@ -55,7 +57,11 @@ class Diagnostics:
     @cached_property
     def _form(self) -> ReducedForm:
         if self.system is None or not self.system.n_endogenous:
-            raise WithheldError("the model lists no endogenous regressor")
+            raise WithheldError(
+                "the model lists no endogenous regressor"
+                if not self.estimation.setup.panel
+                else "a dynamic panel has its own check of strength"
+            )
         return ReducedForm.of(self.estimation, self.system)
 
     def _first_stage(self) -> Record:
@@ -128,7 +134,7 @@ def diagnostic_warnings(records: Record) -> list[str]:
         for row in records[name].get("sets", [])
     ]
     advice = "Report the Anderson-Rubin set." if sets else "Look for a stronger one."
-    warnings = [
+    warnings = panel_warnings(records) + [
         f"The valid instruments are weak for {row['parameter']} (effective F = "
         f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
         f"and every Wald interval may mislead. {advice}"

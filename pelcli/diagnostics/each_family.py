@@ -22,8 +22,9 @@ from pelcli.models.protocol import Role
 Record = dict[str, Any]
 SIZE = 0.05
 FAMILY_COLUMNS = ["family", "size", "statistic", "df", "p_value", "rejected", "test"]
-# A covariance matrix is inverted only with this many observations for each moment.
-_OBSERVATIONS_A_MOMENT = 3
+# A covariance matrix is inverted only up to this many moments for each observation. A panel's few
+# valid moments are often too weak to judge by, so its assumed ones are worth a more timid test.
+_SHARE, _PANEL_SHARE = 1 / 3, 0.85
 # The sum of squares needs a matrix of observations by observations.
 _MOST_OBSERVATIONS = 5000
 _MOST_SUGGESTED = 1000
@@ -64,9 +65,8 @@ def family_test(estimation: Estimation, members: Indices) -> Record:
     if len(trusted) < len(estimation.kept):
         raise WithheldError("it needs trusted moments")
     theta = first_step(estimation)
-    room = min(model.n_obs, estimation.variance.most_degrees) / _OBSERVATIONS_A_MOMENT - len(
-        members
-    )
+    share = _PANEL_SHARE if estimation.setup.panel else _SHARE
+    room = share * min(model.n_obs, estimation.variance.most_degrees) - len(members)
     assumed = np.setdiff1d(np.flatnonzero(model.roles == Role.ASSUMED), estimation.scale.own_moment)
     for base in (np.union1d(trusted, assumed), trusted)[not len(assumed) :]:
         if len(base) <= room:

@@ -2,14 +2,28 @@
 
 from contextlib import suppress
 
-from pelcli.arrays import Floats, Indices, checked_inverse
+import numpy as np
+
+from pelcli.arrays import Floats, Indices, checked_inverse, solve_semidefinite
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.two_stage import two_stage_fit
+from pelcli.models.protocol import Role
 
 
 def first_step(estimation: Estimation) -> Floats:
-    """Return a consistent θ from the trusted moments: 2SLS where there is one."""
+    """Return a consistent θ from the trusted moments: 2SLS where there is one.
+
+    A dynamic panel takes one-step GMM on the valid and the assumed moments.
+    """
+    if panel := estimation.setup.panel:
+        model, trusted = estimation.model, np.flatnonzero(estimation.model.roles != Role.UNCERTAIN)
+        values = model.at(np.zeros(model.n_parameters))
+        jacobian = values.jacobian(model.equal_weights, trusted, estimation.kept)
+        weighted = solve_semidefinite(panel.pattern[np.ix_(trusted, trusted)], jacobian).T
+        return -solve_semidefinite(
+            weighted @ jacobian, weighted @ values.weighted_sum(model.equal_weights, trusted)
+        )
     with suppress(WithheldError):
         if estimation.system and estimation.model.is_linear and not estimation.setup.stand_ins:
             return two_stage_fit(estimation)[0]

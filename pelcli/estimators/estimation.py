@@ -17,11 +17,13 @@ from pelcli.engine.scaling import Scale
 from pelcli.engine.tuning import TuningPath
 from pelcli.estimators.double_selection import predicting_controls
 from pelcli.estimators.estimates import Estimates, WithheldError
+from pelcli.estimators.panel_gmm import PanelGMM
 from pelcli.estimators.targets import Targets
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.restricted import restrict
 from pelcli.models.setup import Setup
 from pelcli.models.shifted import ShiftedModel
+from pelcli.spec.models import DynamicPanelSection
 from pelcli.spec.schema import Spec
 
 
@@ -97,6 +99,14 @@ class Estimation:
         if design and self.model.parameters.penalized.any():
             return design.system(self.kept)
         return design.unpenalized_system if design else None
+
+    @cached_property
+    def panel_gmm(self) -> dict[str, PanelGMM]:
+        panel, section = self.setup.panel, self.spec.model
+        assert panel and isinstance(section, DynamicPanelSection)
+        return {
+            kind: PanelGMM.of(panel, section, kind == "system") for kind in ("difference", "system")
+        }
 
     @property
     def is_classical(self) -> bool:

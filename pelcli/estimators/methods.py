@@ -45,6 +45,8 @@ METHODS = (
     Method("ppel", "PPEL", "PPEL", "ppel:ppel", needs_trusted=True),
     Method("refit", "Refit", "The refit", "refit:refit", _NO_PROOF),
     Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", needs_trusted=True),
+    Method("difference_gmm", "Difference GMM", "Difference GMM", "panel:difference_gmm"),
+    Method("system_gmm", "System GMM", "System GMM", "panel:system_gmm"),
     Method("el", "EL", "EL on the valid moments", "el:valid_el", needs_trusted=True),
     Method("pel", "PEL", "PEL", "pel:pel", _TOO_NARROW),
     Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", _TOO_NARROW),

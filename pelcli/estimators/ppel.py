@@ -22,6 +22,7 @@ from pelcli.errors import name_list
 from pelcli.estimators.efficient import Combination, trusted_combination
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation, Scores
+from pelcli.estimators.panel import long_run
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
 
@@ -48,7 +49,12 @@ def ppel(estimation: Estimation, zeta: float | None = None) -> Estimates:
         except WithheldError as reason:
             found += Estimates.without_errors(names, np.full(len(names), np.nan))
             notes.append(reason.note(f"PPEL for {name_list(names)} at ζ = {projection.zeta:g}"))
-    return replace(found.only(targets), notes=[*notes, *projection.notes])
+    found = replace(found.only(targets), notes=[*notes, *projection.notes])
+    if estimation.setup.panel and estimation.spec.inference.targets is None:
+        with suppress(WithheldError):
+            whole = projection.estimate(estimation.kept.tolist())
+            found += long_run(estimation, whole.values, whole.covariance, whole.degrees.min())
+    return found
 
 
 def projection_for(estimation: Estimation, zeta: float | None = None) -> "Projection":

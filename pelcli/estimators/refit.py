@@ -23,6 +23,7 @@ from pelcli.design.terms import Use
 from pelcli.design.variance import Variance
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
+from pelcli.estimators.panel import panel_refit
 
 # The kept instruments' least strength, and how much wider than 2SLS's the interval may be.
 _LEAST_STRENGTH = 3.0
@@ -31,6 +32,8 @@ _MOST_WIDTH = 2.0
 
 def refit(estimation: Estimation) -> Estimates | None:
     model, sampling = estimation.model, estimation.setup.sampling
+    if estimation.setup.panel:
+        return panel_refit(estimation)
     if not (
         estimation.system
         and model.is_linear

@@ -10,6 +10,7 @@ from pelcli.arrays import Floats
 from pelcli.design.summary import MOST_VALID
 from pelcli.design.variance import Variance
 from pelcli.errors import DataError, ModelError, SpecError, counted, name_list
+from pelcli.models.dynamic_panel import set_up_dynamic
 from pelcli.models.linear_iv import set_up_linear
 from pelcli.models.nonlinear_iv import set_up_nonlinear
 from pelcli.models.panel_decay import set_up_panel
@@ -35,6 +36,8 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_nonlinear(spec, section, table)
         case sections.PanelDecaySection():
             setup = set_up_panel(spec, section, table)
+        case sections.DynamicPanelSection():
+            setup = set_up_dynamic(spec, section, table)
         case sections.RegisteredSection():
             setup = set_up_user_model(spec, section, table)
     first_rule = spec.tuning.rule == 1
@@ -49,6 +52,8 @@ def build_setup(spec: Spec, table: Table) -> Setup:
         start = _usable_start(model)
         setup = replace(setup, starting_jacobian_error=setup.jacobian_error(start))
         setup = _with_fewer_valid(setup, start, first_rule)
+    elif setup.panel:
+        setup = _with_fewer_valid(setup, model.parameters.starts[0], first_rule)
     if setup.model.n_obs < (n_valid := len(setup.model.valid)) + 2:
         unit = setup.sampling.unit
         raise DataError(

@@ -73,6 +73,11 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
     expression = parse_expression(section.residual, _RESIDUAL)
     _check_names(expression, section, table)
     columns = [name for name in expression.names if name not in section.parameters]
+    for call in expression.time_calls():
+        if not expression.names_in(call) & section.parameters.keys():
+            table.index_time(_RESIDUAL)
+            if (lacking := expression.lacking(table, call)).any():
+                table = table.without(lacking, "that lack a lag or lead of the residual")
     built = instrument_design(spec, section, table, {}, also_used=columns)
     parameters = merge_parameters(section.parameters, {})
     table = built.sample.table

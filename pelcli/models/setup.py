@@ -9,6 +9,7 @@ from pelcli.arrays import Floats
 from pelcli.design.columns import Design
 from pelcli.design.controls import ProjectedControls
 from pelcli.design.families import MomentFamily
+from pelcli.design.panel import Panel
 from pelcli.design.sample import Sample, Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
@@ -37,6 +38,7 @@ class Setup:
     starting_jacobian_error: float | None = None
     families: Sequence[MomentFamily] = ()
     with_herd: Design | None = None
+    panel: Panel | None = None
 
     @property
     def table(self) -> Table:

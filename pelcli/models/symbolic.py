@@ -97,7 +97,7 @@ class Residual:
             case ast.Call(ast.Name(name), [argument]) if name in FUNCTIONS:
                 return _opaque(name)(self._convert(argument))
         raise SpecError(
-            "a parameter cannot be inside a comparison, a logical test, % or //, because the "
-            "residual must be smooth in the parameters.",
+            "a parameter cannot be inside lag, lead or diff; nor inside a comparison, a logical "
+            "test, % or //, because the residual must be smooth in the parameters.",
             self._key,
         )

@@ -2,8 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,13 +13,15 @@ from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import DataError, Key, SpecError, counted, name_list, suggestion
 from pelcli.reading.cells import CellError, Conventions, Labels, label_text, to_labels, to_numbers
 from pelcli.reading.names import Names
+from pelcli.reading.panel import PanelIndex
 from pelcli.reading.periods import period_numbers
 from pelcli.reading.source import RawColumn, Source
-from pelcli.spec.expressions import Expression, parse_expression
+from pelcli.spec.expressions import Expression, Variables, parse_expression
 from pelcli.spec.schema import Data
 
 _WHERE = ("data", "where")
 TIME = ("data", "time")
+_UNIT = ("data", "unit")
 
 
 class Table:
@@ -38,7 +40,9 @@ class Table:
         self._conventions = Conventions.of(
             source.decimal, options.decimal, options.missing, options.not_missing
         )
-        self.time_column = options.time
+        self.time_column, self._unit_column = options.time, options.unit
+        self._index: PanelIndex | None = None
+        self._earlier: dict[int, tuple[Mask, Table]] = {}
         self._rows: Indices | None = None
         self._raw: dict[int, RawColumn] = {}
         self._numbers: dict[int, Floats] = {}
@@ -50,6 +54,8 @@ class Table:
             self.names.position(options.time, TIME)
         if options.where:
             self._filter(options.where)
+        if options.unit or any(each.follows_time for each in self._derived.values()):
+            self.index_time()
 
     @property
     def notes(self) -> list[str]:
@@ -128,6 +134,84 @@ class Table:
                 "such as 2001-07-31, or periods such as 2001q3 or 2001m7.",
                 TIME,
             ) from None
+
+    def index_time(self, key: Key = TIME) -> PanelIndex:
+        """Place every row of the file in time, so that a lag can reach outside data.where.
+
+        If that fails, as when `where` picks one of two rows for each period, only those kept count.
+        """
+        if self._index:
+            return self._index
+        if not self.time_column:
+            raise SpecError(
+                "lag, lead and diff need data.time and, in a panel, data.unit. Add them.", key
+            )
+        if self._unit_column:
+            self.names.position(self._unit_column, _UNIT)
+        if self._rows is not None:
+            with suppress(DataError):
+                self._index = self._at_rows(None)._own_index()
+                return self._index
+        self._index = self._own_index()
+        if self._rows is not None:
+            self._notes.append(
+                "Outside data.where the times repeat or cannot be read, so lags use only the rows "
+                "inside it."
+            )
+        return self._index
+
+    def _own_index(self) -> PanelIndex:
+        units, periods = np.full((2, len(self.source.row_numbers)), -1)
+        units[self._file_rows] = self.labels(self._unit_column).codes if self._unit_column else 0
+        periods[self._file_rows] = self.periods()
+        index = PanelIndex.of(units, periods)
+        if len(repeats := index.repeats()):
+            word, numbers = self.source.row_word, self.source.row_numbers
+            pairs = name_list(
+                (f"{word}s {numbers[one]} and {numbers[other]}" for one, other in repeats.tolist()),
+                most=3,
+            )
+            same = " and ".join(
+                f"'{name}'" for name in (self._unit_column, self.time_column) if name
+            )
+            raise DataError(
+                f"{self.source.name} repeats a value of {same}: {pairs}. Remove the repeats, or "
+                f"name the column that tells such rows apart as data.unit.",
+                _UNIT if self._unit_column else TIME,
+            )
+        return index
+
+    @property
+    def _file_rows(self) -> Indices:
+        return np.arange(self.n_rows) if self._rows is None else self._rows
+
+    def panel_periods(self) -> Indices:
+        """Return the rows' periods as lags count them, from the first that is left."""
+        periods = self.index_time().periods[self._file_rows]
+        return periods - periods.min()
+
+    def earlier(self, steps: int, evaluate: Callable[[Variables], Floats]) -> Floats:
+        """Evaluate something for the same unit some periods before. With no such row, it is NaN."""
+        if steps not in self._earlier:
+            rows = self.index_time().earlier(self._file_rows, steps)
+            self._earlier[steps] = rows >= 0, self._at_rows(rows[rows >= 0])
+        (found, other), values = self._earlier[steps], np.full(self.n_rows, np.nan)
+        if found.any():
+            values[found] = evaluate(other)
+        return values
+
+    def lagged_from(self, name: str) -> list[int]:
+        """Return the positions of the columns that this one is just a lag of, the nearest first."""
+        position, chain = self.names.position(name), []
+        while position in self._derived and (base := self._derived[position].lagged_name):
+            chain.append(position := self.names.position(base))
+        return chain
+
+    def _at_rows(self, rows: Indices | None) -> "Table":
+        """Return any rows of the file, in or out of the sample."""
+        other = copy.copy(self)
+        other._rows, other._numbers, other._labels, other._earlier = rows, {}, {}, {}
+        return other
 
     def equals(self, name: str, text: str) -> Floats:
         """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""
@@ -213,6 +297,7 @@ class Table:
 
     def _keep(self, rows: Indices) -> None:
         self._rows = rows if self._rows is None else self._rows[rows]
+        self._earlier = {}
         self._numbers = {position: values[rows] for position, values in self._numbers.items()}
         self._labels = {position: labels.at(rows) for position, labels in self._labels.items()}
 
@@ -260,14 +345,15 @@ class Table:
 
     def _derive(self, expression: Expression) -> Floats:
         values = np.broadcast_to(expression.evaluate(self), self.n_rows)
-        if np.isnan(values).any():
-            explained = sum(self.missing(name) for name in expression.names)
-            if (undefined := np.isnan(values) & (explained == 0)).any():
-                raise CellError(
-                    int(undefined.argmax()),
-                    "its expression is undefined there, like the logarithm of a negative number. "
-                    "Leave such rows out with data.where",
-                )
+        if (
+            np.isnan(values).any()
+            and (undefined := np.isnan(values) & ~expression.lacking(self)).any()
+        ):
+            raise CellError(
+                int(undefined.argmax()),
+                "its expression is undefined there, like the logarithm of a negative number. "
+                "Leave such rows out with data.where",
+            )
         return values
 
     @contextmanager

@@ -75,7 +75,7 @@ def answers(result: Record, parameter: str) -> list[Answer]:
         )
     model = result["spec"]["model"]
     if "refit" in rows or (
-        size and model["kind"] in ("linear_iv", "dynamic_panel") and model.get("endogenous", True)
+        size and ("panel" in result or (model["kind"] == "linear_iv" and model["endogenous"]))
     ):
         kept = size - len(wording.rejected_moments(result))
         add("refit", f"{_also(found[:1] * trusts_any(result))}all {kept:,} kept ones are valid")
@@ -110,7 +110,7 @@ def breakdown(result: Record) -> str:
     if not (record := tolerant(result)):
         reason = result.get("tolerant", {}).get("withheld")
         return f"There is no tolerant set: {reason}." * bool(
-            reason and wording.uncertain_moments(result)
+            reason and wording.uncertain_moments(result) and "panel" not in result
         )
     size, fewest, most = (
         len(wording.uncertain_moments(result)),

@@ -28,7 +28,12 @@ def result_view(result: Record) -> RenderableType:
     if not wording.is_trusted(result):
         sections.append([paragraph(wording.DISTRUST, "bold red")])
     if result["estimates"]:
-        sections += [list(_answers(result)), list(_parameters(result)), list(_sensitivity(result))]
+        sections += [
+            list(_answers(result)),
+            list(_parameters(result)),
+            list(_panel_benchmarks(result)),
+            list(_sensitivity(result)),
+        ]
     if rows := wording.region_rows(result):
         sections.append([grid(wording.REGION_HEADERS, rows, labels=2)])
     if kept := wording.penalized_sentence(result):
@@ -89,6 +94,20 @@ def _parameters(result: Record) -> Iterator[RenderableType]:
         yield literal(f"and {len(names) - _MOST_PARAMETERS:,} more; --format csv lists all", "dim")
 
 
+def _panel_benchmarks(result: Record) -> Iterator[RenderableType]:
+    rows = {(row["parameter"], row["method"]): row for row in wording.rows_for(result, "estimates")}
+    methods = [each for each in ("refit", "difference_gmm", "system_gmm") if _rows(result, each)]
+    if "panel" in result and methods:
+        names = list(dict.fromkeys(row["parameter"] for row in _rows(result, methods[0])))
+        lines = [
+            [name, *(cell for each in methods for cell in estimate_cells(rows[name, each])[:2])]
+            for name in names[:_MOST_PARAMETERS]
+        ]
+        yield grid(
+            ["", *(title for each in methods for title in (LABELS[each], "std. err."))], lines
+        )
+
+
 def _sensitivity(result: Record) -> Iterator[RenderableType]:
     level = wording.first_level(result)
     lines = [
@@ -103,7 +122,9 @@ def _sensitivity(result: Record) -> Iterator[RenderableType]:
 def _diagnostics(result: Record) -> Iterator[RenderableType]:
     rows = [row[:2] for row in wording.diagnostic_rows(result) if row[2]]
     if rows:
-        yield grid([f"valid {wording.moment_noun(result)}s", ""], rows[:_MOST_PARAMETERS], labels=2)
+        yield grid(
+            [f"valid {wording.moment_noun(result)}s", ""], rows[: 2 * _MOST_PARAMETERS], labels=2
+        )
 
 
 def _selection(result: Record) -> Iterator[RenderableType]:

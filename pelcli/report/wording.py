@@ -15,12 +15,17 @@ from pelcli.report.digits import (
 
 _DIAGNOSTICS = {
     "first_stage": "First stage",
+    "panel_strength": "Strength",
     "anderson_rubin_robust": "Anderson-Rubin, robust",
     "anderson_rubin": "Anderson-Rubin, classical",
     "hansen_j": "Over-identification (J)",
     "el_overidentification": "Over-identification (EL)",
     "agreement": "Agreement with PEL",
     "direct_effects": "Unmoved by controlling for the herd",
+    "ar1": "AR(1) in differences (expected)",
+    "ar2": "AR(2) in differences",
+    "difference_gmm_j": "J of difference GMM",
+    "system_gmm_j": "J of system GMM",
 }
 DISTRUST = "The valid moments reject this fit: do not use it."
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
@@ -74,6 +79,10 @@ def sample_sentence(result: Record) -> str:
     model = result["spec"]["model"]
     subject = model["kind"] + (f" for {model['outcome']}" if "outcome" in model else "")
     sample = counted(result["n_obs"], "row")
+    if panel := result.get("panel"):
+        sample += (
+            f" ({panel['n_differences']:,} differences) of {counted(panel['n_units'], 'unit')}"
+        )
     if result.get("n_clusters"):
         sample += f" in {counted(result['n_clusters'], 'cluster')}"
     if "n_other_clusters" in result:
@@ -175,6 +184,12 @@ def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
                     True,
                 )
             )
+        elif "z" in record:
+            rows.append((title, f"z = {record['z']:.2f}, p {_relation(record['p_value'])}", True))
+        rows += [
+            (title, f"{row['parameter']}: conditional F = {row['conditional_f']:.1f}", True)
+            for row in record.get("parameters", [])
+        ]
         for row in record.get("regressors", []):
             rows.append(
                 (

@@ -89,6 +89,10 @@ def sample_record(setup: Setup) -> dict[str, Any]:
     effects = {}
     if setup.design and setup.design.absorbed:
         effects = {"absorbed": setup.design.absorbed, "n_singletons": setup.sample.n_singletons}
+    if setup.panel:
+        counts_in_panel = setup.panel.counts()
+        clusters = {"n_clusters": setup.sampling.n_obs} if setup.sampling.unit == "cluster" else {}
+        return counts | clusters | {"panel": counts_in_panel, "focus": setup.focus}
     return counts | clusters | effects | {"focus": setup.focus}
 
 

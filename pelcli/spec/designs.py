@@ -179,9 +179,32 @@ class AppliedDesign(Section):
         return self
 
 
+class DynamicDesign(Section):
+    """A dynamic panel with one lag and a predetermined regressor."""
+
+    kind: Literal["dynamic"] = "dynamic"
+    n: Rows = 500
+    """Units."""
+    periods: int = Field(default=8, ge=4, le=50)
+    persistence: Number = Field(default=0.8, gt=-1, lt=1)
+    start: Number = 1.0
+    """The first period's mean, as a share of the steady state. Off 1, the level moments fail."""
+    feedback: Number = 0.0
+    """From last period's error to x, which is then not strictly exogenous."""
+
+    @property
+    def invalid_moments(self) -> list[str]:
+        stems = ["d.y(t-1)"] * (self.start != 1) + ["x(t)"] * bool(self.feedback)
+        return [f"{stem}@{period}" for stem in stems for period in range(2, self.periods)]
+
+    @property
+    def invalid(self) -> int:
+        return len(self.invalid_moments)
+
+
 def _with_known_kind(value: Any) -> Any:
     value = {"kind": value} if isinstance(value, str) else value
-    kinds = ["linear", "panel", *STRESS_DESIGNS, *APPLIED_DESIGNS, *CHAIN_DESIGNS]
+    kinds = ["linear", "panel", "dynamic", *STRESS_DESIGNS, *APPLIED_DESIGNS, *CHAIN_DESIGNS]
     if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
         raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
     return value
@@ -189,20 +212,17 @@ def _with_known_kind(value: Any) -> Any:
 
 def _family(value: Any) -> str:
     kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
-    return (
-        "<panel>"
-        if kind == "panel"
-        else "<applied>"
-        if kind in APPLIED_DESIGNS | CHAIN_DESIGNS
-        else "<linear>"
-    )
+    if kind in ("panel", "dynamic"):
+        return f"<{kind}>"
+    return "<applied>" if kind in APPLIED_DESIGNS | CHAIN_DESIGNS else "<linear>"
 
 
 _Design = Annotated[
     Annotated[LinearDesign, Tag("<linear>")]
     | Annotated[PanelDesign, Tag("<panel>")]
+    | Annotated[DynamicDesign, Tag("<dynamic>")]
     | Annotated[AppliedDesign, Tag("<applied>")],
     Discriminator(_family),
 ]
 Design = Annotated[_Design, BeforeValidator(_with_known_kind, json_schema_input_type=_Design | str)]
-AnyDesign = LinearDesign | PanelDesign | AppliedDesign
+AnyDesign = LinearDesign | PanelDesign | AppliedDesign | DynamicDesign

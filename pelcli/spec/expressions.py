@@ -32,6 +32,8 @@ FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "tanh": np.tanh,
 }
 _MISSING = "missing"
+# Each takes a value, and a number of periods that is 1 if left out.
+_IN_TIME = ("lag", "lead", "diff")
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -66,6 +68,7 @@ class Variables(Protocol):
     def numeric(self, name: str) -> Floats: ...
     def equals(self, name: str, text: str) -> Floats: ...
     def missing(self, name: str) -> Floats: ...
+    def earlier(self, steps: int, evaluate: Callable[["Variables"], Floats]) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,48 @@ class Expression:
         """Evaluate the tree, or one node. Truth is 1 or 0, and NaN where it is unknown."""
         with np.errstate(all="ignore"):
             return np.asarray(_Evaluator(self, variables).value(node or self.tree), dtype=float)
+
+    @property
+    def follows_time(self) -> bool:
+        return any(map(_time_call, ast.walk(self.tree)))
+
+    @property
+    def lagged_name(self) -> str | None:
+        """Return the column, if the whole expression is a lag of one."""
+        call = _time_call(self.tree)
+        plain = call and call[0] == "lag" and isinstance(call[1], ast.Name)
+        return self.names[0] if plain else None
+
+    def lacking(self, variables: Variables, node: ast.expr | None = None) -> Any:
+        """Mark the rows where a value that it needs is missing, now or at another time."""
+        node = node or self.tree
+        if isinstance(node, ast.Name):
+            return bool(self.names_in(node)) and variables.missing(self.name_of(node)) > 0
+        if call := _time_call(node):
+            name, argument, steps = call
+            then = variables.earlier(steps, lambda other: 1.0 * self.lacking(other, argument)) != 0
+            return then | (name == "diff" and self.lacking(variables, argument))
+        parts = (each for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr))
+        return reduce(np.logical_or, (self.lacking(variables, each) for each in parts), np.False_)
+
+    def time_calls(self) -> list[ast.expr]:
+        return [
+            each for each in ast.walk(self.tree) if isinstance(each, ast.Call) and _time_call(each)
+        ]
+
+
+def _time_call(node: ast.AST) -> tuple[str, ast.expr, int] | None:
+    """Return a lag's, lead's or difference's name, its argument, and how far back it looks."""
+    match node:
+        case ast.Call(ast.Name(name), [argument], []) if name in _IN_TIME:
+            steps = 1
+        case ast.Call(ast.Name(name), [argument, ast.Constant(float(count))], []) if (
+            name in _IN_TIME and count.is_integer() and 0 < count < 1e9
+        ):
+            steps = int(count)
+        case _:
+            return None
+    return name, argument, -steps if name == "lead" else steps
 
 
 def parse_expression(text: str, key: Key) -> Expression:
@@ -126,7 +171,7 @@ def _translate(token: re.Match[str], names: dict[str, int], key: Key) -> str:
     if word in ("and", "or", "not", "in"):
         return word
     if token["call"] is not None:
-        if word not in (known := [*FUNCTIONS, _MISSING]):
+        if word not in (known := [*FUNCTIONS, _MISSING, *_IN_TIME]):
             raise SpecError(f"'{word}' is not an allowed function. {suggestion(word, known)}", key)
         return word
     if word and word.lower() in _TRUTH_VALUES:
@@ -151,7 +196,14 @@ def _check(node: ast.expr, key: Key, depth: int) -> None:
 
 def _operands(node: ast.expr, key: Key) -> list[ast.expr]:
     """Return the parts of an allowed node that are themselves expressions."""
+    if call := _time_call(node):
+        return [call[1]]
     match node:
+        case ast.Call(ast.Name(name)) if name in _IN_TIME:
+            raise SpecError(
+                f"{name} takes a value and a whole number of periods above 0, as in {name}(x, 2).",
+                key,
+            )
         case ast.Name() | ast.Constant(value=float() | int()):
             return []
         case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
@@ -205,6 +257,12 @@ class _Evaluator:
     variables: Variables
 
     def value(self, node: ast.expr) -> Any:
+        if call := _time_call(node):
+            name, argument, steps = call
+            then = self.variables.earlier(
+                steps, lambda other: self.expression.evaluate(other, argument)
+            )
+            return self.value(argument) - then if name == "diff" else then
         match node:
             case ast.Name():
                 return self.variables.numeric(self.expression.name_of(node))

@@ -205,6 +205,31 @@ class PanelDecaySection(Section):
     parameters: ParameterSettings = Field(default_factory=dict)
 
 
+class DynamicPanelSection(Section):
+    """An outcome on its own lags, with unit effects: Arellano-Bond and Blundell-Bond."""
+
+    kind: Literal["dynamic_panel"]
+    outcome: Name
+    lags: int = Field(default=1, ge=0, le=100)
+    """How many lags of the outcome are regressors."""
+    endogenous: OneOrMore[Name] = Field(default_factory=list)
+    """Regressors that may respond to this period's shock."""
+    predetermined: OneOrMore[Name] = Field(default_factory=list)
+    """Regressors that may respond to past shocks only."""
+    controls: OneOrMore[Name] = Field(default_factory=list)
+    """Strictly exogenous regressors, which respond to no shock."""
+    instruments: OneOrMore[Name] = Field(default_factory=list)
+    """Strictly exogenous instruments from outside the model."""
+    time_effects: bool = False
+    """Give each period its own intercept."""
+    max_lag: int | None = Field(default=None, ge=1)
+    """The deepest lag that serves as an instrument. The default is all."""
+    collapse: bool = False
+    """Use one moment for each lag, rather than for each lag and period."""
+    gmm_steps: int = Field(default=2, ge=1, le=2)
+    """The steps of difference and system GMM."""
+
+
 def _typed(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _typed(entry) for key, entry in value.items()}
@@ -229,6 +254,7 @@ BUILT_IN_KINDS = {
     "poisson_iv": PoissonIVSection,
     "nonlinear_iv": NonlinearIVSection,
     "panel_decay": PanelDecaySection,
+    "dynamic_panel": DynamicPanelSection,
 }
 
 
@@ -255,6 +281,7 @@ ModelSection = Annotated[
     | Annotated[PoissonIVSection, Tag("<poisson_iv>")]
     | Annotated[NonlinearIVSection, Tag("<nonlinear_iv>")]
     | Annotated[PanelDecaySection, Tag("<panel_decay>")]
+    | Annotated[DynamicPanelSection, Tag("<dynamic_panel>")]
     | Annotated[RegisteredSection, Tag("<registered>")],
     Discriminator(_model_form),
     BeforeValidator(_catch_misspelt_kind),

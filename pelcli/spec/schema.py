@@ -21,6 +21,7 @@ from pelcli.spec.base import (
     fault,
 )
 from pelcli.spec.models import (
+    DynamicPanelSection,
     Instruments,
     ModelSection,
     Moments,
@@ -60,7 +61,15 @@ class Data(Section):
     where: Name | None = None
     """Keep only the rows that meet this condition."""
     time: Name | None = None
-    """The column of years, dates or periods. It orders the rows for HAC variances."""
+    """The column of years, dates or periods, for lags and for HAC variances."""
+    unit: Name | None = None
+    """The column that names each row's firm, person or place, in a panel."""
+
+    @model_validator(mode="after")
+    def _unit_has_time(self) -> Self:
+        if self.unit and not self.time:
+            raise fault("a panel needs data.time too. Add it.", "unit")
+        return self
 
 
 class Penalty(Section):
@@ -288,7 +297,9 @@ class Spec(Section):
     @property
     def moment_section(self) -> str:
         """Return the section that gives this model's moments their roles."""
-        names_its_own = isinstance(self.model, PanelDecaySection | RegisteredSection)
+        names_its_own = isinstance(
+            self.model, DynamicPanelSection | PanelDecaySection | RegisteredSection
+        )
         return "moments" if names_its_own else "instruments"
 
     @property
@@ -310,10 +321,16 @@ class Spec(Section):
     def named_columns(self) -> list[str]:
         """Return names that the data's header probably holds."""
         model = self.model.model_dump()
-        listed = [model.get("outcome"), *self.instruments.valid, *self.instruments.uncertain[:50]]
+        listed = [
+            model.get("outcome"),
+            self.data.unit,
+            self.data.time,
+            *self.instruments.valid,
+            *self.instruments.uncertain[:50],
+        ]
         listed += [
             name
-            for key in ("endogenous", "controls", "absorb", "periods")
+            for key in ("endogenous", "predetermined", "controls", "absorb", "periods")
             for name in model.get(key, [])
         ]
         return [name for name in listed if isinstance(name, str)]
@@ -329,6 +346,19 @@ class Spec(Section):
                 "instruments",
                 "violation",
             )
+        if isinstance(self.model, DynamicPanelSection):
+            if not self.data.unit:
+                raise fault(
+                    "a dynamic panel needs data.unit and data.time, the columns that place each "
+                    "row. Add them.",
+                    "data",
+                )
+            if self.inference.covariance == "hac" or self.inference.clusters[1:]:
+                raise fault(
+                    "a dynamic panel is clustered by unit, or by one coarser column. Remove 'hac' "
+                    "or the second cluster.",
+                    "inference",
+                )
         if self.inference.covariance == "classical" and self.model.kind != "linear_iv":
             raise fault(
                 "'classical' is for 2SLS, and so for linear_iv only.", "inference", "covariance"

@@ -20,10 +20,11 @@ from pelcli.estimators.tolerant import asked_counts
 from pelcli.pipeline import fit, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
-from pelcli.spec.designs import AppliedDesign
+from pelcli.spec.designs import AppliedDesign, DynamicDesign
 from pelcli.spec.study import StudySpec
 from pelcli.studies.applied import draw_applied
 from pelcli.studies.designs import Draw, draw
+from pelcli.studies.dynamic import draw_dynamic
 from pelcli.studies.journal import Outcome
 from pelcli.studies.summary import UNBOUNDED
 
@@ -38,6 +39,8 @@ def draw_data(study: StudySpec, design: int, number: int) -> Draw:
     severity share their random numbers, as the paper's do.
     """
     settings, rng = study.design[design], np.random.default_rng([study.seed, number])
+    if isinstance(settings, DynamicDesign):
+        return draw_dynamic(settings, rng)
     return (
         draw_applied(settings, rng) if isinstance(settings, AppliedDesign) else draw(settings, rng)
     )

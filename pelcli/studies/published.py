@@ -4,7 +4,7 @@ import csv
 from functools import cache
 from importlib.resources import files
 
-from pelcli.spec.designs import AnyDesign, AppliedDesign, PanelDesign
+from pelcli.spec.designs import AnyDesign, AppliedDesign, DynamicDesign, PanelDesign
 from pelcli.spec.study import SUITES
 
 Figures = dict[tuple[str, str, str], float]
@@ -25,6 +25,12 @@ def design_columns(design: AnyDesign) -> dict[str, str | int]:
     """Describe a design as the paper's tables do."""
     if isinstance(design, PanelDesign):
         model, size, severity = "panel", design.moments, f"{design.shift:g}"
+    elif isinstance(design, DynamicDesign):
+        model, size, severity = (
+            "dynamic_panel",
+            design.periods,
+            f"start {design.start:g}, feedback {design.feedback:g}",
+        )
     elif isinstance(design, AppliedDesign):
         model, size, severity = (
             "applied",
@@ -46,7 +52,7 @@ def design_columns(design: AnyDesign) -> dict[str, str | int]:
 def published_figures(design: AnyDesign) -> Figures:
     """Return the paper's figures by (method, parameter, statistic), if it ran just this design."""
     suite = SUITES["paper_panel" if isinstance(design, PanelDesign) else "paper_linear"]
-    if isinstance(design, AppliedDesign) or not any(
+    if isinstance(design, AppliedDesign | DynamicDesign) or not any(
         design.model_dump() == type(design)(**each).model_dump() for each in suite
     ):
         return {}

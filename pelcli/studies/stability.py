@@ -19,6 +19,7 @@ _FROM_FULL_SAMPLE = (
     "n_dropped",
     "n_filtered",
     "n_clusters",
+    "panel",
     "focus",
     "spec",
     "provenance",
@@ -64,6 +65,7 @@ def run_stability(job: Job, workers: Workers, progress: Listener | None = None) 
     full, settings = result.to_dict(), job.spec.stability
     setup = prepare(job)[0]
     table, clusters = setup.table, setup.sampling.clusters
+    clusters = setup.sample.observations if setup.panel else clusters
     units = np.arange(table.n_rows) if clusters is None else clusters
     with job.origin.locating_errors():
         sizes = sorted({_subsample_size(size, int(units.max()) + 1) for size in settings.sizes})

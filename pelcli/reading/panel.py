@@ -1,0 +1,43 @@
+"""Finding a row's neighbours in time: the same unit, some periods earlier or later."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pelcli.arrays import Indices
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    """Each of the file's rows has a unit and a period, or -1. `order` sorts those with both."""
+
+    units: Indices
+    periods: Indices
+    order: Indices
+    keys: Indices
+
+    @classmethod
+    def of(cls, units: Indices, periods: Indices) -> "PanelIndex":
+        placed = np.flatnonzero((units >= 0) & (periods >= 0))
+        keys = units[placed] * (periods.max(initial=0) + 1) + periods[placed]
+        order = np.argsort(keys, kind="stable")
+        return cls(units, periods, placed[order], keys[order])
+
+    def repeats(self) -> Indices:
+        """Return the pairs of rows, as (m, 2), that have the same unit and period."""
+        first = np.flatnonzero(np.diff(self.keys) == 0)
+        return self.order[np.c_[first, first + 1]]
+
+    def earlier(self, rows: Indices, steps: int) -> Indices:
+        """Return the row this many periods before each of these, or -1 if there is none."""
+        span, periods = self.periods.max(initial=0) + 1, self.periods[rows] - steps
+        if not len(self.keys):
+            return np.full(len(rows), -1)
+        wanted = self.units[rows] * span + periods
+        at = np.searchsorted(self.keys, wanted).clip(max=len(self.keys) - 1)
+        placed = (
+            (np.minimum(self.units[rows], self.periods[rows]) >= 0)
+            & (periods >= 0)
+            & (periods < span)
+        )
+        return np.where(placed & (self.keys[at] == wanted), self.order[at], -1)
