@@ -23,11 +23,13 @@ from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
 from pelcli.estimators.el import valid_el
+from pelcli.estimators.tolerant import tolerant_sets
 from pelcli.models.protocol import DenseArray
 from pelcli.pipeline import fit as fit_model
 from pelcli.pipeline import open_job, prepare
-from pelcli.spec.designs import LinearDesign
+from pelcli.spec.designs import DynamicDesign, LinearDesign
 from pelcli.studies.designs import Draw, draw
+from pelcli.studies.dynamic import draw_dynamic
 from pelcli.threads import single_blas_thread
 
 ROOT = Path(__file__).parent.parent
@@ -42,6 +44,12 @@ class AbsentError(Exception):
 def _require(package: str) -> None:
     if find_spec(package) is None:
         raise AbsentError(f"{package} is not installed")
+
+
+def _require_r(package: str) -> None:
+    probe = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise AbsentError(f"R's {package} is not installed")
 
 
 def _draw(**settings: Any) -> Draw:
@@ -64,9 +72,7 @@ def _agreement(what: str, ours: float, theirs: float, tolerance: float) -> tuple
 
 def plain_el() -> Lines:
     """Plain EL, 1,000 rows and 33 moments"""
-    probe = ["Rscript", "-e", "library(gmm)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        raise AbsentError("R's gmm is not installed")
+    _require_r("gmm")
     drawn = _draw(n=1000, instruments=30, invalid=0)
     spec = drawn.spec | {"instruments": {"valid": "w*"}}
     fit = partial(pelcli.estimate, spec, drawn.data)
@@ -289,6 +295,41 @@ def wide_data() -> Lines:
     return _scaling((500, 1000), (500, 10_000))
 
 
+def dynamic_panel() -> Lines:
+    """Whole fit of a dynamic panel, 5,000 units and 10 periods"""
+    drawn, larger = (
+        draw_dynamic(DynamicDesign(n=n, periods=10), np.random.default_rng(0))
+        for n in (5000, 50_000)
+    )
+    ours = seconds(fit := partial(pelcli.estimate, drawn.spec, drawn.data), 3)
+    longer = seconds(partial(pelcli.estimate, larger.spec, larger.data), 1)
+    yield (
+        "ten times the units",
+        f"{longer / ours:.1f} times the time ({ours:.2f} s, {longer:.1f} s)",
+    )
+    _require_r("plm")
+    with tempfile.TemporaryDirectory() as folder:
+        drawn.data.to_csv(path := Path(folder, "data.csv"), index=False)
+        theirs, slope = map(
+            float,
+            subprocess.check_output(["Rscript", Path(__file__).parent / "pgmm.R", path]).split(),
+        )
+    yield _race("one system GMM fit by plm", ours, theirs)
+    # Without time effects, plm gives the level equation no constant.
+    yield _agreement("system GMM", _slope(fit(), "system_gmm"), slope, 1e-3)
+
+
+def tolerant_curve() -> Lines:
+    """The default tolerant sets' share of a whole fit"""
+    for n_rows, size in ((200, 240), (500, 10_000)):
+        drawn = _draw(n=n_rows, instruments=size, invalid=max(size // 50, 5), relevant=40)
+        whole = seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 3)
+        job = open_job(drawn.spec, drawn.data)
+        with single_blas_thread():
+            curve = seconds(partial(tolerant_sets, fit_model(job.spec, *prepare(job))), 3)
+        yield f"{n_rows:,} x {size:,}", f"adds {curve / (whole - curve):.0%} to the rest"
+
+
 def start_up() -> Lines:
     """pel --help"""
     commands = (
@@ -310,6 +351,8 @@ CASES = (
     patents,
     census_1980,
     many_effects,
+    dynamic_panel,
+    tolerant_curve,
     long_data,
     wide_data,
     start_up,

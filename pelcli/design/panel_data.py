@@ -70,6 +70,7 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
             f"or more periods.",
             ("model", "lags"),
         )
+    bases = _bases(table, roles)
     grids = {name: grid(table.numeric(name)) for name in roles}
     lagged = {
         f"{outcome}_lag{lag}": shifted(grids[outcome], lag) for lag in range(1, section.lags + 1)
@@ -119,7 +120,6 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     noun = "cluster" if observation.max() + 1 < used.sum() else "unit"
     sampling = Sampling(int(observation.max()) + 1, row_noun=noun)
     sample = Sample(table, sampling, rows.notes, observations=observation[units][used[units]])
-    bases = _bases(table, roles)
     variables = [
         Variable(
             name,

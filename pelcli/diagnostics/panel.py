@@ -75,8 +75,8 @@ def panel_warnings(records: Record) -> list[str]:
     if weak:
         warnings.append(
             f"The valid moments are weak for {', '.join(weak)}; below {WEAK_F:g}, PPEL's interval "
-            f"is rough, and the families' tests may miss a violation. Persistent series make poor "
-            f"instruments."
+            f"may mislead, and the families' tests may miss a violation. Persistent series make "
+            f"poor instruments."
         )
     if (p_value := records.get("difference_gmm_j", {}).get("p_value", 1)) < _SIZE:
         warnings.append(

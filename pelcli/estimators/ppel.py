@@ -33,7 +33,8 @@ _FEWEST_DEGREES = 10
 
 def ppel(estimation: Estimation, zeta: float | None = None) -> Estimates:
     """Estimate each target by itself, at the spec's first ζ unless another is given."""
-    projection, found, notes = projection_for(estimation, zeta), Estimates.without_errors(), []
+    projection, found = projection_for(estimation, zeta), Estimates.without_errors()
+    withheld: dict[str, list[str]] = {}
     first_control = estimation.model.n_parameters + estimation.model.n_moments
     targets = estimation.targets.single
     controls = [name for name, target in targets.items() if target >= first_control]
@@ -48,7 +49,11 @@ def ppel(estimation: Estimation, zeta: float | None = None) -> Estimates:
             found += Estimates(names, estimate.values, std_error, estimate.degrees)
         except WithheldError as reason:
             found += Estimates.without_errors(names, np.full(len(names), np.nan))
-            notes.append(reason.note(f"PPEL for {name_list(names)} at ζ = {projection.zeta:g}"))
+            withheld.setdefault(str(reason), []).extend(names)
+    notes = [
+        WithheldError(reason).note(f"PPEL for {name_list(names)} at ζ = {projection.zeta:g}")
+        for reason, names in withheld.items()
+    ]
     found = replace(found.only(targets), notes=[*notes, *projection.notes])
     if estimation.setup.panel and estimation.spec.inference.targets is None:
         with suppress(WithheldError):

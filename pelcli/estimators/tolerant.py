@@ -1,7 +1,7 @@
 """The tolerant set: the β at which all but s uncertain instruments can pass their tests.
 
 The valid instruments are one such choice, so the set covers whenever at most s are invalid, by
-however much (the union principle of Kang, Lee, Cai and Small 2022). Sorting takes the place of
+however much (the union principle of Kang, Lee, Cai and Small). Sorting takes the place of
 trying every choice. With the t-ratios and strengths of ratios.py, β must pass three checks:
 
 1. Gross violations, at α/20. At most s uncertain t pass the Bonferroni cut, and no trusted one.
@@ -44,7 +44,6 @@ _NOISE_MEAN = float(chdtr(3, 4) + 4 * (1 - chdtr(1, 4)))
 # It also has to promise a set this much narrower than the trusted instruments' own.
 _WORTHWHILE = 0.8
 # Its score fades at a distance of about sd(e)/sd(x), so the half-width must be within this of that.
-
 _REACH = 0.4
 
 
