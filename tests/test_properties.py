@@ -1,15 +1,17 @@
-"""Whatever the spec, expression or table, the end is a certified fit or a PelError."""
+"""Ordinary inputs give the right fit, and any others a certified fit or a PelError."""
 
 import copy
 import json
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from linearmodels.iv import IV2SLS
 
 import pelcli
-from tests.helpers import changed, linear_draw
+from tests.helpers import changed, linear_draw, method
 
 DRAWN = linear_draw(n=40, instruments=4, invalid=1)
 DATA = DRAWN.data.assign(group=np.arange(40) % 4, label=list("abcde") * 8)
@@ -138,3 +140,73 @@ def test_any_small_table(n_rows, kinds, seed):
         name: COLUMN_KINDS[kind](rng, n_rows) for name, kind in zip(DRAWN.data, kinds, strict=True)
     }
     assert_certified_or_refused(DRAWN.spec, pd.DataFrame(columns))
+
+
+ORDINARY = ["normal", "dummy", "counts", "offset"]
+
+
+@settings(max_examples=40)
+@given(
+    st.integers(80, 300),
+    st.lists(st.sampled_from(ORDINARY), min_size=5, max_size=5),
+    st.fixed_dictionaries({}, optional={"cluster": st.just("group"), "weights": st.just("weight")}),
+    st.sampled_from([1e-4, 1.0, 1e5]),
+    st.integers(0, 99),
+)
+def test_an_ordinary_study_is_fitted_and_agrees_with_linearmodels(
+    n_rows, kinds, inference, unit, seed
+):
+    rng = np.random.default_rng(seed)
+    raw = pd.DataFrame(
+        {
+            name: 1.0 * COLUMN_KINDS[kind](rng, n_rows)
+            for name, kind in zip("czuvw", kinds, strict=True)
+        }
+    )
+    standard, (error, noise) = (raw - raw.mean()) / raw.std(), rng.standard_normal((2, n_rows))
+    x = standard @ [0.5, 2.0, 0.5, 0.5, 0.0] + 0.5 * error + noise
+    data = raw.assign(
+        x=x,
+        y=unit * (x + standard["c"] + error),
+        group=np.arange(n_rows) // 2,
+        weight=rng.uniform(0.5, 2, n_rows),
+    )
+    data.loc[:2, "w"] = np.nan
+    spec = {
+        "model": {"outcome": "y", "endogenous": "x", "controls": "c"},
+        "instruments": {"valid": "z", "uncertain": ["u", "v", "w"]},
+        "inference": inference,
+    }
+    result, used = (
+        pelcli.estimate(spec, data),
+        data.iloc[3:].assign(c=standard["c"], z=standard["z"]),
+    )
+    peer = IV2SLS.from_formula(
+        "y ~ 1 + c + [x ~ z]", used, weights=used["weight"] if "weights" in inference else None
+    ).fit()
+    assert result.to_dict()["n_obs"] == n_rows - 3
+    assert result.tuning.query("chosen")["kkt_residual"].item() <= 1e-7
+    assert method(result, "2sls")["estimate"]["x"] == pytest.approx(peer.params["x"], rel=1e-5)
+    ppel = method(result, "ppel").loc["x"]
+    assert abs(ppel["estimate"] - peer.params["x"]) < 0.3 * peer.std_errors["x"]
+    assert 0.6 < ppel["std_error"] / peer.std_errors["x"] < 1.6
+
+
+ARITHMETIC = st.recursive(
+    st.sampled_from(["z2", "w2_1", "group", "2", "0.5"]),
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from(["+", "-", "*"]), inner)
+        | st.builds("{}({})".format, st.sampled_from(["abs", "sin", "-"]), inner)
+    ),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=30)
+@given(ARITHMETIC)
+def test_an_ordinary_expression_gives_the_fit_of_the_column_that_pandas_computes(text):
+    text = f"z1 + tanh({text} * z2)"
+    spec = changed(DRAWN.spec, model={"controls": ["new"]})
+    ours = pelcli.estimate(changed(spec, data={"derive": {"new": text}}), DATA)
+    theirs = pelcli.estimate(spec, DATA.assign(new=DATA.eval(text, engine="python")))
+    np.testing.assert_allclose(ours.estimates["estimate"], theirs.estimates["estimate"], rtol=1e-6)

@@ -1,5 +1,6 @@
 """The command group, and the one place where faults become messages and exit statuses."""
 
+import errno
 import os
 import sys
 from typing import Any
@@ -28,11 +29,11 @@ class _Commands(click.Group):
             return result
         except (click.ClickException, click.exceptions.Exit):
             raise
-        except BrokenPipeError:
-            # The reader has all it wants. Python would complain when it flushes at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            ctx.exit(0)
         except (Exception, KeyboardInterrupt) as error:
+            if _is_closed_pipe(error):
+                # The reader has all it wants. Python would complain when it flushes at exit.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                ctx.exit(0)
             if ctx.meta.get("debug"):
                 raise
             from pelcli.cli.output import complain
@@ -40,6 +41,17 @@ class _Commands(click.Group):
             message, status = _explain(error)
             complain("error", message)
             ctx.exit(status)
+
+
+def _is_closed_pipe(error: BaseException, platform: str = sys.platform) -> bool:
+    """Windows calls writing to one an invalid argument."""
+    on_windows = (
+        platform == "win32"
+        and isinstance(error, OSError)
+        and error.errno == errno.EINVAL
+        and not error.filename
+    )
+    return on_windows or isinstance(error, BrokenPipeError)
 
 
 def _explain(error: BaseException) -> tuple[str, int]:

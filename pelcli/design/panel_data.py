@@ -7,6 +7,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.collinearity import independent_in_order
+from pelcli.design.lineage import role_doubts
 from pelcli.design.panel import Equations, Variable, differenced, shifted
 from pelcli.design.roles import assign_roles
 from pelcli.design.sample import Sample, Sampling, settle_sample
@@ -117,6 +118,7 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
         table = table.without(
             ~used[units], f"of {counted(int((~used).sum()), 'unit')} with too few periods in a row"
         )
+    table = table.doubting(_role_doubts(spec, section, table, roles))
     noun = "cluster" if observation.max() + 1 < used.sum() else "unit"
     sampling = Sampling(int(observation.max()) + 1, row_noun=noun)
     sample = Sample(table, sampling, rows.notes, observations=observation[units][used[units]])
@@ -134,6 +136,19 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     for at, name in enumerate(others, section.lags):
         sums.setdefault(bases[name], []).append(at)
     return PanelData(sample, equations, variables, regressors, sums, resolved, notes)
+
+
+def _role_doubts(
+    spec: Spec, section: DynamicPanelSection, table: Table, roles: dict[str, str]
+) -> list[str]:
+    outcome, *endogenous = (name for name, role in roles.items() if _FIRST_LAG[role] == 2)
+    exogenous: dict[str, Key] = {
+        name: ("model", role) for name, role in roles.items() if _FIRST_LAG[role] != 2
+    }
+    by_pattern = [name for name in exogenous if name not in getattr(section, roles[name])]
+    return role_doubts(
+        table.complete(roles), outcome, endogenous, exogenous, by_pattern, spec.other_uses
+    )
 
 
 def _period_names(table: Table, time: str, periods: Indices) -> list[str]:

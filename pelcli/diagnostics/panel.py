@@ -56,7 +56,7 @@ def _strength(estimation: Estimation) -> Record:
         rows.append(
             {"parameter": name, "conditional_f": distance / (len(model.valid) - len(others))}
         )
-    return {"parameters": rows}
+    return {"strengths": rows}
 
 
 def panel_warnings(records: Record) -> list[str]:
@@ -69,7 +69,7 @@ def panel_warnings(records: Record) -> list[str]:
         )
     weak = [
         f"{row['parameter']} (F = {row['conditional_f']:.1f})"
-        for row in records.get("panel_strength", {}).get("parameters", [])
+        for row in records.get("panel_strength", {}).get("strengths", [])
         if row["conditional_f"] < WEAK_F
     ]
     if weak:

@@ -29,7 +29,7 @@ from pelcli.spec.models import DynamicPanelSection
 
 @dataclass(frozen=True)
 class _Step:
-    """One GMM fit: θ = readout @ Z'y, under this `weight` matrix. `scores` are (r, observations)."""
+    """One GMM fit: θ = readout @ Z'y, under this `weight`. `scores` are (r, observations)."""
 
     weight: Floats
     bread: Floats

@@ -1,7 +1,7 @@
 """From the spec of an IV model to its design, and each instrument's role."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -12,12 +12,14 @@ from pelcli.arrays import Indices
 from pelcli.design.build import linear_design, nonlinear_design
 from pelcli.design.columns import Design
 from pelcli.design.families import Entry, MomentFamily, find_families, regrouped
+from pelcli.design.lineage import role_doubts
 from pelcli.design.rare import rare_instruments
 from pelcli.design.sample import Sample, settle_sample
-from pelcli.design.terms import ABSORB, KEYS, RARE, Use, absorbed_terms, expand_terms
+from pelcli.design.terms import ABSORB, KEYS, RARE, Term, Use, absorbed_terms, expand_terms
 from pelcli.errors import Key, SpecError, name_list
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.models.setup import Setup
+from pelcli.reading.names import tidy
 from pelcli.reading.table import Table
 from pelcli.spec.models import (
     Instruments,
@@ -75,6 +77,36 @@ class Instrumented:
         )
 
 
+def _role_doubts(
+    spec: Spec, table: Table, terms: Sequence[Term], lists: Mapping[Use, Sequence[Entry]]
+) -> list[str]:
+    plain = {
+        use: [
+            each.numeric[0]
+            for each in terms
+            if each.use == use and each.numeric == list(each.factors[:1]) and not each.factors[1:]
+        ]
+        for use in (Use.OUTCOME, Use.ENDOGENOUS)
+    }
+    exogenous = {
+        name: KEYS[each.use]
+        for each in reversed(terms)
+        if each.use < Use.ENDOGENOUS
+        for name in each.numeric
+    }
+    spelled = {
+        tidy(each)
+        for entries in lists.values()
+        for entry in entries
+        for each in ([entry] if isinstance(entry, str) else entry.interact)
+    }
+    by_pattern = dict.fromkeys(name for name in exogenous if name not in spelled)
+    outcome = next(iter(plain[Use.OUTCOME]), None)
+    return role_doubts(
+        table, outcome, plain[Use.ENDOGENOUS], exogenous, by_pattern, spec.other_uses
+    )
+
+
 def instrument_design(
     spec: Spec,
     section: Regression | NonlinearIVSection,
@@ -98,6 +130,9 @@ def instrument_design(
         numeric=[*(name for term in terms for name in term.numeric), *also_used],
         labelled=[name for term in terms for name in term.categorical],
         absorbed=[term.factors for term in absorbed],
+    )
+    sample = replace(
+        sample, table=sample.table.doubting(_role_doubts(spec, sample.table, terms, lists))
     )
     first_rule, with_herd = spec.tuning.rule == 1, None
     unreported: list[str] = []

@@ -1,6 +1,7 @@
 """Users' own models: the `register` decorator, plugin files and entry points."""
 
 import runpy
+import threading
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
@@ -31,6 +32,8 @@ class Registered:
 
 
 _REGISTERED: dict[str, Registered] = {}
+# Loading a plugin changes the registry and sys.modules, which a Dask worker's threads share.
+_LOADING = threading.RLock()
 
 
 def register(
@@ -97,6 +100,11 @@ def _load_entry_points(name: str | None = None) -> None:
 
 def find_model(name: str, plugin: str | None) -> Registered:
     """Find a model in the plugin file, else among those registered or installed."""
+    with _LOADING:
+        return _found(name, plugin)
+
+
+def _found(name: str, plugin: str | None) -> Registered:
     if plugin:
         _REGISTERED.pop(name, None)
         run_plugin(plugin)

@@ -73,8 +73,15 @@ class Residual:
             return self._value(*theta, *self._constants.values())
 
     def slopes(self, theta: Floats) -> list[Floats]:
+        """Take differences in the rows where a formula is 0 × ∞, as that of k^b is at k = 0."""
         with np.errstate(all="ignore"):
-            return self._slopes(*theta, *self._constants.values())
+            slopes = self._slopes(*theta, *self._constants.values())
+            for at, slope in enumerate(slopes):
+                if np.isnan(slope).any():
+                    step = 1e-6 * max(abs(theta[at]), 1e-3) * np.eye(len(theta))[at]
+                    rough = (self.value(theta + step) - self.value(theta - step)) / (2 * step[at])
+                    slopes[at] = np.where(np.isnan(slope), rough, slope)
+            return slopes
 
     def _holds_parameter(self, node: ast.expr) -> bool:
         return bool(self._expression.names_in(node) & self._parameters.keys())

@@ -1,7 +1,8 @@
 """Reading a raw column as the numbers or the labels that the user sees in it."""
 
 import re
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -17,8 +18,10 @@ import pyarrow as pa
 from pyarrow import compute
 
 from pelcli.arrays import Floats, Indices
+from pelcli.errors import name_list
 from pelcli.reading.names import natural_order, tidy
 from pelcli.reading.source import RawColumn
+from pelcli.spec.exact import LONG
 
 _MISSING = frozenset(
     ["", ".", "..", "NA", "N/A", "n/a", "n.a.", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!"]
@@ -68,10 +71,31 @@ class Conventions:
         return cls(declared or detected, declared is not None, marks)
 
     @cached_property
+    def declared_marks(self) -> frozenset[str]:
+        return self.missing - _MISSING
+
+    @cached_property
     def missing_codes(self) -> list[float]:
         """Return the marks, such as -99, that are numbers."""
-        extra = (parse_number(mark, ".") for mark in self.missing - _MISSING)
-        return [code for code in extra if code is not None]
+        readings = (
+            next(
+                (
+                    code
+                    for each in (self.decimal or ".") + ".,"
+                    if (code := parse_number(mark, each)) is not None
+                ),
+                None,
+            )
+            for mark in self.declared_marks
+        )
+        return [code for code in readings if code is not None]
+
+    def marks_missing(self, label: str) -> bool:
+        """Match a code by its value, unless a float cannot tell it from its neighbours."""
+        if label in self.missing or not self.missing_codes:
+            return label in self.missing
+        number = parse_number(label, ".")
+        return number in self.missing_codes and abs(number or 0) < LONG
 
 
 @dataclass(frozen=True)
@@ -80,7 +104,7 @@ class Labels:
 
     codes: Indices
     levels: list[str]
-    na_among_words: bool = False
+    doubts: Sequence[str] = ()
 
     def at(self, rows: Indices) -> "Labels":
         """Return some rows, with only the levels that they hold."""
@@ -92,7 +116,7 @@ class Labels:
     def renamed(self, names: Mapping[str, str]) -> "Labels":
         """Show levels by their value labels, unless that would give two levels one name."""
         levels = [tidy(names.get(level, level)) for level in self.levels]
-        return Labels(self.codes, levels) if len(set(levels)) == len(levels) else self
+        return Labels(self.codes, levels, self.doubts) if len(set(levels)) == len(levels) else self
 
 
 def parse_number(text: str, decimal: str) -> float | None:
@@ -216,17 +240,67 @@ def to_labels(column: RawColumn, conventions: Conventions) -> Labels:
         return Labels(np.append(np.argsort(order), -1)[codes], [str(distinct[at]) for at in order])
     if column.dtype == np.float32:
         distinct = [np.float32(cell) for cell in distinct]
+    if any(isinstance(cell, bytes) and not _is_plain_text(cell) for cell in distinct):
+        distinct = [f"0x{cell.hex()}" if isinstance(cell, bytes) else cell for cell in distinct]
     texts = [label_text(cell, conventions.decimal) for cell in distinct]
-    present = set(texts) - conventions.missing
+    present = {text for text in texts if not conventions.marks_missing(text)}
     numeric = all(_NUMBER["."].fullmatch(text) for text in present)
-    doubtful = not numeric and "NA" in conventions.missing and "NA" in texts
+    doubts = _label_doubts(distinct, present, numeric)
+    if not numeric and "NA" in conventions.missing and "NA" in texts:
+        doubts.append("NA was read as missing. If it is a category, list it under data.not_missing")
     if numeric:
         levels = sorted(present, key=lambda text: (parse_number(text, "."), text))
     else:
         levels = sorted(present, key=lambda text: (natural_order(text), text))
     position = {level: code for code, level in enumerate(levels)}
     recode = np.array([*(position.get(text, -1) for text in texts), -1])
-    return Labels(recode[codes], levels, doubtful)
+    return Labels(recode[codes], levels, doubts)
+
+
+def _is_plain_text(cell: bytes) -> bool:
+    text = cell.decode(errors="replace").rstrip(" ")
+    return text.isprintable() and "\ufffd" not in text
+
+
+def _label_doubts(distinct: list[Any], levels: set[str], numeric: bool) -> list[str]:
+    """Point out identifiers that were rounded before they came, and levels that look alike."""
+    doubts = []
+    if any(_has_lost_digits(cell) for cell in distinct):
+        doubts.append(
+            "the values are too long for the way they are stored, so different ones may have "
+            "merged. Save identifiers as text"
+        )
+    alike: dict[object, list[str]] = {}
+    for level in levels:
+        alike.setdefault(_value(level) if numeric else _skeleton(level), []).append(level)
+    if pairs := sorted(
+        " and ".join(map(repr, sorted(each)[:2])) for each in alike.values() if each[1:]
+    ):
+        doubts.append(
+            f"levels that look alike were kept apart: {name_list(pairs, most=3)}. If they are one, "
+            f"correct the file"
+        )
+    return doubts
+
+
+def _has_lost_digits(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return "E+" in cell and bool(re.fullmatch(r"\d[.,]\d{1,8}E\+[1-9]\d", cell))
+    return isinstance(cell, float | np.floating) and abs(float(cell)) >= (
+        2**24 if isinstance(cell, np.float32) else LONG
+    )
+
+
+def _value(level: str) -> Decimal:
+    return Decimal(re.sub(r"[^-+.\deE]", "", level))
+
+
+def _skeleton(level: str) -> str:
+    """Drop case, accents and stray marks. A sign stays, since A+ and A- are different grades."""
+    if not level.isascii():
+        letters = unicodedata.normalize("NFKD", level)
+        level = "".join(each for each in letters if unicodedata.category(each) not in ("Mn", "Cf"))
+    return level.casefold().strip(" .,;:*'\"`‘’“”") or level
 
 
 def label_text(cell: Any, decimal: str | None = ".") -> str:

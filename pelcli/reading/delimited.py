@@ -17,10 +17,13 @@ from pelcli.errors import DataError, counted
 from pelcli.reading import layout
 from pelcli.reading.decoding import as_utf8
 from pelcli.reading.layout import FOOT_ROWS, HEAD_ROWS, Row
+from pelcli.reading.memory import require_reading_memory
 from pelcli.reading.source import RawColumn, RawFile, Source
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_BYTES = 1 << 15
+# What parsing costs, in bytes, beyond four copies of the text.
+_A_LINE, _A_CELL, _A_PYTHON_CELL = 150, 20, 80
 
 
 def read_delimited(file: RawFile) -> Source:
@@ -28,9 +31,13 @@ def read_delimited(file: RawFile) -> Source:
     text = as_utf8(file, notes).rstrip(b"\x1a\0")
     if len(re.findall(rb"[\1-\10\16-\32]", text[:4096])) > 8:
         raise DataError(
-            f"{file.name} is not text, Parquet, Feather, Stata or .xlsx. Save it as one of them; "
+            f"{file.name} is not text, or any format that pel reads. Save it as CSV or Parquet; "
             "if it is text, set data.encoding."
         )
+    n_lines = max(text.count(b"\n"), text.count(b"\r"))
+    n_cells = n_lines + max(text.count(each.encode()) for each in _SEPARATORS)
+    cost = 4 * len(text) + _A_LINE * n_lines
+    require_reading_memory(file.name, cost + _A_CELL * n_cells)
     # Fixed-width exports pad their text with NUL.
     lines = text.replace(b"\0", b"").splitlines()
     del text
@@ -39,7 +46,10 @@ def read_delimited(file: RawFile) -> Source:
         separator, lines[0] = separator or declared[1].decode(), b""
     separator = separator or _detect_separator(lines, file)
     source = _regular_source(lines, separator, file, list(notes))
-    return replace(source or _irregular_source(lines, separator, file, notes), row_word="line")
+    if not source:
+        require_reading_memory(file.name, cost + _A_PYTHON_CELL * n_cells)
+        source = _irregular_source(lines, separator, file, notes)
+    return replace(source, row_word="line")
 
 
 def _parse(
@@ -48,7 +58,7 @@ def _parse(
     texts = (line.decode().strip(" ") + "\n" for line in lines)
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=strict)
     rows: list[Row] = []
-    last_line = 0
+    last_line, usual_limit = 0, csv.field_size_limit(2**31 - 1)
     try:
         for cells in reader:
             rows.append((last_line + 1, cells))
@@ -57,9 +67,11 @@ def _parse(
         if strict and "expected after" in str(error):
             return _parse(lines, separator, file)
         raise DataError(
-            f"{file.name}, line {last_line + 1}: a quotation mark opens and never closes, or a "
-            "cell is far too long. Remove or double the mark, or set data.separator."
+            f"{file.name}, line {last_line + 1}: a quotation mark opens and never closes. Remove "
+            f"or double the mark, or set data.separator."
         ) from None
+    finally:
+        csv.field_size_limit(usual_limit)
     return rows
 
 
@@ -146,6 +158,7 @@ def _irregular_source(
     rows = _parse(lines, separator, file, strict=True)
     source = layout.grid_source(rows, file, notes, commas_likely=separator == ";")
     body, width = dict(rows), len(source.headers)
+    _refuse_swallowed_rows(rows, separator, width, file)
     lengths = {number: len(body[number]) for number in source.row_numbers}
     if overlong := [number for number in lengths if layout.filled(body[number][width:])]:
         first = overlong[0]
@@ -155,6 +168,11 @@ def _irregular_source(
         raise DataError(
             f"{file.name}, line {first}: {lengths[first]} cells split by {separator!r}, under a "
             f"header of {width}. {advice}."
+        )
+    if set(lengths.values()) == {width + 1}:
+        source.doubts.append(
+            f"Every line of {file.name} has one more cell than the header, and the last is empty. "
+            f"If the first holds row names, every column is misread: give it a name in the header."
         )
     named = len(source.headers) - next(
         (at for at, name in enumerate(reversed(source.headers)) if name.strip()), 0
@@ -166,3 +184,18 @@ def _irregular_source(
             "is cut short."
         )
     return source
+
+
+def _refuse_swallowed_rows(rows: Sequence[Row], separator: str, width: int, file: RawFile) -> None:
+    """Two stray quotation marks make one cell of all that lies between them."""
+    for number, cells in rows:
+        for cell in cells:
+            if (
+                "\n" in cell
+                and width > 1
+                and cell.count(separator) >= (width - 1) * cell.count("\n")
+            ):
+                raise DataError(
+                    f"{file.name}, line {number}: a quotation mark opens a cell that runs on over "
+                    f"what look like further rows. Remove or double the mark."
+                )

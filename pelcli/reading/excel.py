@@ -1,58 +1,61 @@
 """Excel workbooks (.xlsx)."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import pandas as pd
 
-from pelcli.errors import DataError, name_list
+from pelcli.errors import DataError, counted, name_list
 from pelcli.reading import layout
 from pelcli.reading.layout import Row
-from pelcli.reading.memory import machine_memory
+from pelcli.reading.memory import require_reading_memory
 from pelcli.reading.names import Names
 from pelcli.reading.source import RawFile, Source
 
 _KEY = ("data", "sheet")
 _KIND = "Excel (.xlsx)"
+_UNCOMPUTED = "=(no saved result)"
+# Parsing takes this many times the unpacked size.
+_GROWTH = 12
 
 
 def read_excel(file: RawFile) -> Source:
-    with file.reading(_KIND):
-        unpacked = sum(
-            each.file_size for each in zipfile.ZipFile(io.BytesIO(file.content)).infolist()
-        )
-    if unpacked > machine_memory() // 8:
-        raise DataError(f"{file.name} unpacks to more than this machine can hold. Save it as CSV.")
     notes: list[str] = []
     with file.reading(_KIND), warnings.catch_warnings(action="ignore"):
+        archive = zipfile.ZipFile(io.BytesIO(file.content))
+        require_reading_memory(
+            file.name, _GROWTH * sum(each.file_size for each in archive.infolist())
+        )
+        sheets = b"".join(
+            archive.read(name) for name in archive.namelist() if "worksheets/" in name
+        )
         sheet = _choose_sheet(_open(file, values=True), file, notes)
-        source = layout.grid_source(_rows(sheet), file, notes)
+        rows = _rows(sheet)
+        # Each of these takes another pass, so only a workbook that needs it gets it.
+        if re.search(rb"<(\w+:)?f[ >/]", sheets):
+            _mark_uncomputed(rows, sheet, _open(file, values=False)[sheet.title])
+        if b"mergeCell " in sheets:
+            merged = _open(file, values=True, read_only=False)[sheet.title].merged_cells.ranges
+            if count := _fill_merged(rows, merged):
+                notes.append(
+                    f"Gave {counted(count, 'merged cell')} of {file.name} the value at the top of "
+                    f"their block."
+                )
+        source = layout.grid_source(rows, file, notes)
     read_values = source.read
 
-    @cache
-    def formulas() -> dict[int, Sequence[Any]]:
-        with file.reading(_KIND), warnings.catch_warnings(action="ignore"):
-            return dict(_rows(_open(file, values=False)[sheet.title]))
-
     def read(positions: Sequence[int]) -> Sequence[pd.Series]:
-        """Refuse a column of formulas with no saved results, which would pass for empty."""
         columns = read_values(positions)
         for at, column in zip(positions, columns, strict=True):
-            if column.notna().any():
-                continue
-            numbers = [source.row_numbers[row] for row in column.index]
-            uncomputed = [
-                number for number in numbers if layout.filled(formulas()[number][at : at + 1])
-            ]
-            if uncomputed:
+            if (uncomputed := column.eq(_UNCOMPUTED)).any():
                 raise DataError(
-                    f"{file.name}, column '{source.headers[at]}', row {uncomputed[0]}: the "
-                    "formula has no saved result. Open the workbook in a spreadsheet and save it "
-                    "again."
+                    f"{file.name}, column '{source.headers[at]}', row "
+                    f"{source.row_numbers[uncomputed.argmax()]}: the formula has no saved result. "
+                    f"Open the workbook in a spreadsheet and save it again."
                 )
         return columns
 
@@ -60,10 +63,48 @@ def read_excel(file: RawFile) -> Source:
     return source
 
 
-def _open(file: RawFile, values: bool) -> Any:
+def _open(file: RawFile, values: bool, read_only: bool = True) -> Any:
     from openpyxl import load_workbook
 
-    return load_workbook(io.BytesIO(file.content), read_only=True, data_only=values)
+    return load_workbook(io.BytesIO(file.content), read_only=read_only, data_only=values)
+
+
+def _put(rows: list[Row], number: int, at: int, value: Any) -> None:
+    cells = rows[number - 1][1]
+    rows[number - 1] = number, [*cells[:at], *[None] * (at - len(cells)), value, *cells[at + 1 :]]
+
+
+def _mark_uncomputed(rows: list[Row], values: Any, formulas: Any) -> None:
+    """A program that writes formulas saves no results or, like XlsxWriter, a zero for every one."""
+    formulas.reset_dimensions()
+    results = [
+        (written.row, written.column - 1, saved)
+        for shown, typed in zip(values.iter_rows(), formulas.iter_rows(), strict=True)
+        for saved, written in zip(shown, typed, strict=True)
+        if written.data_type == "f"
+    ]
+    all_zero = formulas.parent.calculation.fullCalcOnLoad and all(
+        saved.value == 0 for *_, saved in results
+    )
+    for number, at, saved in results:
+        # A result that is empty text keeps its type.
+        if all_zero or (saved.value is None and saved.data_type == "n"):
+            _put(rows, number, at, _UNCOMPUTED)
+
+
+def _fill_merged(rows: list[Row], blocks: Any) -> int:
+    """Copy each block's value down. Across, it is a title, and would pass for a header."""
+    count = 0
+    for block in blocks:
+        at = block.min_col - 1
+        if block.min_row <= len(rows) and layout.filled(
+            top := rows[block.min_row - 1][1][at : at + 1]
+        ):
+            for number, cells in rows[block.min_row : block.max_row]:
+                if layout.filled(cells):
+                    _put(rows, number, at, top[0])
+                    count += 1
+    return count
 
 
 def _rows(sheet: Any, most: int | None = None) -> list[Row]:

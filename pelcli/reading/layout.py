@@ -119,6 +119,12 @@ def grid_source(
             for at in positions
         ]
 
+    named = max((at + 1 for at, name in enumerate(headers) if name.strip()), default=0)
+    if body and headers[0].strip() and all(filled(cells[named : named + 1]) for _, cells in body):
+        notes.append(
+            f"The last column of {file.name} has no name. If the first holds row names, shift the "
+            f"header right."
+        )
     decimal = detect_decimal(body[:HEAD_ROWS], commas_likely)
     return Source(
         file.name, headers, read, [number for number, _ in body], decimal=decimal, notes=notes

@@ -1,24 +1,44 @@
-"""Refusing a design that would not fit in memory, before it is built."""
+"""Refusing a file or a design that would not fit in memory, before it is read or built."""
 
-import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from functools import cache
+from pathlib import Path, PurePosixPath
 
 from pelcli.errors import DataError
 
 # A fit holds the design, the data that it came from, and up to two working copies.
 _COPIES = 4
-_ASSUMED_BYTES = 64 << 30
 
 
-def machine_memory() -> int:
-    """Return the bytes of physical memory, or the container's limit if that is lower."""
-    total = _ASSUMED_BYTES
-    with suppress(AttributeError, OSError, ValueError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+@cache
+def machine_memory(root: Path = Path("/")) -> int:
+    """Return the bytes of physical memory, or a container's or batch job's lower limit."""
+    import psutil
+
+    return min([psutil.virtual_memory().total, *_group_limits(root)])
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """Yield the limit of this process's control group, and of each one above it, in v1 and v2."""
+    groups = {"": "/", "memory": "/"}
     with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controller / group / name).read_text())
+
+
+def require_reading_memory(name: str, needed: int) -> None:
+    if needed > (available := machine_memory()):
+        raise DataError(
+            f"Reading {name} needs about {needed / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{available / 2**30:,.1f}. Save fewer rows or columns, as Parquet."
+        )
 
 
 def require_memory(n_rows: int, n_columns: int, n_parameters: int = 0) -> None:

@@ -1,4 +1,4 @@
-"""Reading a column as time: each row's period, counted from the first."""
+"""Reading a column as time: each row's period, and whether it is before or after a date."""
 
 import re
 
@@ -77,3 +77,44 @@ def _from_dates(dates: pd.DatetimeIndex, otherwise: Indices | None = None) -> In
     # On working days alone, Monday follows Friday.
     weekdays = dates.dayofweek.max() < 5 and dates.dayofweek.nunique() == 5
     return np.busday_count(days.min(), days) if weekdays else days.astype(np.intp)
+
+
+def as_dates(levels: list[str], stata_unit: str | None) -> pd.DatetimeIndex:
+    """Return the moment at which each level starts, or raise ValueError."""
+    if not stata_unit:
+        if all(map(_ISO_DATE.fullmatch, levels)):
+            # The clock time as written, whatever the zone.
+            return pd.to_datetime(
+                [re.sub(r"(?<=:\d\d)(\.\d+)?(Z|[-+]\d\d:?\d\d)$", r"\1", each) for each in levels],
+                format="ISO8601",
+            )
+        return pd.DatetimeIndex([span(level)[0] for level in levels])
+    counts = np.floor(np.array(levels, dtype=float)).astype(np.int64)
+    if stata_unit in "cd":
+        return pd.DatetimeIndex(
+            _STATA_EPOCH + counts.astype("m8[ms]" if stata_unit == "c" else "m8[D]")
+        )
+    years, parts = np.divmod(counts, _IN_A_YEAR[stata_unit])
+    return pd.DatetimeIndex(
+        [
+            span(f"{1960 + year}{stata_unit}{part + 1}")[0]
+            for year, part in zip(years, parts, strict=True)
+        ]
+    )
+
+
+def span(text: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """Return the start of a year, period, day or second, and that of the next."""
+    if found := _PERIOD.fullmatch(text):
+        year, unit, number = pd.Timestamp(int(found[1]), 1, 1), found[2].lower(), int(found[3])
+        if 1 <= number <= _IN_A_YEAR[unit]:
+            step = (
+                pd.DateOffset(weeks=1)
+                if unit == "w"
+                else pd.DateOffset(months=12 // _IN_A_YEAR[unit])
+            )
+            return year + step * (number - 1), year + step * number
+    elif _ISO_DATE.fullmatch(text) or re.fullmatch(r"[12]\d{3}", text):
+        period = pd.Period(text)
+        return period.start_time, (period + 1).start_time
+    raise ValueError(f"'{text}' is not a date")

@@ -1,39 +1,49 @@
 """Opening a data file, whatever its format. The content decides, not the file's name."""
 
+import bz2
 import gzip
 import hashlib
 import io
+import lzma
+import re
 import sys
 import zlib
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from pelcli.errors import DataError, did_you_mean
-from pelcli.reading.memory import machine_memory
+from pelcli.reading.memory import machine_memory, require_reading_memory
 from pelcli.reading.source import RawFile, Source
 from pelcli.spec.schema import Data
 
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old Excel (.xls) or a password-protected workbook",
-    b"$FL": "an SPSS file",
-    b"RDX": "an R data file",
-    b"X\n\0\0": "an R data file",
     b"%PDF": "a PDF",
-    b"\xfd7zXZ": "compressed with xz",
-    b"BZh9": "compressed with bzip2",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
 }
+_PACKED: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+}
+_SAS = (bytes(12) + b"\xc2\xea\x81\x60", b"HEADER RECORD*******LIB")
 _FORMAT_KEYS = {"sheet", "encoding", "separator", "header_row"}
 
 
 def read_source(path: str, options: Data, expected: Collection[str] = ()) -> Source:
     """Open a file; `-` is standard input. `expected` column names help to find the header."""
     name = "standard input" if path == "-" else path
+    if path != "-" and Path(path).is_dir():
+        from pelcli.reading.binary import read_parquet_folder
+
+        return read_parquet_folder(Path(path), options)
     content = _content(path)
     digest = hashlib.sha256(content).hexdigest()
-    if content.startswith(b"\x1f\x8b"):
-        content = _decompressed(content, name)
+    for signature, unpack in _PACKED.items():
+        if re.match(signature, content):
+            content = _decompressed(unpack(io.BytesIO(content)), name)
     if not content or content.isspace():
         raise DataError(f"{name} is empty. Check the path, or the command that made it.")
     reader, keys = _reader(content, name)
@@ -49,7 +59,7 @@ def read_source(path: str, options: Data, expected: Collection[str] = ()) -> Sou
 
 def _reader(content: bytes, name: str) -> tuple[Callable[[RawFile], Source], set[str]]:
     """Return the format's reader, and the format keys that it heeds."""
-    from pelcli.reading import binary, delimited, excel
+    from pelcli.reading import binary, delimited, excel, statistical
 
     if content.startswith(b"PAR1"):
         return binary.read_parquet, set()
@@ -57,7 +67,13 @@ def _reader(content: bytes, name: str) -> tuple[Callable[[RawFile], Source], set
         return binary.read_feather, set()
     old_stata = 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
     if old_stata or content.startswith(b"<stata_dta>"):
-        return binary.read_stata, set()
+        return statistical.read_stata, {"encoding"}
+    if content.startswith((b"$FL2", b"$FL3")):
+        return statistical.read_spss, {"encoding"}
+    if content.startswith(_SAS):
+        return statistical.read_sas, {"encoding"}
+    if re.match(rb"RD[XA][23]\n|X\n\0\0", content):
+        return statistical.read_r, {"encoding", "sheet"}
     if content.startswith(b"PK\3\4"):
         return excel.read_excel, {"sheet", "header_row"}
     for signature, description in _UNREADABLE.items():
@@ -71,10 +87,7 @@ def _content(path: str) -> bytes:
         return sys.stdin.buffer.read()
     file = Path(path)
     try:
-        if file.stat().st_size > machine_memory() // 2:
-            raise DataError(
-                f"{path} is too large for this machine's memory. Save fewer columns, as Parquet."
-            )
+        require_reading_memory(path, 2 * file.stat().st_size)
         return file.read_bytes()
     except OSError as error:
         hint = ""
@@ -84,17 +97,17 @@ def _content(path: str) -> bytes:
         raise DataError(f"Cannot read the data file {path}: {error.strerror}. {hint}") from None
 
 
-def _decompressed(content: bytes, name: str) -> bytes:
+def _decompressed(packed: Any, name: str) -> bytes:
     limit, parts = machine_memory() // 4, io.BytesIO()
     try:
-        with gzip.open(io.BytesIO(content)) as file:
+        with packed as file:
             while chunk := file.read(1 << 24):
                 if parts.write(chunk) and parts.tell() > limit:
                     raise DataError(
                         f"{name} unpacks to more than this machine can hold. Save fewer columns."
                     )
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(
-            f"{name} is a damaged gzip file ({error}). Fetch or compress it again."
+            f"{name} is a damaged gzip, xz or bzip2 file ({error}). Fetch or compress it again."
         ) from None
     return parts.getvalue()

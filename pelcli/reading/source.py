@@ -47,6 +47,7 @@ class Source:
     """Raw columns, by position.
 
     `row_numbers` gives each row's place as the user sees it, counted in `row_word`s.
+    `stata_times` gives the unit of each column that holds Stata's numbers for dates.
     """
 
     name: str
@@ -56,7 +57,9 @@ class Source:
     row_word: str = "row"
     decimal: str | None = "."
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    stata_times: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     sha256: str | None = None
     path: Path | None = None
 

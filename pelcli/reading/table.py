@@ -2,10 +2,12 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from pelcli.errors import DataError, Key, SpecError, counted, name_list, suggest
 from pelcli.reading.cells import CellError, Conventions, Labels, label_text, to_labels, to_numbers
 from pelcli.reading.names import Names
 from pelcli.reading.panel import PanelIndex
-from pelcli.reading.periods import period_numbers
+from pelcli.reading.periods import as_dates, period_numbers, span
 from pelcli.reading.source import RawColumn, Source
+from pelcli.spec.exact import floats, is_long
 from pelcli.spec.expressions import Expression, Variables, parse_expression
 from pelcli.spec.schema import Data
 
@@ -34,11 +37,12 @@ class Table:
         self.source = source
         self.names = Names(source.headers, "column", source.name)
         self._notes = list(source.notes)
-        self._doubts: list[str] = []
+        self._doubts = list(source.doubts)
         self.n_dropped = 0
         self.n_filtered = 0
-        self._conventions = Conventions.of(
-            source.decimal, options.decimal, options.missing, options.not_missing
+        self._options, self._marks = options, dict[int, list[str]]()
+        self._conventions = self._with_marks(
+            options.missing if isinstance(options.missing, list) else []
         )
         self.time_column, self._unit_column = options.time, options.unit
         self._index: PanelIndex | None = None
@@ -47,9 +51,14 @@ class Table:
         self._raw: dict[int, RawColumn] = {}
         self._numbers: dict[int, Floats] = {}
         self._labels: dict[int, Labels] = {}
+        self._long: dict[int, Any] = {}
+        self._sources: dict[int, frozenset[int]] = {}
         self._derived: dict[int, Expression] = {}
         for name, text in options.derive.items():
             self._define(name, text)
+        for pattern, marks in options.missing.items() if isinstance(options.missing, dict) else ():
+            for name in self.names.expand(pattern, ("data", "missing", pattern)):
+                self._marks.setdefault(self.names.position(name), []).extend(marks)
         if options.time:
             self.names.position(options.time, TIME)
         if options.where:
@@ -109,18 +118,41 @@ class Table:
         if position not in self._labels:
             with self._naming_the_cell(name):
                 labels = to_labels(self._column(position), self._conventions_of(position))
-            if labels.na_among_words:
-                self._doubts.append(
-                    f"In column '{name}', NA was read as missing. If it is a category, list it "
-                    "under data.not_missing."
-                )
-            named = (
-                self.source.value_labels.get(self.source.headers[position], {})
-                if position in self._raw
-                else {}
-            )
-            self._labels[position] = labels.renamed(named)
+            self._doubts += [f"In column '{name}', {doubt}." for doubt in labels.doubts]
+            self._labels[position] = labels.renamed(self._value_labels(position))
         return self._labels[position]
+
+    def exact(self, name: str) -> Any:
+        """Return a column as numbers, but long whole ones as Python's integers."""
+        values, position = self.numeric(name), self.names.position(name)
+        if not is_long(values):
+            return values
+        if position not in self._long:
+            labels = to_labels(self._column(position), self._conventions_of(position))
+            if not all(re.fullmatch(r"-?\d{1,60}", level) for level in labels.levels):
+                self._doubts += [
+                    f"In column '{name}', {doubt}."
+                    for doubt in labels.doubts
+                    if (values % 1 == 0).all() and np.abs(values).max() < 1e20
+                ]
+                return values
+            self._long[position] = np.array([*map(int, labels.levels), np.nan], dtype=object)[
+                labels.codes
+            ]
+        return self._long[position]
+
+    def sources(self, name: str) -> frozenset[int]:
+        """Return the positions of the file's columns that this one is computed from, row by row.
+
+        A lag or lead counts as a column of its own.
+        """
+        position = self.names.position(name)
+        return self._sources.get(position) or frozenset([position])
+
+    def doubting(self, doubts: Iterable[str]) -> "Table":
+        other = copy.copy(self)
+        other._doubts = [*self._doubts, *doubts]
+        return other
 
     def periods(self) -> Indices:
         """Return each row's period under `data.time`, and -1 where it is missing."""
@@ -197,7 +229,9 @@ class Table:
             self._earlier[steps] = rows >= 0, self._at_rows(rows[rows >= 0])
         (found, other), values = self._earlier[steps], np.full(self.n_rows, np.nan)
         if found.any():
-            values[found] = evaluate(other)
+            then = np.asarray(evaluate(other))
+            values = values.astype(object) if then.dtype == object else values
+            values[found] = then
         return values
 
     def lagged_from(self, name: str) -> list[int]:
@@ -210,18 +244,43 @@ class Table:
     def _at_rows(self, rows: Indices | None) -> "Table":
         """Return any rows of the file, in or out of the sample."""
         other = copy.copy(self)
-        other._rows, other._numbers, other._labels, other._earlier = rows, {}, {}, {}
+        other._rows, other._numbers, other._labels = rows, {}, {}
+        other._earlier, other._long = {}, {}
         return other
 
     def equals(self, name: str, text: str) -> Floats:
         """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""
         labels, wanted = self.labels(name), label_text(text)
         if wanted not in labels.levels:
+            with suppress(DataError):
+                if self._stata_time(name) or not any(map(str.isdecimal, labels.levels[:1])):
+                    return 1 - np.abs(self.after(name, text))
             self._doubts.append(
                 f"Column '{name}' never holds '{text}'. {suggestion(text, labels.levels)}"
             )
         matches = np.array([*(level == wanted for level in labels.levels), np.nan])
         return matches[labels.codes]
+
+    def after(self, name: str, date: str) -> Floats:
+        """Return 1 where a column is after a date or period, 0 within it, and -1 before it."""
+        labels = self.labels(name)
+        try:
+            (start, end), times = span(date), as_dates(labels.levels, self._stata_time(name))
+        except ValueError as error:
+            raise DataError(
+                f"Cannot compare column '{name}' with '{date}': {error}. Only dates can be put in "
+                f"order with quoted text; write them as 2001-07-31 or 2001q3, and numbers without "
+                f"quotes."
+            ) from None
+        return np.append((times >= end) * 1.0 - (times < start), np.nan)[labels.codes]
+
+    def _stata_time(self, name: str) -> str | None:
+        position = self.names.position(name)
+        return (
+            None
+            if position in self._derived
+            else self.source.stata_times.get(self.source.headers[position])
+        )
 
     def missing(self, name: str) -> Floats:
         try:
@@ -298,6 +357,7 @@ class Table:
     def _keep(self, rows: Indices) -> None:
         self._rows = rows if self._rows is None else self._rows[rows]
         self._earlier = {}
+        self._long = {position: values[rows] for position, values in self._long.items()}
         self._numbers = {position: values[rows] for position, values in self._numbers.items()}
         self._labels = {position: labels.at(rows) for position, labels in self._labels.items()}
 
@@ -305,13 +365,23 @@ class Table:
         expression = parse_expression(text, key)
         for name in expression.names:
             self.names.position(name, key)
+        self._doubts += expression.doubts
+        self._doubts += [
+            f"Column '{name}' holds Stata's numbers for dates, so {number:g} is not a year there. "
+            f"For the year, write '{number:g}' in quotes."
+            for name, number in (expression.compared_numbers() if self.source.stata_times else ())
+            if self._stata_time(name) and 1900 <= number <= 2100
+        ]
         return expression
 
     def _define(self, name: str, text: str) -> None:
         key = ("data", "derive", name)
         if name in self.names:
             raise SpecError(f"there is already a column '{name}'. Choose another name.", key)
-        self._derived[len(self.names.all)] = self._parse(text, key)
+        position = len(self.names.all)
+        self._derived[position] = expression = self._parse(text, key)
+        own = frozenset([position] * expression.follows_time)
+        self._sources[position] = own.union(*map(self.sources, expression.present_names()))
         self.names.append(name)
 
     def _filter(self, text: str) -> None:
@@ -333,7 +403,33 @@ class Table:
 
     def _conventions_of(self, position: int) -> Conventions:
         """A computed value that happens to equal the file's code for missing is not missing."""
-        return Conventions() if position in self._derived else self._conventions
+        if position in self._derived:
+            return Conventions.of(".", None, self._marks.get(position, []), [])
+        conventions = (
+            self._with_marks(self._marks[position])
+            if position in self._marks
+            else self._conventions
+        )
+        # A label, such as Refused, stands for its code.
+        if codes := {
+            code
+            for code, label in self._value_labels(position).items()
+            if label in conventions.declared_marks
+        }:
+            return replace(conventions, missing=conventions.missing | codes)
+        return conventions
+
+    def _with_marks(self, marks: list[str]) -> Conventions:
+        return Conventions.of(
+            self.source.decimal, self._options.decimal, marks, self._options.not_missing
+        )
+
+    def _value_labels(self, position: int) -> Mapping[str, str]:
+        return (
+            {}
+            if position in self._derived
+            else self.source.value_labels.get(self.source.headers[position], {})
+        )
 
     def _column(self, position: int) -> RawColumn:
         if position in self._derived:
@@ -343,8 +439,23 @@ class Table:
         column = self._raw[position]
         return column if self._rows is None else column.take(self._rows)
 
-    def _derive(self, expression: Expression) -> Floats:
-        values = np.broadcast_to(expression.evaluate(self), self.n_rows)
+    def _derive(self, expression: Expression) -> Any:
+        # Earliest first, so that a long chain needs no deep recursion.
+        waiting, needed = [expression], set[int]()
+        while waiting:
+            parents = set(map(self.names.position, waiting.pop().present_names()))
+            new = {at for at in parents if at in self._derived and at not in self._numbers} - needed
+            needed |= new
+            waiting += [self._derived[at] for at in new]
+        for position in sorted(needed):
+            self.exact(self.names.all[position])
+        try:
+            exact = np.broadcast_to(expression.evaluate_exactly(self), self.n_rows)
+        except RecursionError:
+            raise CellError(
+                0, "it is a lag of a lag too many times over. Write lag(x, k)"
+            ) from None
+        values = floats(exact)
         if (
             np.isnan(values).any()
             and (undefined := np.isnan(values) & ~expression.lacking(self)).any()
@@ -354,7 +465,7 @@ class Table:
                 "its expression is undefined there, like the logarithm of a negative number. "
                 "Leave such rows out with data.where",
             )
-        return values
+        return exact
 
     @contextmanager
     def _naming_the_cell(self, name: str) -> Iterator[None]:

@@ -188,7 +188,7 @@ def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
             rows.append((title, f"z = {record['z']:.2f}, p {_relation(record['p_value'])}", True))
         rows += [
             (title, f"{row['parameter']}: conditional F = {row['conditional_f']:.1f}", True)
-            for row in record.get("parameters", [])
+            for row in record.get("strengths", [])
         ]
         for row in record.get("regressors", []):
             rows.append(

@@ -1,7 +1,6 @@
 """Writing a set of files so that a failure leaves the earlier set whole."""
 
 import os
-import shutil
 import signal
 import tempfile
 import threading
@@ -60,26 +59,27 @@ def _write(path: Path, content: str | bytes) -> None:
 
 
 def _swap(directory: Path, scratch: Path, names: list[str], written: Collection[str]) -> None:
-    earlier = [name for name in names if (directory / name).exists()]
-    for name in earlier:
-        try:
-            (scratch / f"old-{name}").hardlink_to(directory / name)
-        except OSError:
-            shutil.copy2(directory / name, scratch / f"old-{name}")
+    """Move every earlier file out before a new one comes in, so that not even a kill mixes runs.
+
+    The JSON file or the page is first out and last in: while it is there, the set is whole.
+    """
+    ordered = sorted(names, key=lambda name: not name.endswith((".json", ".html")))
+    moves = [
+        (directory / name, scratch / f"old-{name}")
+        for name in ordered
+        if (directory / name).exists()
+    ]
+    moves += [
+        (scratch / f"new-{name}", directory / name) for name in reversed(ordered) if name in written
+    ]
     done = []
     try:
-        for name in names:
-            if name in written:
-                (scratch / f"new-{name}").replace(directory / name)
-            else:
-                (directory / name).unlink(missing_ok=True)
-            done.append(name)
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
     except BaseException:
-        for name in done:
-            if name in earlier:
-                (scratch / f"old-{name}").replace(directory / name)
-            else:
-                (directory / name).unlink(missing_ok=True)
+        for source, target in reversed(done):
+            target.replace(source)
         raise
 
 

@@ -34,6 +34,11 @@ def read_saved(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
     except OSError as error:
+        if left := next(path.parent.glob(".pel-*"), None):
+            raise OutputError(
+                f"A run was killed while it saved to {path.parent}, so the files there are not a "
+                f"whole set. Run it again. What was there before is in {left}."
+            ) from None
         raise OutputError(
             f"Cannot read {path}: {error.strerror}. Save results with 'pel estimate --out DIR'."
         ) from None

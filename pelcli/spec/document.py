@@ -179,8 +179,11 @@ class _Builder:
                 )
             self._origin.lines[(*key, name)] = line
             value = self.build(value_node, (*key, name))
-            if name == "<<" and isinstance(value, dict):
-                merged = value
+            blocks = value if isinstance(value, list) else [value]
+            if name_node.tag.endswith(":merge") and all(isinstance(each, dict) for each in blocks):
+                # In a list the first wins; between merge keys, the last.
+                for block in reversed(blocks):
+                    merged |= block
             else:
                 own[name] = value
         return merged | own

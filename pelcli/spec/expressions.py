@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
@@ -13,6 +13,7 @@ from scipy import special
 from pelcli import limits
 from pelcli.arrays import Floats
 from pelcli.errors import Key, SpecError, suggestion
+from pelcli.spec.exact import LONG, calculate, floats
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,
@@ -52,7 +53,12 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: np.greater_equal,
 }
 # The spellings of Stata and R mean what they mean there.
-_SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "~": "not"}
+_SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "~"}
+_BARE_DATE = re.compile(
+    r"(?<![\w.])(?:(?:1[6-9]|2[01])\d\d([-/])[01]?\d\1[0-3]?\d|[0-3]?\d([-/])[0-3]?\d\2(?:19|20)\d\d"
+    r"|(?:19|20)\d\d-0\d)(?![\w.])"
+)
+_CHAINED_POWER = re.compile(r"\^\s*[\w.]+\s*\^")
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
@@ -66,7 +72,9 @@ class Variables(Protocol):
     """The values behind an expression's names. NaN stands for missing."""
 
     def numeric(self, name: str) -> Floats: ...
+    def exact(self, name: str) -> Any: ...
     def equals(self, name: str, text: str) -> Floats: ...
+    def after(self, name: str, date: str) -> Floats: ...
     def missing(self, name: str) -> Floats: ...
     def earlier(self, steps: int, evaluate: Callable[["Variables"], Floats]) -> Floats: ...
 
@@ -77,6 +85,7 @@ class Expression:
 
     tree: ast.expr
     names: list[str]
+    doubts: Sequence[str] = ()
 
     def name_of(self, node: ast.Name) -> str:
         return self.names[int(node.id[1:])]
@@ -87,8 +96,31 @@ class Expression:
 
     def evaluate(self, variables: Variables, node: ast.expr | None = None) -> Floats:
         """Evaluate the tree, or one node. Truth is 1 or 0, and NaN where it is unknown."""
+        return floats(self.evaluate_exactly(variables, node))
+
+    def evaluate_exactly(self, variables: Variables, node: ast.expr | None = None) -> Any:
+        """Do the same, but keep long whole numbers as Python's integers."""
         with np.errstate(all="ignore"):
-            return np.asarray(_Evaluator(self, variables).value(node or self.tree), dtype=float)
+            return np.asarray(_Evaluator(self, variables).value(node or self.tree))
+
+    def present_names(self, node: ast.AST | None = None) -> set[str]:
+        """Return the names that it reads in the row itself, rather than at another time."""
+        node = node or self.tree
+        if call := _time_call(node):
+            return self.present_names(call[1]) if call[0] == "diff" else set()
+        if isinstance(node, ast.Name):
+            return self.names_in(node)
+        return set().union(*map(self.present_names, ast.iter_child_nodes(node)))
+
+    def compared_numbers(self) -> Iterator[tuple[str, float]]:
+        """Yield each column that is compared with a plain number, and that number."""
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Compare):
+                parts = [node.left, *node.comparators]
+                for name in (each for each in parts if isinstance(each, ast.Name)):
+                    for each in parts:
+                        if isinstance(each, ast.Constant) and isinstance(each.value, float):
+                            yield self.name_of(name), each.value
 
     @property
     def follows_time(self) -> bool:
@@ -141,18 +173,61 @@ def parse_expression(text: str, key: Key) -> Expression:
             f"{limits.EXPRESSION_CHARACTERS:,}. Move parts of it to data.derive.",
             key,
         )
+    tokens = list(_TOKEN.finditer(text))
+    if date := _BARE_DATE.search(
+        "".join("_" if each["text"] or each["quoted"] else each[0] for each in tokens)
+    ):
+        raise SpecError(
+            f"{date[0]} looks like a date, but would be arithmetic. Put quotes around a date, as "
+            f"in t >= '2000-04-10'; or put spaces around the operators.",
+            key,
+        )
     names: dict[str, int] = {}
-    source = " ".join(_translate(token, names, key) for token in _TOKEN.finditer(text))
-    try:
-        tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError):
+    words = [_translate(token, names, key) for token in tokens]
+    # R applies ! to all that follows, and Stata to the next value alone.
+    loose = _tree(" ".join("not" if word == "~" else word for word in words))
+    tight = _tree(" ".join(words)) if "~" in words else loose
+    if not (tree := loose or tight):
         raise SpecError(
             f"cannot read the expression '{text}'. Check its brackets and operators, and put "
             "backticks around a name with spaces, as in `log wage`.",
             key,
-        ) from None
+        )
     _check(tree, key, depth=0)
-    return Expression(tree, list(names))
+    doubts = []
+    if loose and tight and ast.dump(loose) != ast.dump(tight).replace("Invert", "Not"):
+        if _negates_a_term(tight):
+            raise SpecError(
+                f"in '{text}', ! could apply to one value or to all that follows. Add brackets: "
+                f"(!a) * b, or !(a * b).",
+                key,
+            )
+        doubts.append(
+            f"In '{text}', ! applies to the whole comparison, as in R but not Stata. Add brackets "
+            f"to be sure."
+        )
+    if _CHAINED_POWER.search(text):
+        doubts.append(
+            f"In '{text}', a^b^c is a^(b^c), as in R but not Stata. Add brackets to be sure."
+        )
+    return Expression(tree, list(names), doubts)
+
+
+def _tree(source: str) -> ast.expr | None:
+    try:
+        return ast.parse(source, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        return None
+
+
+def _negates_a_term(tree: ast.expr) -> bool:
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(left=ast.UnaryOp(ast.Invert(), _) as left) if (
+                left.col_offset == node.col_offset
+            ):
+                return True
+    return False
 
 
 def _translate(token: re.Match[str], names: dict[str, int], key: Key) -> str:
@@ -163,6 +238,12 @@ def _translate(token: re.Match[str], names: dict[str, int], key: Key) -> str:
         hint = advice.get(token["other"], "Put backticks around a name that holds it.")
         raise SpecError(f"'{token['other']}' is not allowed in an expression. {hint}", key)
     if token["number"]:
+        if (
+            token["number"].isdecimal()
+            and len(token["number"]) < 60
+            and int(token["number"]) >= LONG
+        ):
+            return str(int(token["number"]))
         return repr(min(float(token["number"]), np.finfo(float).max.item()))
     if token["text"]:
         return repr(token["text"][1:-1])
@@ -219,14 +300,15 @@ def _operands(node: ast.expr, key: Key) -> list[ast.expr]:
         case ast.Compare(left, [ast.In() | ast.NotIn()], [ast.List(items) | ast.Tuple(items)]):
             textual = isinstance(left, ast.Name)
             return [left, *(item for item in items if not (textual and _is_text(item)))]
-        case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if _text_test(left, right):
-            return []
         case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
-            return [left, *rest]
+            pairs = zip([left, *rest], rest, strict=False)
+            return list(
+                dict.fromkeys(each for pair in pairs if not _text_test(*pair) for each in pair)
+            )
     raise SpecError(
         "an expression may hold only numbers, names, + - * / ** %, comparisons, and, or, not, "
         "'in [...]' and functions of one argument. Quoted text may only be compared with a "
-        "column, by ==, != or in.",
+        "column.",
         key,
     )
 
@@ -239,7 +321,7 @@ def _text_test(left: ast.expr, right: ast.expr) -> tuple[ast.Name, str] | None:
 
 
 def _truth(value: Floats) -> Floats:
-    return np.abs(np.sign(value))
+    return np.abs(np.sign(floats(value)))
 
 
 def _all_of(truths: list[Floats]) -> Floats:
@@ -260,18 +342,20 @@ class _Evaluator:
         if call := _time_call(node):
             name, argument, steps = call
             then = self.variables.earlier(
-                steps, lambda other: self.expression.evaluate(other, argument)
+                steps, lambda other: self.expression.evaluate_exactly(other, argument)
             )
-            return self.value(argument) - then if name == "diff" else then
+            return calculate(np.subtract, self.value(argument), then) if name == "diff" else then
         match node:
             case ast.Name():
-                return self.variables.numeric(self.expression.name_of(node))
+                return self.variables.exact(self.expression.name_of(node))
             case ast.Constant(value=float(number) | int(number)):
-                return np.float64(number)
+                return np.array(
+                    number, dtype=object if isinstance(number, int) and number >= LONG else float
+                )
             case ast.BinOp(left, op, right):
                 return self._apply(_ARITHMETIC[type(op)], left, right)
             case ast.UnaryOp(ast.USub(), operand):
-                return -self.value(operand)
+                return calculate(np.multiply, -1.0, self.value(operand))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.value(operand)
             case ast.UnaryOp(_, operand):
@@ -282,7 +366,7 @@ class _Evaluator:
             case ast.Call(ast.Name(name), [ast.Name() as column]) if name == _MISSING:
                 return self.variables.missing(self.expression.name_of(column))
             case ast.Call(ast.Name(name), [argument]):
-                return FUNCTIONS[name](self.value(argument))
+                return FUNCTIONS[name](floats(self.value(argument)))
             case ast.Compare(left, [op], [ast.List(items) | ast.Tuple(items)]):
                 tests = [self._compare(ast.Eq(), left, item) for item in items]
                 found = _any_of(tests) if tests else np.float64(0)
@@ -293,11 +377,14 @@ class _Evaluator:
         raise AssertionError("the allow-list admitted a node that cannot be evaluated")
 
     def _apply(self, operation: Callable[[Any, Any], Any], left: ast.expr, right: ast.expr) -> Any:
-        first, second = self.value(left), self.value(right)
-        return np.where(np.isnan(first) | np.isnan(second), np.nan, operation(first, second))
+        return calculate(operation, self.value(left), self.value(right))
 
     def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Floats:
-        if test := _text_test(left, right):
-            equal = self.variables.equals(self.expression.name_of(test[0]), test[1])
+        if not (test := _text_test(left, right)):
+            return self._apply(_COMPARISONS[type(op)], left, right)
+        name, text = self.expression.name_of(test[0]), test[1]
+        if isinstance(op, ast.Eq | ast.NotEq):
+            equal = self.variables.equals(name, text)
             return equal if isinstance(op, ast.Eq) else 1 - equal
-        return self._apply(_COMPARISONS[type(op)], left, right)
+        side = self.variables.after(name, text) * (1 if test[0] is left else -1)
+        return calculate(_COMPARISONS[type(op)], side, 0.0)

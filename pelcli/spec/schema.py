@@ -37,23 +37,30 @@ def _separator(value: Any) -> str:
     return text
 
 
+_Marks = Annotated[
+    Annotated[OneOrMore[str], Tag("<list>")]
+    | Annotated[dict[Name, OneOrMore[str]], Tag("<columns>")],
+    Discriminator(lambda value: "<columns>" if isinstance(value, Mapping) else "<list>"),
+]
+
+
 class Data(Section):
     """The data file and how to read it."""
 
     path: PathText | None = None
     """The file, relative to the spec. `-` is standard input."""
     sheet: Name | None = None
-    """The sheet of a workbook, by name or by position from 1."""
+    """The sheet of a workbook, by name or position from 1; or a data frame in .RData."""
     encoding: Name | None = None
-    """The encoding of a text file, such as utf-8 or cp1250."""
+    """The encoding of a text file or an old Stata file, such as utf-8 or cp1250."""
     separator: Annotated[str, BeforeValidator(_separator)] | None = None
     """What separates the cells of a text file: one character, `tab` or `space`."""
     header_row: int | None = Field(default=None, ge=1)
     """The row that holds the columns' names, counted from 1."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. The other mark is then the thousands separator."""
-    missing: OneOrMore[str] = Field(default_factory=list)
-    """Further marks of a missing value, such as -99."""
+    missing: _Marks = Field(default_factory=list)
+    """Further marks of a missing value, such as -99: one list, or a list for each column."""
     not_missing: OneOrMore[str] = Field(default_factory=list)
     """Usual marks that are real categories here, such as NA for Namibia."""
     derive: dict[Name, Name] = Field(default_factory=dict, max_length=limits.DERIVED_COLUMNS)
@@ -316,6 +323,18 @@ class Spec(Section):
     @property
     def projection(self) -> str:
         return self.inference.projection or ("efficient" if self.tuning.standardize else "paper")
+
+    @property
+    def other_uses(self) -> dict[str, str]:
+        """Say what each column that describes the sample is for."""
+        uses = {
+            self.data.unit: "the unit",
+            self.data.time: "the time",
+            self.inference.weights: "the weight",
+        }
+        return {name: use for name, use in uses.items() if name} | dict.fromkeys(
+            self.inference.clusters, "the cluster"
+        )
 
     @property
     def named_columns(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,8 @@ def run_stability(job: Job, workers: Workers, progress: Listener | None = None) 
     lean = job.spec.replacing(
         "inference", joint=[], el_ratio=False, hypothesis={}, zeta=job.spec.inference.zeta[:1]
     )
+    if plugin := getattr(lean.model, "plugin", None):  # A worker has its own working directory.
+        lean = lean.replacing("model", plugin=str(Path(plugin).resolve()))
     refit = _Refit(Job(lean, job.origin, table.subsample(np.arange(len(units)))), units)
 
     tasks = [(size, draw) for size in sizes for draw in range(settings.draws)]

@@ -1,0 +1,94 @@
+"""Catching a column that is taken as exogenous, but is the outcome or a regressor in disguise."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from pelcli.arrays import Floats, Mask
+from pelcli.design.roles import dotted
+from pelcli.errors import Key, SpecError, name_list
+from pelcli.reading.table import Table
+
+# This many rows rule out nearly every column as a copy, before all rows are compared.
+_PROBES = 12
+_UNCERTAIN = ("instruments", "uncertain")
+
+
+def role_doubts(
+    table: Table,
+    outcome: str | None,
+    endogenous: Collection[str],
+    exogenous: Mapping[str, Key],
+    by_pattern: Collection[str],
+    other_uses: Mapping[str, str],
+) -> list[str]:
+    """Refuse the outcome under another name, and return warnings about what is only suspicious.
+
+    `exogenous` gives each column's list in the spec, and `other_uses` says which are weights,
+    clusters and the like. A lag is another column, and may well be exogenous.
+    """
+    found: dict[str, list[str]] = {}
+    sources = {name: table.sources(name) for name in exogenous}
+    for suspect in [*filter(None, [outcome]), *endogenous]:
+        what = f"the {'outcome' if suspect == outcome else 'endogenous regressor'} '{suspect}'"
+        own, copies = table.sources(suspect), _copies(table, suspect, list(exogenous))
+        for name, key in exogenous.items():
+            same = name in copies or (own == sources[name] == {table.names.position(name)})
+            if same and suspect == outcome and key != _UNCERTAIN:
+                raise SpecError(
+                    f"'{name}' is {what} in another form, so it cannot be in {dotted(key)}. Remove "
+                    f"it, or narrow the pattern that matches it.",
+                    key,
+                )
+            if same:
+                relation = f"is {what} in another form"
+            elif own <= sources[name]:
+                relation = f"is computed from {what}, or from all that goes into it"
+            elif name in by_pattern and table.names.position(name) in own:
+                relation = f"came in through a pattern, and goes into {what}"
+            else:
+                continue
+            found.setdefault(
+                f"in {dotted(key)} {relation}, so it is probably not exogenous", []
+            ).append(name)
+    uses = {table.names.position(name): use for name, use in other_uses.items()}
+    for name in by_pattern:
+        if use := uses.get(table.names.position(name)):
+            found.setdefault(
+                f"in {dotted(exogenous[name])} came in through a pattern, and is also {use}", []
+            ).append(name)
+    return [
+        f"{name_list(repr(name) for name in names)} {fault}. Check that you mean it."
+        if len(names) == 1
+        else f"Each of {name_list(repr(name) for name in names)} {fault}. Check that you mean it."
+        for fault, names in found.items()
+    ]
+
+
+def _copies(table: Table, suspect: str, names: list[str]) -> set[str]:
+    """Return the columns that rise or fall with the suspect in every row, like its logarithm."""
+    values = table.numeric(suspect)
+    if len(values) < _PROBES or not names:
+        return set()
+    probes = np.linspace(0, len(values) - 1, _PROBES).astype(np.intp)
+    probes = np.r_[probes, values.argmin(), values.argmax()]
+    probes = probes[np.argsort(values[probes])]
+    sampled = np.array([table.numeric(name)[probes] for name in names])
+    likely = np.flatnonzero(_in_step(values[probes], sampled))
+    if not len(likely):
+        return set()
+    order, copies = np.argsort(values), set()
+    for name in (names[at] for at in likely):
+        column = table.numeric(name)[order]
+        # Rounding may merge some values; a dummy for high values merges nearly all.
+        if _in_step(values[order], column[None])[0] and 2 * np.count_nonzero(
+            np.diff(column)
+        ) > np.count_nonzero(np.diff(values[order])):
+            copies.add(name)
+    return copies
+
+
+def _in_step(rising: Floats, columns: Floats) -> Mask:
+    steps = np.diff(columns, axis=1)
+    one_way = (steps >= 0).all(axis=1) ^ (steps <= 0).all(axis=1)
+    return np.asarray(one_way & ~steps[:, np.diff(rising) == 0].any(axis=1))
