@@ -8,4 +8,4 @@ design:
   - {kind: dynamic, start: 0.85}
   - {kind: dynamic, n: 80, periods: 10}
 draws: 500
-seed: 1
+seed: 2

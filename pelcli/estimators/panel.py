@@ -1,14 +1,16 @@
 """The methods of a dynamic panel: its two benchmarks, its refit, and long-run effects."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from pelcli.arrays import Floats, checked_inverse
+from pelcli.arrays import Floats, Mask, checked_inverse
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.models.dynamic_panel import DynamicPanel
+from pelcli.models.protocol import Role
 
 # A long-run effect divides by 1 - Σρ, which must be this many standard errors above zero.
 _CLEAR_OF_UNIT_ROOT = 2.0
@@ -68,27 +70,39 @@ def long_run(
     )
 
 
-def panel_refit(estimation: Estimation) -> Estimates:
+def panel_refit(estimation: Estimation, kappa: float) -> Estimates:
     """Fit efficient GMM on the trusted and kept moments, leaving each unit out of its own weights.
 
     With g_i = a_i - B_i θ, θ solves Σ q_i'g_i = 0 for q_i = S_-i⁻¹ Σ_j≠i B_j. S is Σ g g', shrunk
     by r/(r + n) towards its shape under white noise, so the moments may outnumber the units.
     No unit's error is in its own q, which removes two-step GMM's bias. It has no proof.
+
+    As in the other refit, screening leaves the sandwich too small by κ. Here that holds only for
+    the share of the precision that the uncertain moments bring.
     """
     model, panel = estimation.model, estimation.setup.panel
     assert panel and isinstance(model, DynamicPanel)
-    kept = np.flatnonzero(estimation.point.auxiliary == 0)
-    offsets, slopes, pattern = (
-        model.offsets[kept],
-        model.slopes[:, kept],
-        panel.pattern[np.ix_(kept, kept)],
-    )
-    theta = estimation.point.theta
+    kept, theta = estimation.point.auxiliary == 0, estimation.point.theta
+
+    def step(moments: Mask, start: Floats) -> Sequence[Floats]:
+        return _jackknife_step(
+            model.offsets[moments],
+            model.slopes[:, moments],
+            panel.pattern[np.ix_(moments, moments)],
+            start,
+        )
+
     try:
         for _ in range(2):
-            theta, covariance = _jackknife_step(offsets, slopes, pattern, theta)
+            theta, covariance = step(kept, theta)
     except np.linalg.LinAlgError:
         raise WithheldError("the kept moments are too weak for their number") from None
+    screened = np.ones(len(theta))
+    with suppress(np.linalg.LinAlgError):
+        alone = step(model.roles != Role.UNCERTAIN, theta)[1].diagonal()
+        screened = np.where(alone > 0, 1 - covariance.diagonal() / alone, 1).clip(0, 1)
+    widening = np.sqrt(1 + screened * (1 / kappa - 1))
+    covariance = covariance * np.outer(widening, widening)
     unit = model.units.parameters.factor
     return _with_long_run(
         estimation, theta * unit, covariance * np.outer(unit, unit), model.n_obs - len(theta)

@@ -32,8 +32,12 @@ _MOST_WIDTH = 2.0
 
 def refit(estimation: Estimation) -> Estimates | None:
     model, sampling = estimation.model, estimation.setup.sampling
+    chosen = estimation.path.chosen
+    threshold = np.sqrt(model.n_obs) * (chosen.nu + chosen.pi)
     if estimation.setup.panel:
-        return panel_refit(estimation)
+        return panel_refit(
+            estimation, trimming_factor(threshold) if threshold and estimation.standardized else 1.0
+        )
     if not (
         estimation.system
         and model.is_linear
@@ -46,7 +50,7 @@ def refit(estimation: Estimation) -> Estimates | None:
     if not estimation.standardized:
         raise WithheldError("its correction for selection needs tuning.standardize: true")
     design, system, variance, kept, units = _selected(estimation)
-    checked, chosen = estimation.spec.tuning.rule > 1, estimation.path.chosen
+    checked = estimation.spec.tuning.rule > 1
     if checked and sampling.clusters is not None and len(kept) > sampling.n_obs:
         raise WithheldError(
             f"its {len(kept):,} instruments outnumber the {sampling.n_obs:,} clusters, and "
@@ -67,7 +71,7 @@ def refit(estimation: Estimation) -> Estimates | None:
         system.columns,
         adjusted=leverage.adjusted(system.columns) if leverage else system.columns,
         inflation=1.0 if leverage else sampling.n_rows / (sampling.n_rows - n_controls),
-        kappa=trimming_factor(np.sqrt(model.n_obs) * (chosen.nu + chosen.pi)),
+        kappa=trimming_factor(threshold),
     )
     if checked and (strength := step.strength()) < _LEAST_STRENGTH:
         raise WithheldError(

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -181,9 +182,7 @@ class _Builder:
             value = self.build(value_node, (*key, name))
             blocks = value if isinstance(value, list) else [value]
             if name_node.tag.endswith(":merge") and all(isinstance(each, dict) for each in blocks):
-                # In a list the first wins; between merge keys, the last.
-                for block in reversed(blocks):
-                    merged |= block
+                merged = dict(ChainMap(*blocks))
             else:
                 own[name] = value
         return merged | own
