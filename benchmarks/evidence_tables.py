@@ -1,19 +1,41 @@
-"""Print the tables of docs/evidence.md from a run of specs/evidence.yaml.
+"""Print the tables of docs/evidence.md from runs of specs/evidence*.yaml.
 
-python benchmarks/evidence_tables.py studies/evidence/simulation.csv
+python benchmarks/evidence_tables.py studies/*/simulation.csv
 """
 
 import sys
 
 import pandas as pd
 
+Columns = dict[str, tuple[str, str]]
+PAPER: Columns = {
+    "FP": ("pel", "fp"),
+    "FN": ("pel", "fn"),
+    "PEL RMSE": ("pel", "rmse"),
+    "PPEL coverage": ("ppel", "coverage_95"),
+    "refit RMSE": ("refit", "rmse"),
+    "refit coverage": ("refit", "coverage_95"),
+    "tolerant coverage": ("tolerant", "coverage_95"),
+    "oracle RMSE": ("oracle", "rmse"),
+    "OLS RMSE": ("ols", "rmse"),
+}
+METHODS = {
+    "2sls": "2SLS",
+    "ppel": "PPEL",
+    "tolerant": "tolerant",
+    "refit": "refit",
+    "difference_gmm": "difference GMM",
+    "system_gmm": "system GMM",
+}
+
 
 class Figures:
-    """The figures of some designs, a row for each."""
+    """One study's figures for the parameter of interest, a row for each design."""
 
-    def __init__(self, table: pd.DataFrame, kinds: str, parameter: str):
-        chosen = table["design"].str.match(kinds) & table["parameter"].isin([parameter, ""])
-        self._table = table[chosen]
+    def __init__(self, table: pd.DataFrame):
+        first = table["parameter"].dropna().iloc[0]
+        self._table = table[table["parameter"].isna() | (table["parameter"] == first)]
+        self.designs = table["design"].unique()
 
     def __call__(self, method: str, statistic: str) -> pd.DataFrame:
         table = self._table
@@ -21,70 +43,82 @@ class Figures:
             "design"
         )
 
-    def markdown(self, columns: dict[str, tuple[str, str]]) -> str:
-        cells = pd.DataFrame(
-            {title: self(*key).apply(_cell, axis=1) for title, key in columns.items()}
+    def beside_the_paper(self) -> str:
+        return self._markdown(
+            {
+                title: found.apply(_cell, axis=1)
+                for title, key in PAPER.items()
+                if len(found := self(*key))
+            }
         )
+
+    def answers(self) -> str:
+        """Give coverage with the median width. The refit's is among the draws that give one."""
+        cells = {"FP": self("pel", "fp")["value"].map("{:.2f}".format)}
+        for method, title in METHODS.items():
+            coverage, widths = self(method, "coverage_95"), self(method, "median_width_95")
+            width = widths["value"].reindex(self.designs)
+            given = 1 - coverage["n_failed"] / coverage["n_draws"] * (method == "refit")
+            cells[title] = pd.Series(
+                {
+                    design: f"{coverage['value'][design] / share:.3f} ({width[design]:.2f})"
+                    + f", in {share:.0%}" * (share < 0.985)
+                    for design, share in given.items()
+                    if share > 0.01
+                },
+                dtype=str,
+            )
+        return self._markdown({title: each for title, each in cells.items() if len(each)})
+
+    def _markdown(self, columns: dict[str, pd.Series]) -> str:
+        cells = pd.DataFrame(columns).reindex(self.designs).fillna("")
         lines = [["design", *cells], ["---"] + ["--:"] * len(columns)]
         lines += [
             [str(label).removeprefix("linear ").removeprefix("panel "), *row]
             for label, row in cells.iterrows()
         ]
-        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        return "\n".join(f"| {' | '.join(line)} |" for line in lines).replace("(nan)", "(∞)")
+
+    def summary(self) -> str:
+        def ratio(figures: pd.DataFrame) -> pd.Series:
+            return figures["value"] / figures["paper"]
+
+        widths = {method: self(method, "median_width_95")["value"] for method in METHODS}
+        figures = {
+            "PEL's RMSE over the paper's": ratio(self("pel", "rmse")),
+            "PPEL's coverage": self("ppel", "coverage_95")["value"],
+            "PPEL's width over that of 2SLS": widths["ppel"] / widths["2sls"],
+            "The tolerant set's coverage": self("tolerant", "coverage_95")["value"],
+            "Its width over that of 2SLS": widths["tolerant"] / widths["2sls"],
+            "The refit's RMSE over the paper's oracle": self("refit", "rmse")["value"]
+            / self("oracle", "rmse")["paper"],
+            "The refit's coverage": self("refit", "coverage_95")["value"],
+            "The refit's width over that of 2SLS": widths["refit"] / widths["2sls"],
+            "DB-PEL's coverage": self("db_pel", "coverage_95")["value"],
+        }
+        rows = [
+            f"| {name} | {each.mean():.3f} | {each.min():.3f} | {each.max():.3f} |"
+            for name, each in figures.items()
+            if each.notna().any()
+        ]
+        return "\n".join(["| figure | mean | least | most |", "| --- | --: | --: | --: |", *rows])
 
 
 def _cell(row: pd.Series) -> str:
     return f"{row['value']:.3f}" + ("" if pd.isna(row["paper"]) else f" [{row['paper']:.3f}]")
 
 
-def headline(linear: Figures, panel: Figures) -> dict[str, str]:
-    def span(values: pd.Series) -> str:
-        return f"mean {values.mean():.3f}, from {values.min():.3f} to {values.max():.3f}"
-
-    def ratio(figures: pd.DataFrame) -> pd.Series:
-        return figures["value"] / figures["paper"]
-
-    fp, fn = linear("pel", "fp"), linear("pel", "fn")
-    wrong = fp[["value", "paper"]].mul(fp["size"] - 1 - fp["invalid"], axis=0)
-    wrong += fn[["value", "paper"]].mul(fn["invalid"], axis=0)
-    widths = [linear(method, "median_width_95")["value"] for method in ("ppel", "refit", "2sls")]
-    return {
-        "Linear: PEL's RMSE over the paper's": span(ratio(linear("pel", "rmse"))),
-        "Linear: wrongly classed moments over the paper's": span(ratio(wrong)),
-        "Linear: FN less the paper's": span(fn["value"] - fn["paper"]),
-        "Linear: PPEL's coverage": span(linear("ppel", "coverage_95")["value"]),
-        "Linear: PPEL's median width over that of 2SLS": span(widths[0] / widths[2]),
-        "Linear: the refit's RMSE over the paper's oracle": span(
-            linear("refit", "rmse")["value"] / linear("oracle", "rmse")["paper"]
-        ),
-        "Linear: the refit's coverage": span(linear("refit", "coverage_95")["value"]),
-        "Linear: the refit's median width over that of 2SLS": span(widths[1] / widths[2]),
-        "Linear: DB-PEL's coverage": span(linear("db_pel", "coverage_95")["value"]),
-        "Panel: PEL's RMSE over the paper's": span(ratio(panel("pel", "rmse"))),
-        "Panel: PPEL's coverage": span(panel("ppel", "coverage_95")["value"]),
-    }
+def tables(path: str) -> list[str]:
+    results, found = pd.read_csv(path), []
+    published = results.groupby("design")["paper"].transform("count") > 0
+    if published.any():
+        figures = Figures(results[published])
+        found += [figures.summary(), figures.beside_the_paper()]
+    return found + ([] if published.all() else [Figures(results[~published]).answers()])
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if not sys.argv[1:]:
         sys.exit(__doc__)
-    results = pd.read_csv(sys.argv[1]).fillna({"parameter": ""})
-    linear, panel = Figures(results, "linear", "x"), Figures(results, "panel", "beta1")
-    stress = Figures(results, "(?!linear|panel)", "x")
-    shared = {
-        "FP": ("pel", "fp"),
-        "FN": ("pel", "fn"),
-        "PEL RMSE": ("pel", "rmse"),
-        "PPEL coverage": ("ppel", "coverage_95"),
-    }
-    refit = {"refit RMSE": ("refit", "rmse"), "refit coverage": ("refit", "coverage_95")}
-    summary = [f"| {name} | {text} |" for name, text in headline(linear, panel).items()]
-    print("\n".join(["| figure | over the designs |", "| --- | --- |", *summary]), end="\n\n")
-    print(
-        linear.markdown(
-            shared | refit | {"oracle RMSE": ("oracle", "rmse"), "OLS RMSE": ("ols", "rmse")}
-        ),
-        end="\n\n",
-    )
-    print(panel.markdown(shared), end="\n\n")
-    print(stress.markdown(shared | refit | {"2SLS RMSE": ("2sls", "rmse")}))
+    for each in sys.argv[1:]:
+        print(each, *tables(each), sep="\n\n", end="\n\n")

@@ -3,6 +3,6 @@
 # If it is stopped, the same command resumes it.
 version: 1
 design: [paper_linear, stress]
-draws: 1000
+draws: 500
 seed: 1
 inference: {targets: [x]}

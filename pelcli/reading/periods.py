@@ -11,6 +11,7 @@ from pelcli.arrays import Floats, Indices
 _PERIOD = re.compile(r"(\d{4})[-_ ]?([qmhw])0?(\d{1,2})", re.IGNORECASE)
 _IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _STATA_EPOCH = np.datetime64("1960-01-01")
 
 
@@ -19,6 +20,7 @@ def period_numbers(levels: list[str]) -> Indices:
 
     The step is the largest that divides every gap: five for censuses five years apart.
     """
+    levels = list(map(_in_iso_form, levels))
     if all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels):
         counts = _from_numbers(np.array(levels, dtype=float))
     elif all(map(_ISO_DATE.fullmatch, levels)):
@@ -36,6 +38,16 @@ def period_numbers(levels: list[str]) -> Indices:
         counts = np.array([int(part[1]) * step + int(part[3]) for part in parts if part])
     counts = counts - counts.min()
     return counts // max(np.gcd.reduce(counts), 1)
+
+
+def _in_iso_form(level: str) -> str:
+    """Respell a date that has one reading, such as 2001/07/31 or Stata's 31jul2001."""
+    if found := re.fullmatch(r"(\d{4})/(\d\d?)/(\d\d?)", level):
+        return "{}-{:0>2}-{:0>2}".format(*found.groups())
+    found = re.fullmatch(r"(\d\d?)[- ]?([a-z]{3})[- ]?(\d{4})", level.lower())
+    if found and found[2] in _MONTHS:
+        return f"{found[3]}-{_MONTHS.index(found[2]) + 1:02}-{found[1]:0>2}"
+    return level
 
 
 def _from_numbers(values: Floats) -> Indices:
@@ -82,6 +94,7 @@ def _from_dates(dates: pd.DatetimeIndex, otherwise: Indices | None = None) -> In
 def as_dates(levels: list[str], stata_unit: str | None) -> pd.DatetimeIndex:
     """Return the moment at which each level starts, or raise ValueError."""
     if not stata_unit:
+        levels = list(map(_in_iso_form, levels))
         if all(map(_ISO_DATE.fullmatch, levels)):
             # The clock time as written, whatever the zone.
             return pd.to_datetime(

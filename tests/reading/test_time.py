@@ -46,6 +46,8 @@ def test_a_gap_gives_a_missing_value_in_any_order_of_rows(panel):
     [
         lambda step: pd.Timestamp("1999-10-31") + pd.offsets.MonthEnd(step),
         lambda step: f"{1999 + step // 4}q{step % 4 + 1}",
+        lambda step: f"31dec{1995 + step}",
+        lambda step: f"2001/{step + 1}/1",
         lambda step: 1950 + 5 * step,
         lambda step: (pd.Timestamp(1995 + step, 1, 1) - pd.Timestamp(1960, 1, 1)).days,
     ],
