@@ -12,8 +12,9 @@ from pelcli.design.panel import Equations, Variable, differenced, shifted
 from pelcli.design.roles import assign_roles
 from pelcli.design.sample import Sample, Sampling, settle_sample
 from pelcli.errors import DataError, Key, SpecError, counted
+from pelcli.reading.columns import TIME
 from pelcli.reading.memory import require_memory
-from pelcli.reading.table import TIME, Table
+from pelcli.reading.table import Table
 from pelcli.spec.models import DynamicPanelSection
 from pelcli.spec.schema import Spec
 

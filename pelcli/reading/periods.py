@@ -87,7 +87,7 @@ def _from_dates(dates: pd.DatetimeIndex, otherwise: Indices | None = None) -> In
         return dates.to_numpy().astype("datetime64[s]").astype(np.intp)
     days = dates.to_numpy().astype("datetime64[D]")
     # On working days alone, Monday follows Friday.
-    weekdays = dates.dayofweek.max() < 5 and dates.dayofweek.nunique() == 5
+    weekdays = dates.day_of_week.max() < 5 and dates.day_of_week.nunique() == 5
     return np.busday_count(days.min(), days) if weekdays else days.astype(np.intp)
 
 

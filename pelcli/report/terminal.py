@@ -67,7 +67,7 @@ def _answers(result: Record) -> Iterator[RenderableType]:
         ]
         yield grid(["", *answers.headers(result)], lines, labels=3)
     yield from map(
-        paragraph, filter(None, [answers.breakdown(result), answers.advice(result, shown)])
+        paragraph, filter(None, [answers.advice(result, shown), answers.breakdown(result)])
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from pelcli.errors import suggestion
 from pelcli.spec.base import Number, Section, fault
@@ -137,6 +137,8 @@ CHAIN_DESIGNS = {
 
 class AppliedDesign(Section):
     """A design shaped like applied work. Its kind sets the defaults of the other keys."""
+
+    model_config = ConfigDict(json_schema_extra={"required": ["kind"]})
 
     kind: str
     n: Rows

@@ -18,7 +18,7 @@ from tests.helpers import changed, linear_draw, pel, save_job, warned
         ),
         ({"instruments": {"valid": ["seven"]}}, "after dropping seven"),
         ({"model": {"endogenous": ["seven"]}}, "'seven' is constant"),
-        ({"model": {"outcome": "twice_z1"}}, "'twice_z1' is constant, or collinear"),
+        ({"model": {"outcome": "twice_z1"}}, "is the outcome 'twice_z1' in another form"),
         ({"instruments": {"uncertain": ["w1"]}}, "'w1' is also in instruments.valid"),
         ({"instruments": {"uncertain": ["q_*"]}}, "pattern 'q_*' matches no column"),
     ],

@@ -55,6 +55,10 @@ def test_the_figures_are_those_of_separate_fits(unbroken):
         "2sls",
         "ols",
         "oracle",
+        "tolerant",
+        "tolerant_twice",
+        "tolerant_all",
+        "anderson_rubin",
     }
 
 
@@ -135,6 +139,7 @@ def test_joint_regions_and_xi_can_be_studied():
     table = pd.read_csv(io.StringIO(simulate("--jobs", 1, spec=spec).stdout)).query(
         "statistic == 'coverage_95'"
     )
+    table = table[table["method"].str.startswith("ppel")]
     assert table["method"].tolist() == ["ppel", "ppel_wald", "ppel_el_ratio"]
     assert (table["value"] > 0.75).all()
 
