@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from pelcli.arrays import Floats, Indices, Mask
+from pelcli.arrays import Floats, Indices, Mask, blocks
 from pelcli.design.variance import Variance
 from pelcli.diagnostics.each_moment import ValidityTests, holm, validity_tests
 from pelcli.diagnostics.overidentification import first_step, split_distance
@@ -112,25 +112,39 @@ def _sum_of_squares(estimation: Estimation, theta: Floats, members: Indices) -> 
     values = model.at(theta)
     loadings = efficient_loadings(model, values, estimation.trusted, kept) / model.n_obs
     influence = np.array([values.combine(row) for row in loadings])
-    scores, rows = values.block(members), values.by_row
-    size = np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-150)
+    rows = values.by_row
     own = rows.columns.take(members), rows.residual, np.zeros(len(members))
     widening = estimation.variance.of_sums(*own) / Variance.plain(
         estimation.setup.sampling
     ).of_sums(*own)
 
-    steps, slopes = 1e-6 * estimation.scale.parameters[kept], []
-    for index, step in zip(kept, steps, strict=True):
-        shifted = theta.copy()
-        shifted[index] += step if theta[index] + step < model.parameters.upper[index] else -step
-        slopes.append(
-            (model.at(shifted).block(members) - scores) / (size * (shifted - theta)[index])
+    steps = 1e-6 * estimation.scale.parameters[kept]
+    steps *= np.where(theta[kept] + steps < model.parameters.upper[kept], 1, -1)
+    moved = [
+        model.at(theta + step * (np.arange(len(theta)) == at))
+        for at, step in zip(kept, steps, strict=True)
+    ]
+    form, cross, square = (
+        np.zeros((model.n_obs, model.n_obs)),
+        np.zeros_like(influence),
+        np.zeros((len(kept), len(kept))),
+    )
+    total = 0.0
+    for part in blocks(len(members), model.n_obs * len(kept), at_least=256):
+        scores = values.block(members[part])
+        size = np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-150)
+        slopes = np.array(
+            [
+                (each.block(members[part]) - scores) / (size * step)
+                for each, step in zip(moved, steps, strict=True)
+            ]
         )
-    scores /= size
-    totals = np.array([each.sum(axis=1) for each in slopes])
-    cross = totals @ scores - [np.einsum("ji,ji->i", each, scores) for each in slopes]
-    square = totals @ totals.T - [[np.vdot(left, right) for right in slopes] for left in slopes]
-    form = scores.T @ scores
+        scores /= size
+        totals, flat = slopes.sum(axis=2), slopes.reshape(len(kept), -1)
+        cross += totals @ scores - np.einsum("lji,ji->li", slopes, scores)
+        square += totals @ totals.T - flat @ flat.T
+        form += scores.T @ scores
+        total += float(scores.sum(axis=1) ** 2 @ (1 / widening[part]))
     np.fill_diagonal(form, 0.0)
     half = influence.T @ (square @ influence / 2 - cross)
     form += half + half.T
@@ -138,7 +152,6 @@ def _sum_of_squares(estimation: Estimation, theta: Floats, members: Indices) -> 
     np.fill_diagonal(form, 0.0)
     second, third = np.vdot(form, form), np.vdot(form @ form, form)
 
-    total = float(scores.sum(axis=1) ** 2 @ (1 / widening))
     df = second**3 / max(max(third, 0.0) ** 2, second**3 / len(members), 1e-300)
     statistic = max(df + (total - mean) * np.sqrt(df / max(second, 1e-300)), 0.0)
     return {
