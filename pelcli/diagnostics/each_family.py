@@ -150,7 +150,7 @@ def _sum_of_squares(estimation: Estimation, theta: Floats, members: Indices) -> 
     form += half + half.T
     mean = len(members) + form.trace()
     np.fill_diagonal(form, 0.0)
-    second, third = np.vdot(form, form), np.vdot(form @ form, form)
+    second, third = float(np.vdot(form, form)), float(np.vdot(form @ form, form))
 
     df = second**3 / max(max(third, 0.0) ** 2, second**3 / len(members), 1e-300)
     statistic = max(df + (total - mean) * np.sqrt(df / max(second, 1e-300)), 0.0)
