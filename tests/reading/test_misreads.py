@@ -155,7 +155,7 @@ DAYS = pd.DataFrame(
 
 @pytest.mark.parametrize("form", ["frame", "csv", "dta", "sav"])
 def test_dates_compare_as_dates_in_every_format(form):
-    DAYS.to_csv("d.csv")
+    DAYS.to_csv("d.csv", index_label="row")
     DAYS.to_stata("d.dta", convert_dates={"t": "tc"})
     pyreadstat.write_sav(DAYS, "d.sav")
     data = DAYS if form == "frame" else f"d.{form}"
