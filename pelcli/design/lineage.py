@@ -58,9 +58,8 @@ def role_doubts(
                 f"in {dotted(exogenous[name])} came in through a pattern, and is also {use}", []
             ).append(name)
     return [
-        f"{name_list(repr(name) for name in names)} {fault}. Check that you mean it."
-        if len(names) == 1
-        else f"Each of {name_list(repr(name) for name in names)} {fault}. Check that you mean it."
+        "Each of " * (len(names) > 1)
+        + f"{name_list(map(repr, names))} {fault}. Check that you mean it."
         for fault, names in found.items()
     ]
 

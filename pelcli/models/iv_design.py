@@ -80,14 +80,9 @@ class Instrumented:
 def _role_doubts(
     spec: Spec, table: Table, terms: Sequence[Term], lists: Mapping[Use, Sequence[Entry]]
 ) -> list[str]:
-    plain = {
-        use: [
-            each.numeric[0]
-            for each in terms
-            if each.use == use and each.numeric == list(each.factors[:1]) and not each.factors[1:]
-        ]
-        for use in (Use.OUTCOME, Use.ENDOGENOUS)
-    }
+    plain = [each for each in terms if len(each.factors) == 1 and not each.categorical]
+    outcome = next((each.factors[0] for each in plain if each.use == Use.OUTCOME), None)
+    endogenous = [each.factors[0] for each in plain if each.use == Use.ENDOGENOUS]
     exogenous = {
         name: KEYS[each.use]
         for each in reversed(terms)
@@ -101,10 +96,7 @@ def _role_doubts(
         for each in ([entry] if isinstance(entry, str) else entry.interact)
     }
     by_pattern = dict.fromkeys(name for name in exogenous if name not in spelled)
-    outcome = next(iter(plain[Use.OUTCOME]), None)
-    return role_doubts(
-        table, outcome, plain[Use.ENDOGENOUS], exogenous, by_pattern, spec.other_uses
-    )
+    return role_doubts(table, outcome, endogenous, exogenous, by_pattern, spec.other_uses)
 
 
 def instrument_design(
