@@ -1,112 +1,11 @@
-"""Array types and the small linear algebra that the numerical folders share."""
+"""The array types."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, qr
 
 # Always float64. numpy's own annotations lose that in most operations.
 Floats = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
-EVERY = slice(None)
-
-# Blocks of about this many numbers stay in the processor's cache and bound temporary memory.
-_BLOCK_SIZE = 1 << 16
-
-
-def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
-    """Cut range(length) into slices, for work that holds `width` numbers for each element."""
-    step = max(at_least, _BLOCK_SIZE // max(width, 1))
-    for first in range(0, length, step):
-        yield slice(first, min(first + step, length))
-
-
-def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
-    """Return matrix[chosen], without a copy when the rows are the leading ones."""
-    if chosen is None:
-        return matrix
-    if chosen.tobytes() == np.arange(len(chosen)).tobytes():
-        return matrix[: len(chosen)]
-    return matrix[chosen]
-
-
-def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
-    """Return coefficients @ matrix, skipping the rows that have none where that pays."""
-    marks: Any = coefficients if coefficients.ndim == 1 else coefficients.any(axis=0)
-    used = marks.nonzero()[0]
-    extent = used[-1] + 1 if len(used) else 0
-    if 4 * len(used) < extent:
-        return coefficients[..., used] @ matrix[used]
-    return coefficients[..., :extent] @ matrix[:extent]
-
-
-def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return Q (k, n) and upper triangular R, with columns = R'Q and Q diag(weights) Q' = I."""
-    root = np.sqrt(weights)
-    if not len(columns):
-        return columns, np.zeros((0, 0))
-    basis, triangle = qr((columns * root).T, mode="economic", overwrite_a=True, check_finite=False)
-    return basis.T / root, triangle
-
-
-def solve_upper(triangle: Floats, right: Floats) -> Floats:
-    """Solve R x = right for an upper triangular R, which may be empty."""
-    return solve_lower(triangle.T, right, transposed=True)
-
-
-def largest(values: Floats) -> float:
-    """Return the largest absolute value, or 0 for an empty array."""
-    return float(np.abs(values).max()) if values.size else 0.0
-
-
-def soft_threshold(values: Floats, threshold: Floats | float) -> Floats:
-    """Move values towards zero by `threshold`, stopping at zero."""
-    return np.sign(values) * np.maximum(np.abs(values) - threshold, 0.0)
-
-
-def damped_cholesky(matrix: Floats) -> Floats:
-    """Factor a semidefinite matrix as LL', adding as little to its diagonal as that needs.
-
-    The damping suits search directions. A variance must use `checked_inverse` instead.
-    """
-    factor, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 0)
-    damping = 1e-12
-    while failed:
-        if damping > 1.0:
-            raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
-        diagonal = matrix.diagonal()
-        padding = damping * np.where(diagonal > 0, diagonal, 1.0)
-        factor, failed = lapack.dpotrf(matrix + np.diag(padding), lower=True)
-        damping *= 100.0
-    return factor
-
-
-def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
-    """Solve matrix @ x = right through `damped_cholesky`."""
-    if not right.size:
-        return right.copy()
-    return lapack.dpotrs(damped_cholesky(matrix), right, lower=True)[0]
-
-
-def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floats:
-    """Solve L x = right, or L' x = right, for a lower triangular L."""
-    return (
-        lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0] if right.size else right
-    )
-
-
-def checked_inverse(matrix: Floats) -> Floats:
-    """Invert a symmetric matrix; raise LinAlgError unless it is safely positive definite."""
-    factor, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 1)
-    if not failed:
-        root, failed = lapack.dtrtri(factor, lower=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            inverse = root.T @ root
-            # These are the variance inflation factors, which do not depend on the units.
-            if not failed and (inverse.diagonal() * matrix.diagonal()).max() < 1e12:
-                return inverse
-    raise np.linalg.LinAlgError("the matrix is singular")

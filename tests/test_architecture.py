@@ -11,6 +11,7 @@ from tests.helpers import ROOT
 SHARED = {"arrays", "errors", "limits", "progress", "threads", "version"}
 FLOW = [
     "spec",
+    "linalg",
     "reading",
     "design",
     "models",
@@ -35,7 +36,9 @@ def imports(path):
 
 
 NUMERICAL = {"pandas", "yaml", "rich", "click", "matplotlib", "jinja2"}
-BARRED = dict.fromkeys(["design", "models", "engine", "estimators", "diagnostics"], NUMERICAL) | {
+BARRED = dict.fromkeys(
+    ["linalg", "design", "models", "engine", "estimators", "diagnostics"], NUMERICAL
+) | {
     "results": {"rich", "click", "matplotlib", "jinja2"},
 }
 # The one step back: print(result) shows the terminal's view.

@@ -11,12 +11,12 @@ from pelcli.design.collinearity import screen_controls, screen_instruments
 from pelcli.design.columns import Design, fill_design, require_distinct_names
 from pelcli.design.controls import project, reason_to_project, with_slopes
 from pelcli.design.direct import require_room, with_direct_effects
-from pelcli.design.matrix import crossed
 from pelcli.design.rare import absorb_local_controls, controls_in, local_directions
 from pelcli.design.sample import Sample, cell_codes
 from pelcli.design.summary import summarize_valid
 from pelcli.design.terms import CONSTANT, Column, Term, Use, term_columns, written_out
 from pelcli.errors import DataError, counted, name_list
+from pelcli.linalg.matrix import crossed
 
 
 def nonlinear_design(
@@ -66,10 +66,10 @@ def linear_design(
         controls = controls + [column for column in others if column.term.use == Use.UNCERTAIN]
         others = [column for column in others if column.term.use != Use.UNCERTAIN]
     if controls or factors:
-        projection, projected, more = project(controls, factors, sample)
+        removed, projected, more = project(controls, factors, sample)
         records, flat = _describe(absorbed, factors, others, sample)
         design = replace(
-            fill_design(others, sample, projection),
+            fill_design(others, sample, removed),
             controls=projected if controls else None,
             absorbed=records,
             notes=(*notes, *more, *flat),
@@ -78,10 +78,10 @@ def linear_design(
         design = fill_design(columns, sample, None)
     design, lost = absorb_local_controls(screen_controls(design))
     design = screen_instruments(summarize_valid(design, first_rule), trusting)
-    if not (design.controls and design.projection):
+    if not (design.controls and design.removed):
         return design, lost
     modelled = [design.columns[at] for at in (*design.regressors, *design.where(Use.OUTCOME))]
-    projected = with_slopes(design.controls, modelled, sample, bool(design.projection.effects))
+    projected = with_slopes(design.controls, modelled, sample, bool(design.removed.effects))
     (unit,) = design.spread[design.where(Use.OUTCOME)]
     projected = replace(projected, residual_unit=unit)
     design = (

@@ -4,38 +4,16 @@ Matrices hold one column of data a row, each scaled to a mean square of one or a
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
-from pelcli.arrays import Floats, Indices, Mask, blocks, solve_semidefinite
-from pelcli.design.columns import EXCLUDED, TOLERANCE, Design
+from pelcli.arrays import Indices, Mask
+from pelcli.design.columns import EXCLUDED, Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
-from pelcli.progress import announce
+from pelcli.linalg.dense import blocks, solve_semidefinite
+from pelcli.linalg.independence import TOLERANCE, independent_in_order
 
-_PANEL = 128
 # More candidates than this would make too large a Gram matrix.
 _MOST_COMPARED = 8000
-
-
-def independent_in_order(gram: Floats) -> Mask:
-    """Keep each column that the columns kept before it do not explain. It overwrites `gram`."""
-    size, diagonal = len(gram), gram.diagonal().copy()
-    if size <= 4 * _PANEL:
-        factor, failed = lapack.dpotrf(gram, lower=True) if size else (gram, 0)
-        if not failed and (factor.diagonal() ** 2 > TOLERANCE).all():
-            return np.ones(size, dtype=bool)
-    # Cholesky's method by panels, skipping the columns whose pivot vanishes. Rows hold the factor.
-    kept = np.zeros(size, dtype=bool)
-    for first in range(0, size, _PANEL):
-        announce("Looking for redundant columns", first, size)
-        panel = gram[first : first + _PANEL, first:]
-        panel -= gram[:first, first : first + _PANEL].T @ gram[:first, first:]
-        for at, row in enumerate(panel):
-            row -= panel[:at, at] @ panel[:at]
-            # Rounding in a pivot grows with the number of columns that went into it.
-            kept[first + at] = row[at] > max(TOLERANCE, 1e-13 * size * diagonal[first + at])
-            row *= row[at] ** -0.5 if kept[first + at] else 0.0
-    return kept
 
 
 def independent_of(design: Design, base: Indices, candidates: Indices) -> Mask:
@@ -53,24 +31,24 @@ def independent_of(design: Design, base: Indices, candidates: Indices) -> Mask:
     cross = products[:, candidates]
     slopes = solve_semidefinite(products[:, base], cross) if len(base) else cross
     left = matrix.squares()[candidates] / n_rows - (cross * slopes).sum(axis=0)
-    kept = left > TOLERANCE
-    rest, cross, slopes = candidates[kept], cross[:, kept], slopes[:, kept]
+    independent = left > TOLERANCE
+    rest, cross, slopes = candidates[independent], cross[:, independent], slopes[:, independent]
     if len(base) + len(rest) < n_rows - design.n_absorbed and len(rest) <= _MOST_COMPARED:
         gram = matrix.gram(rest)
         gram /= n_rows
         gram -= cross.T @ slopes
-        kept[kept] = independent_in_order(gram)
-        return kept
+        independent[independent] = independent_in_order(gram)
+        return independent
 
     # Proportional columns have the same correlation with any probe, up to its sign.
     probes = matrix.dot(np.random.default_rng(0).standard_normal((n_rows, 3)).T)
-    prints = (probes[rest] - slopes.T @ probes[base]) / np.sqrt(n_rows * left[kept])[:, None]
+    prints = (probes[rest] - slopes.T @ probes[base]) / np.sqrt(n_rows * left[independent])[:, None]
     prints *= np.sign(prints[:, :1])
     order = np.argsort(prints[:, 0])
     differs = np.r_[True, np.abs(np.diff(prints[order], axis=0)).max(axis=1) > 1e-6]
     first_of_each = np.minimum.reduceat(order, np.flatnonzero(differs))
-    kept[kept] = np.isin(np.arange(len(rest)), first_of_each)
-    return kept
+    independent[independent] = np.isin(np.arange(len(rest)), first_of_each)
+    return independent
 
 
 _NOUNS = {
@@ -130,7 +108,7 @@ def screen_instruments(design: Design, trusting: bool = True) -> Design:
 
 def _without_idle(design: Design) -> Design:
     """Drop the instruments that vary only in cells where the effects leave no residual."""
-    if not design.projection:
+    if not design.removed:
         return design
     modelled = design.values.block(np.append(design.regressors, design.where(Use.OUTCOME)))
     instruments, left = design.where(*EXCLUDED), (modelled**2).sum(axis=0)

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices, blocks
-from pelcli.design.controls import ProjectedControls, Projection
-from pelcli.design.effects import FixedEffects
-from pelcli.design.linear_system import LinearSystem
-from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, crossed, indicators
+from pelcli.arrays import Floats, Indices
+from pelcli.design.controls import ProjectedControls
 from pelcli.design.sample import Sample, Sampling
 from pelcli.design.terms import KEYS, Column, Use, require_moderate, written_out
 from pelcli.design.variance import Variance
 from pelcli.errors import SpecError
+from pelcli.linalg.dense import blocks
+from pelcli.linalg.effects import FixedEffects, Span
+from pelcli.linalg.independence import TOLERANCE
+from pelcli.linalg.linear_system import LinearSystem
+from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, crossed, indicators
 from pelcli.reading.memory import require_memory
 
-# A column is redundant when earlier ones explain all but this share of its mean square.
-TOLERANCE = 1e-11
 EXCLUDED = (Use.VALID, Use.ASSUMED, Use.UNCERTAIN)
 # Dummy instruments stay sparse when there are this many, and written out they would be this large.
 SPARSE_COLUMNS, SPARSE_NUMBERS = 16, 1_000_000
@@ -32,8 +32,8 @@ SPARSE_COLUMNS, SPARSE_NUMBERS = 16, 1_000_000
 class Design:
     """Columns in the order of `Use`: user's = centre + spread * value.
 
-    Under a `projection`, the user's column is its residual, and the centre is zero. `controls`
-    are those that it took out, and `absorbed` describes its fixed effects. `support` counts the
+    If a span was `removed`, the user's column is its residual, and the centre is zero. `controls`
+    are those in that span, and `absorbed` describes its fixed effects. `support` counts the
     observations in which each valid instrument leaves its usual value. With direct effects,
     `direct_slopes` (herd, p + 1) are the herd's coefficients for each regressor and for the
     outcome, in the user's units.
@@ -46,7 +46,7 @@ class Design:
     spread: Floats
     support: Indices
     sampling: Sampling
-    projection: Projection | None = None
+    removed: Span | None = None
     controls: ProjectedControls | None = None
     direct_slopes: Floats | None = None
     absorbed: Sequence[Mapping[str, Any]] = ()
@@ -64,7 +64,7 @@ class Design:
     @property
     def n_absorbed(self) -> int:
         """Count the directions that were projected out."""
-        return self.projection.rank if self.projection else 0
+        return self.removed.rank if self.removed else 0
 
     @property
     def regressors(self) -> Indices:
@@ -107,10 +107,10 @@ class Design:
     ) -> Variance:
         """Allow for the effects, the controls, and these instruments or else the fitted ones."""
         bases = [system.control_basis, system.fitted_basis if instruments is None else instruments]
-        if not self.projection:
+        if not self.removed:
             return Variance.corrected(self.sampling, np.vstack(bases))
-        basis = np.vstack([self.projection.basis, *bases])
-        return Variance.corrected(self.sampling, basis, self.projection.effects)
+        basis = np.vstack([self.removed.basis, *bases])
+        return Variance.corrected(self.sampling, basis, self.removed.effects)
 
     def noting(self, *notes: str) -> "Design":
         return replace(self, notes=(*self.notes, *notes))
@@ -151,11 +151,11 @@ class Design:
         )
 
 
-def fill_design(columns: list[Column], sample: Sample, projection: Projection | None) -> Design:
-    """Standardize the columns, after taking the projection out of them if there is one."""
+def fill_design(columns: list[Column], sample: Sample, removed: Span | None) -> Design:
+    """Standardize the columns, after taking the `removed` span out of them."""
     sampling = sample.sampling
     uses = np.array([column.term.use for column in columns], dtype=np.intp)
-    centred = bool(projection.effects) if projection else Use.CONSTANT in uses
+    centred = bool(removed.effects) if removed else Use.CONSTANT in uses
     thin = np.isin(uses, EXCLUDED) & [column.cells is not None for column in columns]
     count = int(thin.sum())
     if count < SPARSE_COLUMNS or count * sampling.n_rows < SPARSE_NUMBERS:
@@ -169,8 +169,8 @@ def fill_design(columns: list[Column], sample: Sample, projection: Projection | 
     centre[at_dense], spread[at_dense] = dense.centre, dense.spread
     valid = np.flatnonzero(uses[at_dense] == Use.VALID)
     support[at_dense[valid]] = _support(dense.values, valid, sampling)
-    if projection:
-        projection.remove(dense.values)
+    if removed:
+        removed.remove(dense.values)
         factor, left = _rescaling(DenseMatrix(dense.values).squares(sampling.row_shares))
         dense.values[:] *= factor[:, None]
         spread[at_dense] *= left
@@ -178,14 +178,14 @@ def fill_design(columns: list[Column], sample: Sample, projection: Projection | 
     values: Matrix = DenseMatrix(dense.values)
     if len(at_sparse):
         dummies, centre[at_sparse], spread[at_sparse], support[at_sparse] = _sparse_columns(
-            [columns[at] for at in at_sparse], sample, projection, centred
+            [columns[at] for at in at_sparse], sample, removed, centred
         )
         placing = sparse.eye_array(len(uses), format="csc")
         values = dummies.mixed(placing[:, at_sparse].tocsr()).plus(
             placing[:, at_dense].toarray(), dense.values
         )
-    centre *= projection is None
-    return Design(columns, uses, values, centre, spread, support, sampling, projection)
+    centre *= removed is None
+    return Design(columns, uses, values, centre, spread, support, sampling, removed)
 
 
 def _rescaling(mean_squares: Floats) -> tuple[Floats, Floats]:
@@ -196,12 +196,12 @@ def _rescaling(mean_squares: Floats) -> tuple[Floats, Floats]:
 
 
 def _sparse_columns(
-    columns: Sequence[Column], sample: Sample, projection: Projection | None, centred: bool
+    columns: Sequence[Column], sample: Sample, removed: Span | None, centred: bool
 ) -> tuple[FactoredMatrix, Floats, Floats, Indices]:
     """Return dummies and their products standardized, with their centres, spreads and support."""
     sampling, weights = sample.sampling, sample.sampling.by_row
-    effects = projection.effects if projection else None
-    if projection is None and centred:
+    effects = removed.effects if removed else None
+    if removed is None and centred:
         effects = FixedEffects([np.zeros(sampling.n_rows, dtype=np.intp)], weights)
     # The engine's Gram matrix takes up to a quarter of them, and several factors' effects are
     # dense.
@@ -228,7 +228,7 @@ def _sparse_columns(
     parts = [Part(identity, unit if examples is None else unit[:, examples])]
     if effects:
         parts.append(Part(-effects.of_sparse(unit), effects.dummies(examples)))
-    basis = projection.basis if projection else np.zeros((0, sampling.n_rows))
+    basis = removed.basis if removed else np.zeros((0, sampling.n_rows))
     matrix = FactoredMatrix(parts, pattern, -(unit @ (basis * weights).T), basis)
 
     factor, left = _rescaling(matrix.squares(sampling.row_shares))

@@ -10,44 +10,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices, Mask, blocks, orthonormal, solve_upper
-from pelcli.design.effects import FixedEffects
-from pelcli.design.leverage import Leverage, nested
-from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, indicators
+from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sample, Sampling
 from pelcli.design.terms import Column, Use, by_precedence, written_out
 from pelcli.errors import counted, name_list
+from pelcli.linalg.dense import orthonormal, solve_upper
+from pelcli.linalg.effects import FixedEffects, Span
+from pelcli.linalg.hat import Leverage, nested
+from pelcli.linalg.independence import independent_by_qr
+from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, indicators
 
 # Controls, the constant among them, stay moments up to _FEW, and never past _MANY.
 _FEW, _MANY = 8, 25
 _SLOW = 2e7
 _ILL_CONDITIONED = 1e-3
-# What is left of a redundant column is rounding, in proportion to the terms that cancelled.
-_ROUNDING = 3e-14
 _DEMEANING_ERROR = 1e-8
 _AFFORDABLE = 2e10
-
-
-@dataclass(frozen=True)
-class Projection:
-    """Fixed effects, and a (q, n) basis that is orthonormal under the weights and free of them."""
-
-    effects: FixedEffects | None
-    basis: Floats
-    weights: Floats
-
-    @property
-    def rank(self) -> int:
-        return len(self.basis) + (self.effects.rank if self.effects else 0)
-
-    def remove(self, columns: Floats) -> None:
-        """Leave the residuals in the caller's own (k, n) array."""
-        if self.effects:
-            self.effects.demean(columns)
-        if len(self.basis):
-            slopes = columns @ (self.basis * self.weights).T
-            for rows in blocks(len(self.weights), len(columns)):
-                columns[:, rows] -= slopes @ self.basis[:, rows]
 
 
 @dataclass(frozen=True)
@@ -100,8 +78,10 @@ def reason_to_project(controls: Sequence[Column], others: Sequence[Column], samp
     intercept = controls[0].term.use == Use.CONSTANT
     modelled = [column for column in others if column.term.use >= Use.ENDOGENOUS]
     columns = written_out([*controls, *modelled], sample, intercept)
-    kept = _independent(columns.values[:count], columns.rounding[:count], sampling.row_shares)
-    basis, triangle = orthonormal(columns.values[:count][kept], sampling.row_shares)
+    independent = independent_by_qr(
+        columns.values[:count], columns.rounding[:count], sampling.row_shares
+    )
+    basis, triangle = orthonormal(columns.values[:count][independent], sampling.row_shares)
     if np.linalg.svd(triangle, compute_uv=False).min(initial=1) < _ILL_CONDITIONED:
         return "nearly collinear"
     # A cell in which nothing varies, or which is one observation, has a moment of zero.
@@ -114,8 +94,8 @@ def reason_to_project(controls: Sequence[Column], others: Sequence[Column], samp
 
 def project(
     controls: Sequence[Column], absorbed: Sequence[Indices], sample: Sample
-) -> tuple[Projection, ProjectedControls, list[str]]:
-    """Return the projection on the controls and `absorbed` factors, their readout, and notes."""
+) -> tuple[Span, ProjectedControls, list[str]]:
+    """Return the span of the controls and `absorbed` factors, their readout, and notes."""
     constant = [column for column in controls if column.term.use == Use.CONSTANT]
     if absorbed:
         return _project(controls, [], absorbed, sample)
@@ -146,7 +126,7 @@ def _largest_factor(controls: Sequence[Column], intercept: bool) -> list[Column]
 
 def _project(
     controls: Sequence[Column], demeaned: list[Column], factors: Sequence[Indices], sample: Sample
-) -> tuple[Projection, ProjectedControls, list[str]]:
+) -> tuple[Span, ProjectedControls, list[str]]:
     """`demeaned` are the controls that the one factor stands for."""
     sampling, weights = sample.sampling, sample.sampling.by_row
     effects = FixedEffects(factors, weights) if factors else None
@@ -157,19 +137,21 @@ def _project(
     if effects:
         effects.demean(residuals)
     floor = _DEMEANING_ERROR if len(factors) > 1 else 0.0
-    kept = _independent(residuals, columns.rounding, sampling.row_shares, floor)
-    basis, triangle = orthonormal(residuals[kept], weights)
-    loadings = solve_upper(triangle, np.eye(len(basis))) / columns.spread[kept, None]
-    reported = [column for column, keep in zip(dense, kept, strict=True) if keep]
-    projection, on_constant = Projection(effects, basis, weights), np.zeros(len(reported))
+    independent = independent_by_qr(residuals, columns.rounding, sampling.row_shares, floor)
+    basis, triangle = orthonormal(residuals[independent], weights)
+    loadings = solve_upper(triangle, np.eye(len(basis))) / columns.spread[independent, None]
+    reported = [column for column, keep in zip(dense, independent, strict=True) if keep]
+    span, on_constant = Span(effects, basis, weights), np.zeros(len(reported))
 
     lost = np.zeros(len(reported), dtype=bool)
     if effects and demeaned:
         levels, level_weights = effects.factors[0], effects.level_weights[0]
         demeaned, contrasts = _contrasts(demeaned, len(level_weights))
         means = indicators(levels, 1 / level_weights[levels])
-        raw_means = (means @ (columns.values[kept] * weights).T) * columns.spread[kept]
-        through = -(contrasts @ (raw_means + columns.centre[kept])) @ loadings
+        raw_means = (means @ (columns.values[independent] * weights).T) * columns.spread[
+            independent
+        ]
+        through = -(contrasts @ (raw_means + columns.centre[independent])) @ loadings
         padded = sparse.vstack(
             [sparse.csr_array((len(reported), len(level_weights))), contrasts], "csr"
         )
@@ -190,7 +172,7 @@ def _project(
         reported, readout, on_constant, unseen, np.zeros((len(reported), 0))
     ).only(order)
     dropped = [column.name for column in controls if column.name not in position]
-    return projection, found, _notes(dropped, found.lost, bool(effects and not demeaned), sampling)
+    return span, found, _notes(dropped, found.lost, bool(effects and not demeaned), sampling)
 
 
 def _contrasts(demeaned: list[Column], n_levels: int) -> tuple[list[Column], sparse.csr_array]:
@@ -204,26 +186,6 @@ def _contrasts(demeaned: list[Column], n_levels: int) -> tuple[list[Column], spa
     signs = np.r_[1.0, np.ones(len(cells)), -np.ones(len(cells))]
     entries = (np.r_[rows, rows[1:]], np.r_[base, cells, np.full(len(cells), base)])
     return demeaned, sparse.csr_array((signs, entries), (n_levels, n_levels))
-
-
-def _independent(columns: Floats, rounding: Floats, shares: Floats, floor: float = 0.0) -> Mask:
-    """Keep each standardized column of which the earlier ones leave more than rounding."""
-    count = len(columns)
-    if not count:
-        return np.zeros(0, dtype=bool)
-    coordinates = np.asarray(np.linalg.qr((columns * np.sqrt(shares)).T, mode="r"))
-    kept, size = np.zeros(count, dtype=bool), 0
-    basis, inverse = np.zeros((count, len(coordinates))), np.zeros((count, count))
-    for position, column in enumerate(coordinates.T):
-        along = basis[:size] @ column
-        left = column - along @ basis[:size]
-        left -= (basis[:size] @ left) @ basis[:size]
-        slopes, length = inverse[:size, :size] @ along, np.linalg.norm(left)
-        if length > max(_ROUNDING * (rounding[position] + np.abs(slopes) @ rounding[kept]), floor):
-            kept[position], basis[size] = True, left / length
-            inverse[: size + 1, size] = np.append(-slopes, 1.0) / length
-            size += 1
-    return kept
 
 
 def _notes(dropped: list[str], lost: list[str], absorbing: bool, sampling: Sampling) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.design.matrix import indicators
+from pelcli.linalg.matrix import indicators
 
 LEVELS = "levels"
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.design.collinearity import independent_in_order
 from pelcli.design.lineage import role_doubts
 from pelcli.design.panel import Equations, Variable, differenced, shifted
 from pelcli.design.roles import assign_roles
 from pelcli.design.sample import Sample, Sampling, settle_sample
 from pelcli.errors import DataError, Key, SpecError, counted
+from pelcli.linalg.independence import independent_in_order
 from pelcli.reading.columns import TIME
 from pelcli.reading.memory import require_memory
 from pelcli.reading.table import Table

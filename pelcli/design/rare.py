@@ -8,18 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pelcli.arrays import (
-    Floats,
-    Indices,
-    orthonormal,
-    solve_upper,
-)
+from pelcli.arrays import Floats, Indices
 from pelcli.design.collinearity import redundant
 from pelcli.design.columns import Design
-from pelcli.design.controls import Projection
-from pelcli.design.leverage import WHOLLY
 from pelcli.design.terms import RARE, Use
 from pelcli.errors import counted, name_list
+from pelcli.linalg.dense import orthonormal, solve_upper
+from pelcli.linalg.effects import Span
+from pelcli.linalg.hat import WHOLLY
 
 
 def local_directions(design: Design) -> Floats:
@@ -62,8 +58,8 @@ def absorb_local_controls(design: Design) -> tuple[Design, list[str]]:
     involved, sampling = controls_in(design, directions), design.sampling
     basis = directions @ design.values.block(design.where(Use.CONSTANT, Use.CONTROL))
     values = design.values.plus(-design.values.dot(basis * sampling.by_row), basis)
-    earlier = design.projection.effects if design.projection else None
-    design = replace(design, values=values, projection=Projection(earlier, basis, sampling.by_row))
+    earlier = design.removed.effects if design.removed else None
+    design = replace(design, values=values, removed=Span(earlier, basis, sampling.by_row))
     unit = sampling.unit
     design = design.noting(
         f"Partialled out {counted(len(directions), 'control effect')} that each concern a single "

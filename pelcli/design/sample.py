@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
-from pelcli.design.effects import singletons
-from pelcli.design.matrix import Matrix, crossed, indicators
 from pelcli.errors import DataError, SpecError, counted
+from pelcli.linalg.effects import singletons
+from pelcli.linalg.matrix import Matrix, crossed, indicators
 from pelcli.reading.table import Table
 from pelcli.spec.schema import Inference
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pelcli.arrays import orthonormal
 from pelcli.design.columns import Design
-from pelcli.design.jackknife import Kernel
 from pelcli.design.terms import KEYS, Column, Term, Use
 from pelcli.errors import DataError, counted, name_list
+from pelcli.linalg.dense import orthonormal
+from pelcli.linalg.ridge import RidgeKernel
 
 # The share of the observations that the valid moments may number.
 MOST_VALID = 0.25
@@ -40,8 +40,12 @@ def summarize_valid(design: Design, only_if_impossible: bool) -> Design:
     weights, basis = sampling.by_row, orthonormal(design.values.block(controls), sampling.by_row)[0]
     both = design.values.plus(-design.values.dot(basis * weights), basis)
     try:
-        kernel = Kernel(
-            both.take(valid), np.ones(len(valid)), len(valid) / sampling.n_obs, sampling
+        kernel = RidgeKernel(
+            both.take(valid),
+            np.ones(len(valid)),
+            len(valid) / sampling.n_obs,
+            weights,
+            sampling.clusters,
         )
     except np.linalg.LinAlgError as error:
         raise DataError(
@@ -50,8 +54,8 @@ def summarize_valid(design: Design, only_if_impossible: bool) -> Design:
     # The leave-out fit still shares the controls' errors, unless they are removed again.
     fitted = np.array([kernel.leaving_out(column) for column in both.block(endogenous)])
     fitted -= fitted * weights @ basis.T @ basis
-    if design.projection:
-        design.projection.remove(fitted)
+    if design.removed:
+        design.removed.remove(fitted)
     spread = np.maximum(np.sqrt(fitted**2 @ sampling.row_shares), 1e-100)
 
     names = [f"fitted[{name}]" for name in design.names_at(endogenous)]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.design.matrix import crossed
 from pelcli.design.roles import assign_roles, dotted
 from pelcli.design.sample import Sample
 from pelcli.errors import DataError, Key, SpecError, name_list
+from pelcli.linalg.matrix import crossed
 from pelcli.reading.cells import Labels
 from pelcli.reading.memory import require_memory
 from pelcli.reading.names import natural_order

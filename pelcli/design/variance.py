@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
-from pelcli.design.effects import FixedEffects
-from pelcli.design.leverage import Leverage
-from pelcli.design.matrix import Matrix, crossed, indicators
 from pelcli.design.sample import Sampling
+from pelcli.linalg.effects import FixedEffects
+from pelcli.linalg.hat import Leverage
+from pelcli.linalg.matrix import Matrix, crossed, indicators
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats, checked_inverse, solve_semidefinite
+from pelcli.arrays import Floats
 from pelcli.diagnostics.strength import ReducedForm
 from pelcli.estimators.confidence_set import ConfidenceSet
 from pelcli.estimators.estimates import WithheldError, critical_value
+from pelcli.linalg.dense import checked_inverse, solve_semidefinite
 
 _CENTRE = 1 / np.pi
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.design.linear_system import LinearSystem
 from pelcli.diagnostics.anderson_rubin import classical_set, robust_set
 from pelcli.diagnostics.meaning import direct_effects_check
 from pelcli.diagnostics.overidentification import first_step, split_distance
@@ -18,6 +17,7 @@ from pelcli.diagnostics.panel import panel_checks, panel_warnings
 from pelcli.diagnostics.strength import WEAK_F, ReducedForm, first_stage
 from pelcli.estimators.estimates import WithheldError, chi_square_test
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.linear_system import LinearSystem
 
 Record = dict[str, Any]
 _SIZE = 0.05

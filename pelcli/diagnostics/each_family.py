@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from pelcli.arrays import Floats, Indices, Mask, blocks
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.variance import Variance
 from pelcli.diagnostics.each_moment import ValidityTests, holm, validity_tests
 from pelcli.diagnostics.overidentification import first_step, split_distance
@@ -17,6 +17,7 @@ from pelcli.errors import counted
 from pelcli.estimators.efficient import efficient_loadings
 from pelcli.estimators.estimates import WithheldError, chi_square_test, t_p_values
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import blocks
 from pelcli.models.protocol import Role
 
 Record = dict[str, Any]

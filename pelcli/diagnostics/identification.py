@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pelcli.arrays import damped_cholesky, solve_lower
 from pelcli.errors import FitError, name_list
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import damped_cholesky, solve_lower
 
 _FLAT = 1e-7
 

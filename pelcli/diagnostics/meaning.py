@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import solve_semidefinite
-from pelcli.design.linear_system import LinearSystem
-from pelcli.design.matrix import DenseMatrix
 from pelcli.design.variance import Variance
 from pelcli.estimators.estimates import WithheldError, chi_square_test
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import solve_semidefinite
+from pelcli.linalg.linear_system import LinearSystem
+from pelcli.linalg.matrix import DenseMatrix
 
 SIZE = 0.005
 # All of a herd this small beside the rows are controlled for, and otherwise the rejected ones.

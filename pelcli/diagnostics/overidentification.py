@@ -4,10 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, checked_inverse, solve_semidefinite
+from pelcli.arrays import Floats, Indices
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.two_stage import two_stage_fit
+from pelcli.linalg.dense import checked_inverse, solve_semidefinite
 from pelcli.models.protocol import Role
 
 

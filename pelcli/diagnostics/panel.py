@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import checked_inverse
 from pelcli.diagnostics.strength import WEAK_F
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import checked_inverse
 from pelcli.models.dynamic_panel import DynamicPanel
 
 Record = dict[str, Any]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats, checked_inverse
-from pelcli.design.linear_system import LinearSystem
+from pelcli.arrays import Floats
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import checked_inverse
+from pelcli.linalg.linear_system import LinearSystem
 
 # Past this size, the reduced form has the leverage of the fitted instruments alone.
 _MOST_NUMBERS = 2e6

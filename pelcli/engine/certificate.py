@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, largest
+from pelcli.arrays import Floats
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.problem import Point, Problem
+from pelcli.linalg.dense import largest
 from pelcli.models.protocol import MomentValues
 
 CERTIFIED = 1e-7

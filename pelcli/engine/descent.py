@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, damped_cholesky, solve_lower
+from pelcli.arrays import Floats, Indices
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
 from pelcli.engine.problem import Problem
 from pelcli.engine.quadratic import minimize_quadratic
+from pelcli.linalg.dense import damped_cholesky, solve_lower
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 
 # The EL ratio is bounded as θ grows, so one long step can land on a distant plateau.

@@ -4,11 +4,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from pelcli.arrays import Floats, soft_threshold
+from pelcli.arrays import Floats
 from pelcli.engine.fit import Solution, fit
 from pelcli.engine.guard import Guard
 from pelcli.engine.pilot import minimize_gmm
 from pelcli.engine.problem import Point, Problem
+from pelcli.linalg.dense import soft_threshold
 from pelcli.models.protocol import NonFiniteMomentsError, Role
 
 # A start that needs more rounds than this has wandered off; the others are there for that.

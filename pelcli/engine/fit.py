@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pelcli.arrays import Floats, Mask, soft_threshold
+from pelcli.arrays import Floats, Mask
 from pelcli.engine.certificate import CERTIFIED, Certificate, certify
 from pelcli.engine.descent import Position, step_theta
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
 from pelcli.engine.newton import newton_step
 from pelcli.engine.problem import Point, Problem
+from pelcli.linalg.dense import soft_threshold
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 _TARGET = CERTIFIED / 100

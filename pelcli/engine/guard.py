@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.special import chdtri
 
-from pelcli.arrays import Floats, solve_semidefinite
+from pelcli.arrays import Floats
 from pelcli.engine.fit import Solution
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.pilot import fit_el
 from pelcli.engine.scaling import Scale
+from pelcli.linalg.dense import solve_semidefinite
 from pelcli.models.protocol import MomentModel
 from pelcli.models.restricted import restrict
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, largest, solve_semidefinite
+from pelcli.arrays import Floats, Indices
+from pelcli.linalg.dense import largest, solve_semidefinite
 
 _MAX_FACES = 30
 _DAMPINGS = (0.0, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4, 1e6)

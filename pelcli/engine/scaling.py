@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, Mask, blocks, solve_semidefinite
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import DataError, name_list
+from pelcli.linalg.dense import blocks, solve_semidefinite
 from pelcli.models.protocol import MomentModel, MomentValues, Role
 
 # How ν is stretched for the own moment of a penalized parameter. docs/method.md has the reasons.

@@ -9,11 +9,12 @@ as in Kozbur (2020).
 import numpy as np
 from scipy.special import ndtri
 
-from pelcli.arrays import Floats, Indices, orthonormal
+from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
-from pelcli.design.matrix import DenseMatrix
 from pelcli.design.terms import Use
 from pelcli.design.variance import Variance
+from pelcli.linalg.dense import orthonormal
+from pelcli.linalg.matrix import DenseMatrix
 
 # The chance that some idle control joins, for each column predicted.
 _SIZE = 0.5

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from pelcli.arrays import Floats, Indices, checked_inverse, damped_cholesky, solve_lower
+from pelcli.arrays import Floats, Indices
 from pelcli.design.variance import Variance
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower
 from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 
 # Estimating the moments' covariance pays only with this many degrees of freedom for each

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, orthonormal, solve_semidefinite
-from pelcli.design.linear_system import LinearSystem
+from pelcli.arrays import Floats, Indices
 from pelcli.design.variance import Variance
 from pelcli.engine.fit import Solution
 from pelcli.engine.pilot import fit_el
@@ -19,6 +18,8 @@ from pelcli.estimators.double_selection import predicting_controls
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.panel_gmm import PanelGMM
 from pelcli.estimators.targets import Targets
+from pelcli.linalg.dense import orthonormal, solve_semidefinite
+from pelcli.linalg.linear_system import LinearSystem
 from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.restricted import restrict
 from pelcli.models.setup import Setup

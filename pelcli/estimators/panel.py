@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pelcli.arrays import Floats, Mask, checked_inverse
+from pelcli.arrays import Floats, Mask
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import checked_inverse
 from pelcli.models.dynamic_panel import DynamicPanel
 from pelcli.models.protocol import Role
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import pinvh
 from scipy.special import ndtr
 
-from pelcli.arrays import Floats, checked_inverse
+from pelcli.arrays import Floats
 from pelcli.design.panel import (
     Equations,
     Instrument,
@@ -24,6 +24,7 @@ from pelcli.design.panel import (
     lagged_levels,
 )
 from pelcli.estimators.estimates import WithheldError, chi_square_test
+from pelcli.linalg.dense import checked_inverse
 from pelcli.spec.models import DynamicPanelSection
 
 

@@ -23,6 +23,7 @@ from pelcli.estimators.efficient import Combination, trusted_combination
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation, Scores
 from pelcli.estimators.panel import long_run
+from pelcli.linalg.sparsest import sparsest_combination
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
 
@@ -149,7 +150,10 @@ class Projection(ABC):
         directions = np.array([self._direction(target) for target in targets])
         for target, direction in zip(targets, directions, strict=True):
             if target not in self._rows:
-                self._rows[target] = self._combination(direction / np.linalg.norm(direction))
+                try:
+                    self._rows[target] = self._combination(direction / np.linalg.norm(direction))
+                except np.linalg.LinAlgError as error:
+                    raise WithheldError(f"{error}; try standardize: true") from None
         steps = np.linalg.solve(directions @ directions.T, directions).T
         user = np.append(
             model.units.user_theta(self.theta), self._per_auxiliary * estimation.point.auxiliary
@@ -472,53 +476,3 @@ class ProjectedMoments:
             else:
                 break
         raise WithheldError("its projected moments have no root near the PEL estimate")
-
-
-def sparsest_combination(
-    jacobian: Floats,
-    within: tuple[Floats, Floats],
-    bounds: tuple[Floats, Floats],
-    budget: tuple[Floats, float] | None = None,
-) -> Floats | None:
-    """Minimize |a|₁ with jacobian'a `within` limits, a within `bounds`, and costs'|a| ≤ a budget.
-
-    Return None if no a satisfies them.
-    """
-    import highspy
-
-    # With a = plus - minus, both at least zero, |a|₁ is linear. Each is a dense column.
-    (low, high), (least, most), columns = within, bounds, np.concatenate([jacobian, -jacobian])
-    if budget:
-        columns, low, high = (
-            np.c_[columns, np.tile(budget[0], 2)],
-            np.append(low, 0),
-            np.append(high, budget[1]),
-        )
-    n_columns, n_rows = columns.shape
-    solver = highspy.Highs()
-    solver.silent()
-    solver.setOptionValue("presolve", "off")
-    solver.setOptionValue("solver", "simplex")
-    # On a nearly infeasible program the simplex method can wander for hours.
-    solver.setOptionValue("simplex_iteration_limit", 1000 + 20 * n_rows)
-    solver.addRows(
-        n_rows, low, high, 0, np.zeros(n_rows, np.int32), np.zeros(0, np.int32), np.zeros(0)
-    )
-    solver.addCols(
-        n_columns,
-        np.ones(n_columns),
-        np.maximum(np.concatenate([least, -most]), 0),
-        np.maximum(np.concatenate([most, -least]), 0),
-        n_columns * n_rows,
-        np.arange(n_columns, dtype=np.int32) * n_rows,
-        np.tile(np.arange(n_rows, dtype=np.int32), n_columns),
-        columns.ravel(),
-    )
-    solver.run()
-    status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
-    if status in (statuses.kInfeasible, statuses.kIterationLimit):
-        return None
-    if status != statuses.kOptimal or solver.getNumCol() != n_columns:
-        raise WithheldError("its linear program could not be solved; try standardize: true")
-    plus, minus = np.reshape(solver.getSolution().col_value, (2, -1))
-    return plus - minus

@@ -16,13 +16,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, blocks
+from pelcli.arrays import Floats
 from pelcli.design.columns import Design
-from pelcli.design.linear_system import LinearSystem
-from pelcli.design.matrix import DenseMatrix, Matrix
 from pelcli.design.terms import Use
 from pelcli.design.variance import Grouping
 from pelcli.estimators.estimation import Estimation
+from pelcli.linalg.dense import blocks
+from pelcli.linalg.linear_system import LinearSystem
+from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 # No covariance matrix has more rows than this. Beyond it, sums are taken over the observations.
 _BLOCK = 256

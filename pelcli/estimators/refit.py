@@ -15,15 +15,16 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtr
 
-from pelcli.arrays import Floats, Indices, checked_inverse
+from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import EXCLUDED, Design
-from pelcli.design.jackknife import Kernel
-from pelcli.design.linear_system import LinearSystem
 from pelcli.design.terms import Use
 from pelcli.design.variance import Variance
 from pelcli.estimators.estimates import Estimates, WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.panel import panel_refit
+from pelcli.linalg.dense import checked_inverse
+from pelcli.linalg.linear_system import LinearSystem
+from pelcli.linalg.ridge import RidgeKernel
 
 # The kept instruments' least strength, and how much wider than 2SLS's the interval may be.
 _LEAST_STRENGTH = 3.0
@@ -62,7 +63,9 @@ def refit(estimation: Estimation) -> Estimates | None:
     )
     try:
         share = (len(kept) + n_controls) / sampling.n_obs
-        kernel = Kernel(system.partialled(design.values, kept), units, share, sampling)
+        kernel = RidgeKernel(
+            system.partialled(design.values, kept), units, share, sampling.by_row, sampling.clusters
+        )
     except np.linalg.LinAlgError as error:
         raise WithheldError(str(error)) from None
     leverage, endogenous = variance.groupings[0].leverage, np.arange(system.n_endogenous)
@@ -123,7 +126,7 @@ class _Step:
     """`columns` are X and y. Without their leverage, the own terms are times `inflation`."""
 
     def __init__(
-        self, kernel: Kernel, columns: Floats, adjusted: Floats, inflation: float, kappa: float
+        self, kernel: RidgeKernel, columns: Floats, adjusted: Floats, inflation: float, kappa: float
     ):
         self._kernel, self._columns, self._adjusted = kernel, columns, adjusted
         self._inflation, self._kappa = inflation, kappa
@@ -132,7 +135,7 @@ class _Step:
 
     def _product(self, mix: Floats, kappa: float) -> Floats:
         """Return X'Kv - κ X'Bv, for v = mix @ columns."""
-        whole = self._kernel.scores(self.fitted, mix @ self._columns)
+        whole = self._kernel.totals(self.fitted, mix @ self._columns)
         own = self._kernel.own(self._adjusted[:-1], mix @ self._adjusted)
         return (whole - kappa * self._inflation * own).sum(axis=1)
 
@@ -168,7 +171,7 @@ class _Step:
             np.append(-estimate, 1) @ self._adjusted,
         )
         own = kernel.own(endogenous, residual)
-        scores = kernel.scores(self.fitted, residual) - own
+        scores = kernel.totals(self.fitted, residual) - own
         middle = scores @ scores.T - own @ own.T + kernel.pairs(endogenous, residual)
         covariance = inverse @ middle @ inverse / self._kappa
         if not (covariance.diagonal() > 0).all():

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats, checked_inverse
+from pelcli.arrays import Floats
 from pelcli.engine.multipliers import el_ratio
 from pelcli.errors import ModelError
 from pelcli.estimators.confidence_set import ConfidenceSet, shape_words
 from pelcli.estimators.estimates import WithheldError, chi_square_test, critical_value
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.ppel import ProjectedEstimate, projection_for
+from pelcli.linalg.dense import checked_inverse
 from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
 
 # Distances from the estimate, in standard errors, at which the EL ratio is probed. A set that

@@ -22,11 +22,12 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr, chdtri, ndtri
 
-from pelcli.arrays import Floats, Indices, Mask, blocks
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.estimators.confidence_set import ConfidenceSet
 from pelcli.estimators.estimates import WithheldError
 from pelcli.estimators.estimation import Estimation
 from pelcli.estimators.ratios import Ratios
+from pelcli.linalg.dense import blocks
 from pelcli.progress import announce
 
 CLIP = 1.5

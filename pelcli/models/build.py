@@ -106,7 +106,7 @@ def _with_variance(setup: Setup) -> Setup:
     linear model then selects the same moments in whichever way it is written.
     """
     model, design = setup.model, setup.design
-    if design and (design.projection or not setup.sampling.is_plain):
+    if design and (design.removed or not setup.sampling.is_plain):
         variance = design.corrected_variance(design.unpenalized_system)
     else:
         variance = Variance.counted(setup.sampling, len(model.parameters.unpenalized_names))

@@ -23,7 +23,6 @@ import numpy as np
 
 from pelcli import limits
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.design.collinearity import independent_in_order
 from pelcli.design.families import Entry, MomentFamily, find_families
 from pelcli.design.panel import (
     LEVELS,
@@ -37,6 +36,7 @@ from pelcli.design.panel import (
 )
 from pelcli.design.panel_data import PanelData, read_panel
 from pelcli.errors import Key, SpecError, counted, name_list, suggestion
+from pelcli.linalg.independence import independent_in_order
 from pelcli.models.protocol import DenseArray, MomentModel, MomentValues, Parameters, Role
 from pelcli.models.setup import Setup
 from pelcli.models.units import Units
@@ -110,13 +110,16 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     )
     gram = (instruments.T @ instruments).toarray()
     norms = np.where(gram.diagonal() > 1e-24 * sizes**2, np.sqrt(gram.diagonal()), np.inf)
-    kept = independent_in_order(gram / np.outer(norms, norms))
-    notes = data.notes + _redundancy_notes(chosen, kept)
-    chosen, roles = [each for each, keep in zip(chosen, kept, strict=True) if keep], roles[kept]
+    independent = independent_in_order(gram / np.outer(norms, norms))
+    notes = data.notes + _redundancy_notes(chosen, independent)
+    chosen, roles = (
+        [each for each, keep in zip(chosen, independent, strict=True) if keep],
+        roles[independent],
+    )
     n_obs, n_parameters = data.sample.sampling.n_rows, len(data.regressors)
     require_memory(n_obs, len(chosen) * (n_parameters + 3) // 3)
-    instrument_unit = norms[kept] / np.sqrt(n_obs)
-    instruments = instruments[:, kept].multiply(1 / instrument_unit).tocsr()
+    instrument_unit = norms[independent] / np.sqrt(n_obs)
+    instruments = instruments[:, independent].multiply(1 / instrument_unit).tocsr()
 
     columns = _without_intercepts(equations, section.time_effects)
     spread = np.sqrt((columns[:, ~equations.is_level] ** 2).mean(axis=1))
@@ -302,13 +305,13 @@ def _without_intercepts(equations: Equations, time_effects: bool) -> Floats:
     return np.where(equations.is_level | time_effects, centred, equations.columns)
 
 
-def _redundancy_notes(chosen: list[Instrument], kept: Mask) -> list[str]:
+def _redundancy_notes(chosen: list[Instrument], independent: Mask) -> list[str]:
     """Say nothing of the one moment by period that each collapsed lag replaces."""
     replacing = {
-        each.name for each, keep in zip(chosen, kept, strict=True) if keep and each.collapsed
+        each.name for each, keep in zip(chosen, independent, strict=True) if keep and each.collapsed
     }
     dropped = []
-    for each in (each for each, keep in zip(chosen, kept, strict=True) if not keep):
+    for each in (each for each, keep in zip(chosen, independent, strict=True) if not keep):
         if (lag := each.name.partition("@")[0]) in replacing:
             replacing.remove(lag)
         else:

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, blocks, take_rows
-from pelcli.design.matrix import Matrix
+from pelcli.arrays import Floats, Indices
+from pelcli.linalg.dense import blocks, take_rows
+from pelcli.linalg.matrix import Matrix
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from pelcli.arrays import Floats, combine_rows
-from pelcli.design.matrix import Matrix
+from pelcli.arrays import Floats
 from pelcli.design.terms import Use
+from pelcli.linalg.dense import combine_rows
+from pelcli.linalg.matrix import Matrix
 from pelcli.models.instrumented import InstrumentedValues
 from pelcli.models.iv_design import regression_design
 from pelcli.models.protocol import MomentModel, MomentValues

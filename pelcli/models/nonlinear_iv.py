@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.design.matrix import Matrix
 from pelcli.errors import SpecError, suggestion
+from pelcli.linalg.matrix import Matrix
 from pelcli.models.instrumented import InstrumentedValues
 from pelcli.models.iv_design import Instrumented, instrument_design
 from pelcli.models.parameters import merge_parameters

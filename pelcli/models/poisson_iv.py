@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from pelcli.arrays import Floats, combine_rows
+from pelcli.arrays import Floats
 from pelcli.design.columns import Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
+from pelcli.linalg.dense import combine_rows
 from pelcli.models.iv_design import regression_design
 from pelcli.models.nonlinear_iv import NonlinearIV
 from pelcli.models.regression import (

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.design.matrix import DenseMatrix, Matrix
 from pelcli.design.variance import Variance
+from pelcli.linalg.matrix import DenseMatrix, Matrix
 from pelcli.models.units import Units
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.design.matrix import Matrix
+from pelcli.linalg.matrix import Matrix
 from pelcli.models.protocol import MomentModel, MomentValues, Parameters, Role
 from pelcli.models.units import Units
 

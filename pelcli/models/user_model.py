@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, largest
+from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import settle_sample
 from pelcli.errors import ModelError
+from pelcli.linalg.dense import largest
 from pelcli.models.moment_roles import resolve_moments
 from pelcli.models.parameters import merge_parameters
 from pelcli.models.protocol import DenseArray, MomentModel, MomentValues, NonFiniteMomentsError

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.design.linear_system import LinearSystem
-from pelcli.design.matrix import DenseMatrix
 from pelcli.design.sample import Sampling
 from pelcli.design.variance import Variance
 from pelcli.diagnostics import meaning
@@ -17,6 +15,8 @@ from pelcli.estimators.ppel import projection_for
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.targets import Positions, Targets
 from pelcli.estimators.tolerant import asked_counts
+from pelcli.linalg.linear_system import LinearSystem
+from pelcli.linalg.matrix import DenseMatrix
 from pelcli.pipeline import fit, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain

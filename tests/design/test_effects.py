@@ -8,7 +8,8 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 import pelcli
-from pelcli.design import columns, effects
+from pelcli.design import columns
+from pelcli.linalg import effects
 from tests.helpers import ROOT, changed, method, pel, plain, save_job, warned
 
 SPEC = {

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pelcli
-from pelcli.design import leverage
+from pelcli.linalg import hat as leverage
 from tests.design.test_effects import SPEC, panel
 from tests.helpers import changed, method, plain, warned
 

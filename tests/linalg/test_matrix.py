@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from pelcli.design import matrix as module
-from pelcli.design.collinearity import independent_in_order
-from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Part, crossed, indicators
+from pelcli.linalg import matrix as module
+from pelcli.linalg.independence import independent_in_order
+from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Part, crossed, indicators
 
 
 @pytest.fixture(params=["dense", "patterns", "rows", "no series"])

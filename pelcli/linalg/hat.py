@@ -15,9 +15,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices, Mask, blocks
-from pelcli.design.effects import FixedEffects
-from pelcli.design.matrix import DenseMatrix, FactoredMatrix, Matrix, crossed, indicators
+from pelcli.arrays import Floats, Indices, Mask
+from pelcli.linalg.dense import blocks
+from pelcli.linalg.effects import FixedEffects
+from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, crossed, indicators
 
 # An observation with more leverage than this has no residual in that direction.
 WHOLLY = 1 - 1e-9

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import EVERY, Floats, Indices, blocks, combine_rows, take_rows
+from pelcli.arrays import Floats, Indices
+from pelcli.linalg.dense import EVERY, blocks, combine_rows, take_rows
 
 # Sums over clusters are written out when they come to fewer numbers than this.
 _SMALL = 8_000_000

@@ -7,15 +7,17 @@ it is small, and otherwise solved by conjugate gradients.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices, Mask, blocks
-from pelcli.design.matrix import indicators
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import FitError
+from pelcli.linalg.dense import blocks
+from pelcli.linalg.matrix import indicators
 from pelcli.progress import announce
 
 _MOST_DECOMPOSED = 400
@@ -166,3 +168,25 @@ def singletons(factors: Sequence[Indices]) -> Mask:
         alone[left[found]] = True
         left, factors = left[~found], [codes[~found] for codes in factors]
     return alone
+
+
+@dataclass(frozen=True)
+class Span:
+    """Fixed effects, and a (q, n) basis that is orthonormal under the weights and free of them."""
+
+    effects: FixedEffects | None
+    basis: Floats
+    weights: Floats
+
+    @property
+    def rank(self) -> int:
+        return len(self.basis) + (self.effects.rank if self.effects else 0)
+
+    def remove(self, columns: Floats) -> None:
+        """Leave the residuals in the caller's own (k, n) array."""
+        if self.effects:
+            self.effects.demean(columns)
+        if len(self.basis):
+            slopes = columns @ (self.basis * self.weights).T
+            for rows in blocks(len(self.weights), len(columns)):
+                columns[:, rows] -= slopes @ self.basis[:, rows]

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, damped_cholesky, orthonormal, solve_lower, solve_upper
-from pelcli.design.matrix import DenseMatrix, Matrix
+from pelcli.arrays import Floats, Indices
+from pelcli.linalg.dense import damped_cholesky, orthonormal, solve_lower, solve_upper
+from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 _FEW = 8
 

@@ -1,0 +1,1 @@
+"""Dense and factored matrices, demeaning and small solvers."""
