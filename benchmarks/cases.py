@@ -22,7 +22,8 @@ import pelcli
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
-from pelcli.estimators.el import valid_el
+from pelcli.estimators.el import trusted_el
+from pelcli.estimators.request import Request
 from pelcli.estimators.tolerant import tolerant_sets
 from pelcli.models.protocol import DenseArray
 from pelcli.pipeline import fit as fit_model
@@ -87,7 +88,7 @@ def plain_el() -> Lines:
         job = open_job(spec, drawn.data)
         setup, targets = prepare(job)
         with single_blas_thread():
-            valid_el(fit_model(job.spec, setup, targets))
+            trusted_el(fit_model(job.spec, setup), Request.of(job.spec, targets))
 
     yield _race("gel, EL and its standard errors", seconds(el_alone, 51), theirs)
     yield _race("gel, with all else that pel gives", seconds(fit, 51), theirs)
@@ -325,8 +326,10 @@ def tolerant_curve() -> Lines:
         drawn = _draw(n=n_rows, instruments=size, invalid=max(size // 50, 5), relevant=40)
         whole = seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 3)
         job = open_job(drawn.spec, drawn.data)
+        setup, targets = prepare(job)
         with single_blas_thread():
-            curve = seconds(partial(tolerant_sets, fit_model(job.spec, *prepare(job))), 3)
+            moments = fit_model(job.spec, setup)
+            curve = seconds(partial(tolerant_sets, moments, Request.of(job.spec, targets)), 3)
         yield f"{n_rows:,} x {size:,}", f"adds {curve / (whole - curve):.0%} to the rest"
 
 

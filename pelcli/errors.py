@@ -37,6 +37,16 @@ class FitError(PelError):
     exit_status = 3
 
 
+class WithheldError(Exception):
+    """A statistic cannot be computed. It becomes a warning, and never reaches the caller.
+
+    The message gives the reason, to follow 'withheld:'.
+    """
+
+    def note(self, statistic: str) -> str:
+        return f"{statistic} is withheld: {self}."
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """Return a question naming the choice nearest to `word`, or nothing if none is near."""
     from difflib import get_close_matches

@@ -4,17 +4,20 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import pandas as pd
 
 from pelcli.diagnostics.each_family import screen_families
+from pelcli.engine.fit import Solution
 from pelcli.engine.problem import Penalties
 from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
 from pelcli.errors import SpecError
-from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.targets import Targets, resolve_targets
+from pelcli.estimators.request import Request, Targets, resolve_targets
 from pelcli.estimators.tolerant import best_point
+from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.reduce import reduce_model, with_corrected_scales
+from pelcli.inference.regression import LinearMoments
 from pelcli.models.build import build_setup
 from pelcli.models.setup import Setup
 from pelcli.reading.read import read_source
@@ -73,31 +76,36 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
         return setup, resolve_targets(job.spec.inference, setup)
 
 
-def fit(spec: Spec, setup: Setup, targets: Targets) -> Estimation:
+def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     """Fit the trusted moments, reject the families that they refute, and tune PEL on the rest."""
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
-    model = setup.model
+    if spec.rule.corrects_scales:
+        setup = with_corrected_scales(setup)
     if spec.trusts_nothing:
-        unfitted = pilot_path(model, given_pilot(model, model.parameters.starts[0]))
-        pilot = given_pilot(model, best_point(Estimation(spec, setup, unfitted, targets)))
+        start = given_pilot(setup.model, setup.model.parameters.starts[0])
+        unfitted = cast(LinearMoments, _before_the_fit(spec, setup, start))
+        pilot = given_pilot(setup.model, best_point(unfitted, Request.of(spec, Targets({}, []))))
     else:
-        pilot = default_pilot(model, penalties)
-    families: list[dict[str, Any]] = []
+        pilot = default_pilot(setup.model, penalties)
     if any(family.declared for family in setup.families):
-        families, released = screen_families(
-            Estimation(spec, setup, pilot_path(model, pilot), targets)
-        )
-        setup = replace(setup, model=replace(model, released=released))
-    pis, nus = grid_values(spec.tuning.pi), grid_values(spec.tuning.nu)
-    path = tune(setup.model, penalties, pilot, pis, nus, first_rule=spec.tuning.rule == 1)
+        tests, released = screen_families(_before_the_fit(spec, setup, pilot))
+        setup = replace(setup, model=replace(setup.model, released=released), family_tests=tests)
+    pis = grid_values(spec.tuning.pi)
+    nus = grid_values(spec.tuning.nu)
+    path = tune(setup.model, penalties, pilot, spec.rule, pis, nus)
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(path.point.theta)
-    return Estimation(spec, setup, path, targets, families)
+    return reduce_model(spec, setup, path)
+
+
+def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> ReducedMoments:
+    return reduce_model(spec, setup, pilot_path(setup.model, pilot))
 
 
 def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit it, infer, and gather the result."""
     setup, targets = prepare(job)
     with single_blas_thread():
-        analysis = analyze(fit(job.spec, setup, targets), intervals)
-    return assemble(analysis, job.inputs)
+        moments = fit(job.spec, setup)
+        analysis = analyze(moments, Request.of(job.spec, targets), intervals)
+    return assemble(job.spec, setup, analysis, job.inputs)

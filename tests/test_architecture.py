@@ -16,6 +16,7 @@ FLOW = [
     "design",
     "models",
     "engine",
+    "inference",
     "estimators",
     "diagnostics",
     "results",
@@ -37,7 +38,7 @@ def imports(path):
 
 NUMERICAL = {"pandas", "yaml", "rich", "click", "matplotlib", "jinja2"}
 BARRED = dict.fromkeys(
-    ["linalg", "design", "models", "engine", "estimators", "diagnostics"], NUMERICAL
+    ["linalg", "design", "models", "engine", "inference", "estimators", "diagnostics"], NUMERICAL
 ) | {
     "results": {"rich", "click", "matplotlib", "jinja2"},
 }

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from pelcli.cli.options import debug_option, example, out_option, quiet_option
-from pelcli.estimators.methods import METHODS
+from pelcli.estimators.methods import Gives, methods_giving
 
 
 @click.command(
@@ -34,7 +34,9 @@ from pelcli.estimators.methods import METHODS
 )
 @click.option(
     "--method",
-    type=click.Choice([method.name for method in METHODS]),
+    type=click.Choice(
+        list(dict.fromkeys(method.name for method in methods_giving(Gives.ESTIMATES)))
+    ),
     default="ppel",
     show_default=True,
     help="The method that leads the table.",

@@ -20,7 +20,7 @@ from pelcli.linalg.matrix import crossed
 
 
 def nonlinear_design(
-    sample: Sample, terms: Sequence[Term], intercept: bool, first_rule: bool
+    sample: Sample, terms: Sequence[Term], intercept: bool, most_valid_share: float
 ) -> Design:
     """Keep every control as a column: only in a linear model can one be projected out."""
     design = screen_controls(fill_design(_columns(sample, terms, intercept), sample, None))
@@ -30,7 +30,7 @@ def nonlinear_design(
             "which only linear_iv can absorb. Merge such levels, or leave their rows out with "
             "data.where."
         )
-    return screen_instruments(summarize_valid(design, first_rule))
+    return screen_instruments(summarize_valid(design, most_valid_share))
 
 
 def linear_design(
@@ -39,7 +39,7 @@ def linear_design(
     intercept: bool,
     absorbed: Sequence[Term],
     projecting: bool | Literal["auto"],
-    first_rule: bool,
+    most_valid_share: float,
     trusting: bool,
     direct: bool = False,
 ) -> tuple[Design, list[str]]:
@@ -77,7 +77,7 @@ def linear_design(
     else:
         design = fill_design(columns, sample, None)
     design, lost = absorb_local_controls(screen_controls(design))
-    design = screen_instruments(summarize_valid(design, first_rule), trusting)
+    design = screen_instruments(summarize_valid(design, most_valid_share), trusting)
     if not (design.controls and design.removed):
         return design, lost
     modelled = [design.columns[at] for at in (*design.regressors, *design.where(Use.OUTCOME))]

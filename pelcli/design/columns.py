@@ -14,7 +14,6 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.controls import ProjectedControls
 from pelcli.design.sample import Sample, Sampling
 from pelcli.design.terms import KEYS, Column, Use, require_moderate, written_out
-from pelcli.design.variance import Variance
 from pelcli.errors import SpecError
 from pelcli.linalg.dense import blocks
 from pelcli.linalg.effects import FixedEffects, Span
@@ -101,16 +100,6 @@ class Design:
     @cached_property
     def unpenalized_system(self) -> LinearSystem:
         return self.system(np.flatnonzero(self.uses[self.regressors] != Use.PENALIZED_CONTROL))
-
-    def corrected_variance(
-        self, system: LinearSystem, instruments: Floats | None = None
-    ) -> Variance:
-        """Allow for the effects, the controls, and these instruments or else the fitted ones."""
-        bases = [system.control_basis, system.fitted_basis if instruments is None else instruments]
-        if not self.removed:
-            return Variance.corrected(self.sampling, np.vstack(bases))
-        basis = np.vstack([self.removed.basis, *bases])
-        return Variance.corrected(self.sampling, basis, self.removed.effects)
 
     def noting(self, *notes: str) -> "Design":
         return replace(self, notes=(*self.notes, *notes))

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.linalg.matrix import indicators
+from pelcli.spec.models import DynamicPanelSection
 
 LEVELS = "levels"
 
@@ -177,6 +178,7 @@ class Panel:
     `sums` gives the regressors whose coefficients add up in each long-run effect.
     """
 
+    section: DynamicPanelSection
     equations: Equations
     variables: Sequence[Variable]
     deepest_lag: int

@@ -37,11 +37,15 @@ class Sampling:
         return self.n_rows if self.periods is None else int(self.periods.max()) + 1
 
     @property
+    def is_serial(self) -> bool:
+        return bool(self.lags) or self.periods is not None
+
+    @property
     def dependence(self) -> str:
         """Name what makes the observations depend on one another, if anything does."""
         if self.other_clusters is not None:
             return "two-way clusters"
-        return "serial correlation" if self.lags or self.periods is not None else ""
+        return "serial correlation" if self.is_serial else ""
 
     @property
     def is_plain(self) -> bool:

@@ -15,25 +15,17 @@ from pelcli.errors import DataError, counted, name_list
 from pelcli.linalg.dense import orthonormal
 from pelcli.linalg.ridge import RidgeKernel
 
-# The share of the observations that the valid moments may number.
-MOST_VALID = 0.25
 
-
-def summarize_valid(design: Design, only_if_impossible: bool) -> Design:
+def summarize_valid(design: Design, most_valid_share: float) -> Design:
     """Add the stand-ins if they are needed, as columns with no factors and the use ASSUMED.
 
     Where 2SLS can still be computed, it keeps the valid instruments themselves.
     """
-    sampling, valid, endogenous = (
-        design.sampling,
-        design.where(Use.VALID),
-        design.where(Use.ENDOGENOUS),
-    )
+    sampling = design.sampling
+    valid = design.where(Use.VALID)
+    endogenous = design.where(Use.ENDOGENOUS)
     controls = design.where(Use.CONSTANT, Use.CONTROL)
-    crowded = (
-        len(valid) > max(MOST_VALID * sampling.n_obs, 2 * len(endogenous))
-        and not only_if_impossible
-    )
+    crowded = len(valid) > max(most_valid_share * sampling.n_obs, 2 * len(endogenous))
     impossible = len(controls) + len(valid) + 2 > sampling.n_obs
     if not (0 < len(endogenous) < len(valid) and (crowded or impossible)):
         return design

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.design.columns import EXCLUDED
-from pelcli.estimators.estimates import t_quantile
-from pelcli.estimators.estimation import Estimation
+from pelcli.inference.distributions import t_quantile
+from pelcli.inference.regression import LinearMoments
+from pelcli.inference.score_test import bounded_ends, pencil
+from pelcli.inference.scores import Scores
+
+MODELS = ("linear_iv",)
 
 
 @dataclass(frozen=True)
@@ -22,30 +25,27 @@ class OwnEstimates:
     strengths: Floats
 
 
-def own_estimates(estimation: Estimation, level: float) -> OwnEstimates | None:
+def own_estimates(moments: LinearMoments, level: float) -> OwnEstimates | None:
     """Return z'y / z'x for each instrument z, net of the controls, if there is one regressor.
 
-    Most of a herd is weak, so the interval is Fieller's (1954): the β at which z'(y - xβ) is within
-    t standard errors of zero. `strengths` are the first stages' t-ratios.
+    Most of a herd is weak, so the interval is Anderson and Rubin's: the β at which z'(y - xβ) is
+    within t standard errors of zero. `strengths` are the first stages' t-ratios.
     """
-    design, system, model = estimation.setup.design, estimation.system, estimation.model
-    if not (design and system and model.is_linear and system.n_endogenous == 1):
+    system = moments.system
+    if system.n_endogenous != 1:
         return None
-    moments = np.sort(np.setdiff1d(design.where(*EXCLUDED), design.stand_ins))
-    columns, (x, y) = system.partialled(design.values, moments), system.columns
-    on_x, on_y = (columns.dot(system.columns * system.weights) + estimation.direct_sums[moments]).T
-    yy, xy, xx = estimation.variance.forms(columns, y, x)
-    critical = t_quantile((1 + level) / 2, estimation.moment_degrees[moments]) ** 2
-    square, linear, constant = (
-        on_x**2 - critical * xx,
-        on_x * on_y - critical * xy,
-        on_y**2 - critical * yy,
-    )
+    chosen = moments.excluded
+    columns = system.partialled(moments.design.values, chosen)
+    sums = moments.sums(columns, chosen)
+    forms = moments.covariance.forms(Scores(columns, system.columns))
+    critical = t_quantile((1 + level) / 2, moments.degrees[chosen]) ** 2
+    ends = bounded_ends(pencil(sums[:, :, None], forms[:, :, None, :, None], critical))
+    on_x, on_y = sums.T
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = on_y / on_x
-        std_errors = np.sqrt(yy - 2 * slopes * xy + slopes**2 * xx) / np.abs(on_x)
-        reach = np.where(square > 0, np.sqrt(linear**2 - square * constant), np.nan)
-        numbers = slopes, std_errors, (linear - reach) / square, (linear + reach) / square
-        unit = model.units.parameters.factor[0]
-        slopes, std_errors, lower, upper = (unit * each for each in numbers)
-        return OwnEstimates(moments, slopes, std_errors, lower, upper, on_x / np.sqrt(xx))
+        mix = np.c_[-slopes, np.ones_like(slopes)]
+        std_errors = np.sqrt(np.einsum("ja,jab,jb->j", mix, forms, mix)) / np.abs(on_x)
+        strengths = on_x / np.sqrt(forms[:, 0, 0])
+    unit = moments.model.units.parameters.factor[0]
+    lower, upper = ends.T * unit
+    return OwnEstimates(chosen, slopes * unit, std_errors * unit, lower, upper, strengths)

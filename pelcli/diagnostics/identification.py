@@ -3,24 +3,24 @@
 import numpy as np
 
 from pelcli.errors import FitError, name_list
-from pelcli.estimators.estimation import Estimation
+from pelcli.inference.moments import ReducedMoments
 from pelcli.linalg.dense import damped_cholesky, solve_lower
 
 _FLAT = 1e-7
 
 
-def require_identified(estimation: Estimation) -> None:
+def require_identified(moments: ReducedMoments) -> None:
     """Raise if some change of the unpenalized parameters leaves the valid moments as they are."""
-    model = estimation.model
+    model = moments.model
     free = np.flatnonzero(~model.parameters.penalized)
     if not (len(free) and len(model.valid)):
         return
     # Whitened, so that moments which nearly repeat one another do not look like a flat direction.
-    gram = estimation.values.gram(model.valid, np.sqrt(model.equal_weights))
+    gram = moments.values.gram(model.valid, np.sqrt(model.equal_weights))
     root = damped_cholesky(gram + 1e-9 * np.diag(gram.diagonal()))
-    jacobian = solve_lower(root, estimation.jacobian[np.ix_(model.valid, free)])
+    jacobian = solve_lower(root, moments.jacobian[np.ix_(model.valid, free)])
     length = np.linalg.norm(jacobian, axis=0)
-    moves = length * estimation.scale.parameters[free] > _FLAT
+    moves = length * moments.scale.parameters[free] > _FLAT
     _, strengths, directions = np.linalg.svd(
         jacobian * moves / np.where(moves, length, 1), full_matrices=False
     )
@@ -34,9 +34,10 @@ def require_identified(estimation: Estimation) -> None:
         )
 
 
-def on_bounds(estimation: Estimation) -> list[str]:
+def on_bounds(moments: ReducedMoments) -> list[str]:
     """Name the parameters that sit on a bound, other than those shrunk to zero."""
-    parameters, theta = estimation.model.parameters, estimation.point.theta
-    margin = 1e-9 * estimation.scale.parameters
+    parameters = moments.model.parameters
+    theta = moments.point.theta
+    margin = 1e-9 * moments.scale.parameters
     touching = (theta <= parameters.lower + margin) | (theta >= parameters.upper - margin)
-    return [parameters.names[index] for index in estimation.estimated if touching[index]]
+    return [parameters.names[index] for index in moments.nonzero if touching[index]]

@@ -1,59 +1,52 @@
-"""Tests built on the trusted moments' distance from zero."""
+"""Do the trusted moments agree with one another, and with the PEL estimate?"""
 
-from contextlib import suppress
+from typing import Any
 
-import numpy as np
+from pelcli.errors import WithheldError
+from pelcli.inference.distributions import chi_square_test
+from pelcli.inference.gmm import distance
+from pelcli.inference.moments import ReducedMoments
 
-from pelcli.arrays import Floats, Indices
-from pelcli.estimators.estimates import WithheldError
-from pelcli.estimators.estimation import Estimation
-from pelcli.estimators.two_stage import two_stage_fit
-from pelcli.linalg.dense import checked_inverse, solve_semidefinite
-from pelcli.models.protocol import Role
-
-
-def first_step(estimation: Estimation) -> Floats:
-    """Return a consistent θ from the trusted moments: 2SLS where there is one.
-
-    A dynamic panel takes one-step GMM on the valid and the assumed moments.
-    """
-    if panel := estimation.setup.panel:
-        model, trusted = estimation.model, np.flatnonzero(estimation.model.roles != Role.UNCERTAIN)
-        values = model.at(np.zeros(model.n_parameters))
-        jacobian = values.jacobian(model.equal_weights, trusted, estimation.kept)
-        weighted = solve_semidefinite(panel.pattern[np.ix_(trusted, trusted)], jacobian).T
-        return -solve_semidefinite(
-            weighted @ jacobian, weighted @ values.weighted_sum(model.equal_weights, trusted)
-        )
-    with suppress(WithheldError):
-        if estimation.system and estimation.model.is_linear and not estimation.setup.stand_ins:
-            return two_stage_fit(estimation)[0]
-        return estimation.valid_fit[0]
-    return estimation.point.theta
+Record = dict[str, Any]
+SIZE = 0.05
 
 
-def split_distance(
-    estimation: Estimation, theta: Floats, moments: Indices | None = None
-) -> tuple[float, float]:
-    """Split the GMM distance of some moments at θ in two. The default is the trusted ones.
+def hansen_j(moments: ReducedMoments) -> Record:
+    surplus = moments.surplus()
+    return chi_square_test(distance(moments, moments.first_step, moments.trusted).hansen_j, surplus)
 
-    The first part is what no parameter value could remove: Hansen's J. The second is the rest,
-    which measures how far θ lies from the value that these moments prefer.
 
-    For their mean m (k), its covariance V and Jacobian D (k, p), the distance is m'V⁻¹m, and the
-    second part is m'V⁻¹D (D'V⁻¹D)⁻¹ D'V⁻¹m (Hansen 1982; Newey and West 1987).
-    """
-    model, moments = estimation.model, estimation.trusted if moments is None else moments
-    values = model.at(theta)
-    rows = values.by_row
-    precision = (
-        checked_inverse(
-            estimation.variance.between(rows.columns.take(moments), rows.residual, rows.residual)
-        )
-        * model.n_obs**2
-    )
-    means = values.weighted_sum(model.equal_weights, moments)
-    jacobian = values.jacobian(model.equal_weights, moments, estimation.kept)
-    score = jacobian.T @ precision @ means
-    removable = float(score @ checked_inverse(jacobian.T @ precision @ jacobian) @ score)
-    return max(float(means @ precision @ means) - removable, 0.0), removable
+def hansen_doubts(record: Record) -> list[str]:
+    if record["p_value"] >= SIZE:
+        return []
+    return [
+        f"The valid moments fail their over-identification test (p = {record['p_value']:.2g}). "
+        "Some may be invalid; move the doubtful ones to 'uncertain'."
+    ]
+
+
+def el_ratio(moments: ReducedMoments) -> Record:
+    surplus = moments.surplus()
+    if dependence := moments.sampling.dependence:
+        raise WithheldError(f"an EL ratio does not allow for {dependence}")
+    try:
+        return chi_square_test(moments.trusted_fit[1].el_ratio, surplus)
+    except WithheldError:
+        raise WithheldError("EL on the valid moments has no solution") from None
+
+
+def agreement(moments: ReducedMoments) -> Record:
+    """Test PEL's θ with the trusted moments. It is conservative, since PEL used them too."""
+    if len(moments.trusted) == moments.model.n_moments:
+        raise WithheldError("PEL used only the valid moments")
+    found = distance(moments, moments.point.theta, moments.trusted)
+    return chi_square_test(found.removable, moments.n_of_interest)
+
+
+def agreement_doubts(record: Record) -> list[str]:
+    if record["p_value"] >= SIZE:
+        return []
+    return [
+        f"The PEL estimate disagrees with the valid moments (p = {record['p_value']:.2g}). Invalid "
+        "moments may have been kept: rely on PPEL, and not on PEL or the refit."
+    ]

@@ -1,94 +1,100 @@
-"""How strong are the valid instruments? The reduced form, and each regressor's first stage."""
+"""How strong are the trusted moments?"""
 
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.estimators.estimates import WithheldError
-from pelcli.estimators.estimation import Estimation
+from pelcli.inference.covariance import Covariance
+from pelcli.inference.gmm import Distance
+from pelcli.inference.panel import PanelMoments
+from pelcli.inference.regression import ReducedForm, RegressionMoments
+from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import checked_inverse
-from pelcli.linalg.linear_system import LinearSystem
+from pelcli.linalg.matrix import DenseMatrix
 
-# Past this size, the reduced form has the leverage of the fitted instruments alone.
-_MOST_NUMBERS = 2e6
-
-
-@dataclass(frozen=True)
-class ReducedForm:
-    """The columns are the m endogenous regressors and then the outcome.
-
-    The controls are partialled out and the k instruments made orthonormal. `slopes` is
-    (k, m + 1), and `covariance` is theirs, of shape (m + 1, k, m + 1, k), with `degrees` of
-    freedom.
-    """
-
-    slopes: Floats
-    covariance: Floats
-    residual_products: Floats
-    residual_df: int
-    degrees: float
-
-    @classmethod
-    def of(cls, estimation: Estimation, system: LinearSystem) -> "ReducedForm":
-        instruments, slopes = system.instruments, system.slopes
-        residuals = system.columns - instruments.combine(slopes.T)
-        products = (residuals * system.weights) @ residuals.T
-        df, (size, count) = estimation.residual_df(len(instruments)), slopes.shape
-        variance, design = estimation.variance, estimation.setup.design
-        if (
-            design
-            and variance.is_corrected
-            and system.n_endogenous < size <= _MOST_NUMBERS / len(system.weights)
-        ):
-            variance = design.corrected_variance(system, instruments.block(instruments.every))
-        degrees = float(variance.degrees(system.fitted_basis).min())
-        if estimation.is_classical:
-            degrees = np.inf
-        elif not degrees:
-            raise WithheldError(f"a single {variance.sampling.unit} carries the valid instruments")
-        covariance = np.empty((count, size, count, size))
-        left = list(residuals)
-        for first, second in combinations_with_replacement(range(count), 2):
-            if estimation.is_classical:
-                block = products[first, second] / df * np.eye(size)
-            else:
-                block = variance.between(instruments, left[first], left[second])
-            covariance[first, :, second], covariance[second, :, first] = block, block.T
-        return cls(slopes, covariance, products, df, degrees)
-
-    @property
-    def n_endogenous(self) -> int:
-        return self.slopes.shape[1] - 1
-
-    def covariance_of(self, mix: Floats) -> Floats:
-        """Return the covariance of slopes @ mix."""
-        return np.einsum("a,aibj,b->ij", mix, self.covariance, mix)
-
-
+Record = dict[str, Any]
 WEAK_F = 10.0
 
 
-def first_stage(form: ReducedForm, position: int) -> dict[str, Any]:
+def first_stage(moments: RegressionMoments) -> Record:
+    form = moments.reduced_form
+    names = moments.model.parameters.names[: form.n_endogenous]
+    rows = [{"parameter": name} | _of_regressor(form, at) for at, name in enumerate(names)]
+    return {"regressors": rows}
+
+
+def _of_regressor(form: ReducedForm, position: int) -> Record:
     """Measure one endogenous regressor's first stage, under the spec's kind of variance.
 
     With several, it is the part that the others' fitted values leave (Sanderson and Windmeijer).
-    `effective_f` is that of Montiel Olea and Pflueger; with one instrument it equals `f`.
-    For slopes π (k) with covariance V, they are π'V⁻¹π/k and π'π/tr V.
+    For slopes π (k) with covariance V, `f` is π'V⁻¹π/k. `effective_f` is π'π/tr V, from Montiel
+    Olea and Pflueger; with one instrument the two are equal.
     """
-    n_instruments, n_endogenous = len(form.slopes), form.n_endogenous
-    others = np.delete(np.arange(n_endogenous), position)
-    mix = np.zeros(n_endogenous + 1)
+    others = np.delete(np.arange(form.n_endogenous), position)
+    mix = np.zeros(form.n_endogenous + 1)
     mix[position] = 1.0
     mix[others] = -np.linalg.lstsq(form.slopes[:, others], form.slopes[:, position])[0]
-    slopes, covariance = form.slopes @ mix, form.covariance_of(mix)
-    df = n_instruments - n_endogenous + 1
+    slopes = form.slopes @ mix
+    covariance = form.covariance_of(mix)
+    df = len(slopes) - len(others)
     explained = float(slopes @ slopes)
     return {
         "f": float(slopes @ checked_inverse(covariance) @ slopes) / df,
-        "effective_f": explained / covariance.trace() * n_instruments / df,
+        "effective_f": explained / covariance.trace() * len(slopes) / df,
         "df": df,
         "partial_r2": explained / (explained + mix @ form.residual_products @ mix),
     }
+
+
+def first_stage_doubts(record: Record, has_set: bool) -> list[str]:
+    advice = "Report the Anderson-Rubin set." if has_set else "Look for a stronger one."
+    return [
+        f"The valid instruments are weak for {row['parameter']} (effective F = "
+        f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
+        f"and every Wald interval may mislead. {advice}"
+        for row in record.get("regressors", [])
+        if row["effective_f"] < WEAK_F
+    ]
+
+
+def panel_strength(moments: PanelMoments) -> Record:
+    slopes = moments.slopes[:, moments.trusted]
+    rows = [
+        {"parameter": name, "conditional_f": _conditional_f(moments, slopes, at)}
+        for at, name in enumerate(moments.model.parameters.names)
+        if name in moments.focus
+    ]
+    return {"strengths": rows}
+
+
+def _conditional_f(moments: PanelMoments, slopes: Floats, position: int) -> float:
+    """Test that the trusted moments cannot tell one regressor from the others.
+
+    That is Hansen's J for that regressor on the rest, over its degrees of freedom: the robust
+    form of Sanderson and Windmeijer's (2016) conditional F.
+    """
+    others = np.delete(slopes, position, axis=0)
+    jacobian = others.sum(axis=2).T
+    weighted = jacobian.T @ checked_inverse(moments.pattern[np.ix_(*[moments.trusted] * 2)])
+    first_step = np.linalg.solve(weighted @ jacobian, weighted @ slopes[position].sum(axis=1))
+    left = slopes[position] - np.tensordot(first_step, others, 1)
+    sums = left.sum(axis=1)
+    covariance = Covariance.counted(moments.sampling, n_parameters=1)
+    precision = checked_inverse(covariance.matrix(Scores.of(DenseMatrix(left), None, sums)))
+    return Distance.of(sums, jacobian, precision).hansen_j / (len(sums) - len(others))
+
+
+def panel_doubts(record: Record) -> list[str]:
+    weak = [
+        f"{row['parameter']} (F = {row['conditional_f']:.1f})"
+        for row in record["strengths"]
+        if row["conditional_f"] < WEAK_F
+    ]
+    if not weak:
+        return []
+    return [
+        f"The valid moments are weak for {', '.join(weak)}; below {WEAK_F:g}, PPEL's interval may "
+        "mislead, and the families' tests may miss a violation. Persistent series make poor "
+        "instruments."
+    ]

@@ -12,7 +12,9 @@ def tuning_warnings(
     model: MomentModel, tuned: TuningPath, tuning: Tuning
 ) -> tuple[list[str], list[str]]:
     """Return the reasons for doubt, and the notes on grid points that were passed over."""
-    chosen, warnings, notes = tuned.chosen, [], []
+    chosen = tuned.chosen
+    warnings = []
+    notes = []
     if not chosen.passes_guard:
         warnings.append(
             "DO NOT TRUST THIS FIT: the valid moments reject the PEL estimate at every grid "

@@ -11,11 +11,7 @@ from pelcli.engine.scaling import Scale
 from pelcli.linalg.dense import solve_semidefinite
 from pelcli.models.protocol import MomentModel
 from pelcli.models.restricted import restrict
-
-# The guard's size, and the first fit's: just past the limit, that still marks the right basin, and
-# a smaller π brings it inside.
-_SIZES = (1e-3, 1e-6)
-_FIRST_RULE_SIZES = (1e-2, 1e-4)
+from pelcli.spec.rule import Rule
 
 
 class Guard:
@@ -25,17 +21,15 @@ class Guard:
     controls does not loosen it.
     """
 
-    def __init__(self, model: MomentModel, scale: Scale, pilot: Solution, first_rule: bool):
+    def __init__(self, model: MomentModel, scale: Scale, pilot: Solution, rule: Rule):
         self._model, parameters = model, model.parameters
         self._spread = scale.moments[model.valid]
         self._free = np.flatnonzero(~parameters.penalized)
         self._controls = np.flatnonzero([] if parameters.controls is None else parameters.controls)
-        if first_rule or len(self._controls) == len(self._free):
+        if not rule.guard_refits_controls or len(self._controls) == len(self._free):
             self._controls = self._controls[:0]
         df = max(len(self._free) - len(self._controls), 1)
-        self.limit, self.start_limit = chdtri(
-            df, _FIRST_RULE_SIZES if first_rule else _SIZES
-        ).tolist()
+        self.limit, self.start_limit = chdtri(df, rule.guard_sizes).tolist()
         self._minimum = None if parameters.penalized.any() else pilot.el_ratio
 
     def excess(self, theta: Floats) -> float:

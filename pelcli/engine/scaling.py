@@ -81,21 +81,13 @@ def _widening(model: MomentModel, values: MomentValues, means: Floats, plain: Fl
     ν g + π / g plain ones, since the EL weights still see the plain variance. With ν and π as 5 to
     3, g makes that cut f times what it was.
     """
-    if model.variance is None or len(model.valid) == model.n_moments:
+    if model.covariance is None or len(model.valid) == model.n_moments:
         return np.ones_like(plain)
-    rows, surplus = (
-        values.by_row,
-        max(len(model.valid) - len(model.parameters.unpenalized_names), 0),
-    )
-    ratio: Floats | float = model.variance.inflation
-    if model.variance.groupings[0].leverage or model.variance.sampling.dependence:
-        ratio = model.variance.of_sums(
-            rows.columns, rows.residual, (means - values.shift) * model.n_obs
-        )
-        ratio /= model.n_obs * plain
+    ratio = model.covariance.variance_ratios(values, means, plain)
+    surplus = max(len(model.valid) - len(model.parameters.unpenalized_names), 0)
     # Each surplus valid moment fits some of a moment's noise, and tilts the weights by its own.
     crowding = (model.n_obs + surplus) / (model.n_obs - surplus)
-    squared = np.maximum(crowding * ratio, np.ones_like(plain))
+    squared = np.maximum(crowding * ratio, 1.0)
     return (4 * np.sqrt(squared) + np.sqrt(16 * squared - 15)) / 5
 
 

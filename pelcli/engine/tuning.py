@@ -16,6 +16,7 @@ from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError
 from pelcli.models.protocol import MomentModel
 from pelcli.progress import announce
+from pelcli.spec.rule import Rule
 
 # The default rule, in multiples of the noise level u. docs/method.md gives the reasons.
 FIRST_PI = 0.14
@@ -28,8 +29,6 @@ FALLBACK_PI = (0.11, 0.08, 0.06, 0.04, 0.03, 0.02, 0.01, 0.003, 0.001, 1e-6)
 # repeated for as long as it shrinks the scale by more than this factor.
 _SETTLED_SCALE = 1.5
 _MAX_RESCALINGS = 10
-# Release 1.0 took this grid when the herd outnumbered fewer than 150 observations.
-_FIRST_RULE_PI = (0.15, 0.19, 0.23, 0.27)
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def noise_level(model: MomentModel) -> float:
     Below 100 observations, the logarithm alone would reject too many valid moments. Its floor is
     one of the corrections for small samples.
     """
-    count = max(model.n_obs, model.n_moments, 100 if model.variance else 0)
+    count = max(model.n_obs, model.n_moments, 100 if model.covariance else 0)
     return float(np.sqrt(np.log(count) / model.n_obs))
 
 
@@ -93,9 +92,9 @@ def tune(
     model: MomentModel,
     penalties: Penalties,
     pilot: Solution,
+    rule: Rule,
     pis: Sequence[float] | None = None,
     nus: Sequence[float] | None = None,
-    first_rule: bool = False,
 ) -> TuningPath:
     """Fit every grid point and choose one. A grid of None takes the default rule."""
     u = noise_level(model)
@@ -104,13 +103,12 @@ def tune(
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
         plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)
         return TuningPath([plain], _choose([plain]), scale, pilot)
-    guard = Guard(model, scale, pilot, first_rule)
+    guard = Guard(model, scale, pilot, rule)
     start, scale = _settle(model, penalties, pilot, scale, guard, u)
     problem_at = partial(Problem.build, model, scale, penalties)
 
-    factors = (
-        _FIRST_RULE_PI if first_rule and model.n_obs < min(len(model.uncertain), 150) else AUTO_PI
-    )
+    crowded = model.n_obs < min(len(model.uncertain), 150)
+    factors = rule.crowded_pi if rule.crowded_pi and crowded else AUTO_PI
     pi_grid = [factor * u for factor in factors] if pis is None else sorted(set(pis))
     nu_grid = [AUTO_NU * u] if nus is None else sorted(set(nus))
     grid: list[GridPoint] = []

@@ -1,20 +1,16 @@
-"""What an estimator returns, and the t and F distributions that go with it."""
+"""What an estimator returns, and the steps from its θ to that."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from pelcli.arrays import Floats
-
-
-class WithheldError(Exception):
-    """A statistic cannot be computed. The message gives the reason, to follow 'withheld:'."""
-
-    def note(self, statistic: str) -> str:
-        return f"{statistic} is withheld: {self}."
+from pelcli.arrays import Floats, Indices
+from pelcli.errors import WithheldError
+from pelcli.inference.covariance import Influence
+from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.scores import Scores
 
 
 @dataclass(frozen=True)
@@ -36,12 +32,21 @@ class Estimates:
         unknown = np.full(len(names), np.nan)
         return cls(names, np.array(values, dtype=float), unknown, unknown)
 
+    @classmethod
+    def withheld(cls, names: Sequence[str]) -> "Estimates":
+        return cls.without_errors(names, np.full(len(names), np.nan))
+
+    def noting(self, *notes: str) -> "Estimates":
+        return replace(self, notes=[*self.notes, *notes])
+
     def only(self, names: Iterable[str]) -> "Estimates":
         """Return those of the named parameters that it has, in that order."""
         position = {name: at for at, name in enumerate(self.names)}
-        kept = [position[name] for name in names if name in position]
-        numbers = self.values[kept], self.std_errors[kept], self.degrees[kept]
-        return Estimates([self.names[at] for at in kept], *numbers, self.notes)
+        present = [name for name in names if name in position]
+        at = [position[name] for name in present]
+        return Estimates(
+            present, self.values[at], self.std_errors[at], self.degrees[at], self.notes
+        )
 
     def without(self, names: Collection[str]) -> "Estimates":
         return self.only(name for name in self.names if name not in names) if names else self
@@ -60,38 +65,65 @@ class Estimates:
         )
 
 
-def t_quantile(probability: Any, degrees: Any) -> Any:
-    """Return Student's quantile, or the normal one for infinite degrees of freedom."""
-    finite = special.stdtrit(np.minimum(degrees, 1e9), probability)
-    return np.where(np.isinf(degrees), special.ndtri(probability), finite)
+def from_influence(
+    moments: ReducedMoments, theta: Floats, parameters: Indices, influence: Influence
+) -> Estimates:
+    """Report some entries of a θ in working units, and the projected controls."""
+    model = moments.model
+    user_theta = model.units.user_theta(theta)
+    to_user = model.units.parameters.restricted(parameters)
+    influence = replace(influence, instruments=to_user(influence.instruments))
+    names = [model.parameters.names[index] for index in parameters]
+    found = Estimates(names, user_theta[parameters], influence.std_errors, influence.degrees)
+    found += of_controls(moments, user_theta, parameters, influence)
+    return found.only(moments.parameter_names)
 
 
-def t_p_values(estimates: Floats, std_errors: Floats, degrees: Floats) -> Floats:
-    """Return two-sided p-values against zero."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = -np.abs(estimates / std_errors)
-    return 2 * np.where(
-        np.isinf(degrees), special.ndtr(ratios), special.stdtr(np.minimum(degrees, 1e9), ratios)
-    )
+def of_controls(
+    moments: ReducedMoments, user_theta: Floats, parameters: Indices, influence: Influence
+) -> Estimates:
+    """Back-substitute: γ = F W (y - X θ), whose effective instruments are F - (F W X) A.
+
+    F (q, n) regresses on the projected controls, and A (p, n) are the effective instruments of the
+    given entries of θ, in the user's units.
+    """
+    controls = moments.controls
+    if not controls:
+        return Estimates.without_errors()
+    covariance = influence.covariance
+    loadings = -controls.slopes[:, parameters] / controls.residual_unit
+    instruments = controls.readout.lazily_plus(loadings, influence.instruments)
+    variances = covariance.variances(Scores.of(instruments, influence.residual))
+    if covariance.affords_degrees(len(instruments)):
+        degrees = covariance.degrees(instruments.block(instruments.every))
+    else:
+        degrees = covariance.rough_degrees(controls.readout)
+    std_errors = np.sqrt(variances) * controls.residual_unit
+    return Estimates(controls.names, controls.coefficients(user_theta), std_errors, degrees)
 
 
-def chi_square_test(statistic: float, df: int, degrees: float = np.inf) -> dict[str, Any]:
-    """Refer a Wald statistic to χ², or to Hotelling's T² if its variance has finite `degrees`."""
-    if np.isinf(degrees):
-        return {"statistic": statistic, "df": df, "p_value": float(special.chdtrc(df, statistic))}
-    left, factor = _hotelling(df, degrees)
-    p_value = float(special.fdtrc(df, left, statistic / factor))
-    return {"statistic": statistic, "df": df, "variance_df": degrees, "p_value": p_value}
+def from_covariance(
+    moments: ReducedMoments, user_theta: Floats, covariance: Floats, degrees: float
+) -> Estimates:
+    """Report the whole of θ, and what derives from it."""
+    if not (covariance.diagonal() > 0).all():
+        raise WithheldError("its variance came out negative")
+    names = moments.model.parameters.names
+    std_errors = np.sqrt(covariance.diagonal())
+    found = Estimates(names, user_theta, std_errors, np.full(len(names), degrees))
+    return found + derived(moments, user_theta, covariance, degrees)
 
 
-def critical_value(level: float, df: int, degrees: float = np.inf) -> float:
-    if np.isinf(degrees):
-        return float(special.chdtri(df, 1 - level))
-    left, factor = _hotelling(df, degrees)
-    return float(special.fdtri(df, left, level) * factor)
-
-
-def _hotelling(df: int, degrees: float) -> tuple[float, float]:
-    """Return the F distribution's second degrees of freedom, and the factor from F to T²."""
-    left = max(degrees - df + 1, 1.0)
-    return left, df * (left + df - 1) / left
+def derived(
+    moments: ReducedMoments, user_theta: Floats, covariance: Floats, degrees: float
+) -> Estimates:
+    """Report the model's functions of θ, such as long-run effects, by the delta method."""
+    names = moments.derived_names
+    if not names:
+        return Estimates.without_errors()
+    try:
+        values, gradients = moments.derived(user_theta, covariance)
+    except WithheldError as reason:
+        return Estimates.withheld(names).noting(str(reason))
+    variances = ((gradients @ covariance) * gradients).sum(axis=1)
+    return Estimates(names, values, np.sqrt(variances), np.full(len(names), degrees))

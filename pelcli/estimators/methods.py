@@ -1,4 +1,4 @@
-"""The one list of methods, in the order in which they are shown.
+"""The one list of methods and sets, in the order in which they are shown.
 
 The analysis, the tables, the figures and the command line all read it. It imports nothing heavy,
 so that `pel --help` can too.
@@ -6,33 +6,46 @@ so that `pel --help` can too.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from pelcli.estimators.estimates import Estimates
-    from pelcli.estimators.estimation import Estimation
+
+class Gives(Enum):
+    """What a method returns, and so where it goes in the result."""
+
+    ESTIMATES = auto()  # `Estimates`, for estimates.csv
+    SETS = auto()  # a record of confidence sets, among the diagnostics
+    TOLERANCE = auto()  # a `Tolerance`, for tolerance.csv
 
 
 @dataclass(frozen=True)
 class Method:
     """`function` is module:name in this folder, and `subject` names the method in a sentence.
 
-    The function returns None for a model that has no such method, and raises WithheldError
-    when it applies but cannot be computed.
+    It is for the kinds of model in `models`, or with none for all. The function takes their
+    reduced moments and the request. It returns None if it has nothing to add, and raises
+    WithheldError if it cannot be computed.
     """
 
     name: str
     label: str
     subject: str
     function: str
-    caveat: str = ""
+    gives: Gives = Gives.ESTIMATES
+    models: tuple[str, ...] = ()
     needs_trusted: bool = False
+    caveat: str = ""
 
-    def load(self) -> "Callable[[Estimation], Estimates | None]":
+    def is_for(self, kind: str) -> bool:
+        return not self.models or kind in self.models
+
+    def load(self) -> Callable[..., Any]:
         return resolve_name(f"pelcli.estimators.{self.function}")
 
 
+_LINEAR = ("linear_iv",)
+_PANEL = ("dynamic_panel",)
 _NO_PROOF = (
     "The refit has simulation evidence but no proof, and under-covers when many instruments "
     "are invalid by too little to detect."
@@ -41,25 +54,48 @@ _TOO_NARROW = (
     "PEL and DB-PEL intervals are too narrow: in the paper's linear designs a nominal 95% "
     "covers 77 to 88%."
 )
+
+
+def _panel_benchmark(name: str, label: str) -> Method:
+    return Method(name, label, label, f"panel_gmm:{name}", models=_PANEL)
+
+
+def _trusted_set(name: str, label: str, function: str) -> Method:
+    return Method(name, label, f"The {label} set", function, Gives.SETS, _LINEAR, True)
+
+
 METHODS = (
     Method("ppel", "PPEL", "PPEL", "ppel:ppel", needs_trusted=True),
-    Method("refit", "Refit", "The refit", "refit:refit", _NO_PROOF),
-    Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", needs_trusted=True),
-    Method("difference_gmm", "Difference GMM", "Difference GMM", "panel:difference_gmm"),
-    Method("system_gmm", "System GMM", "System GMM", "panel:system_gmm"),
-    Method("el", "EL", "EL on the valid moments", "el:valid_el", needs_trusted=True),
-    Method("pel", "PEL", "PEL", "pel:pel", _TOO_NARROW),
-    Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", _TOO_NARROW),
+    Method(
+        "tolerant",
+        "Tolerant set",
+        "The tolerant set",
+        "tolerant:tolerant_sets",
+        Gives.TOLERANCE,
+        _LINEAR,
+    ),
+    Method("refit", "Refit", "The refit", "refit:refit", models=_LINEAR, caveat=_NO_PROOF),
+    Method("refit", "Refit", "The refit", "panel_refit:refit", models=_PANEL, caveat=_NO_PROOF),
+    Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", models=_LINEAR, needs_trusted=True),
+    _panel_benchmark("difference_gmm", "Difference GMM"),
+    _panel_benchmark("system_gmm", "System GMM"),
+    Method("el", "EL", "EL on the valid moments", "el:trusted_el", needs_trusted=True),
+    Method("pel", "PEL", "PEL", "pel:pel", caveat=_TOO_NARROW),
+    Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW),
+    _trusted_set("anderson_rubin", "Anderson-Rubin", "anderson_rubin:classical_sets"),
+    _trusted_set("anderson_rubin_robust", "Anderson-Rubin", "anderson_rubin:robust_sets"),
 )
 CAVEATS = {method.name: method.caveat for method in METHODS if method.caveat}
 # A simulation also shows benchmarks that need the truth, and the coverage of regions.
 LABELS = {method.name: method.label for method in METHODS} | {
-    "tolerant": "Tolerant set",
     "tolerant_twice": "Tolerant, 2s",
     "tolerant_all": "Tolerant, all",
-    "anderson_rubin": "Anderson-Rubin",
     "ols": "OLS",
     "oracle": "Oracle",
     "ppel_wald": "Wald region",
     "ppel_el_ratio": "EL-ratio region",
 }
+
+
+def methods_giving(*outputs: Gives) -> list[Method]:
+    return [method for method in METHODS if method.gives in outputs]

@@ -1,57 +1,55 @@
 """PEL's own standard errors, and the de-biased estimate DB-PEL (the paper's Theorem 2).
 
-Both use the trusted moments and the selected ones that bind, with their Jacobian D (k, p) and
+Both use the trusted moments and the kept ones that bind, with their Jacobian D (k, p) and
 covariance V (k, k). With J = D'V⁻¹D, the variance is J⁻¹/n.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.estimators.efficient import efficient_loadings
-from pelcli.estimators.estimates import Estimates, WithheldError
-from pelcli.estimators.estimation import Estimation, Scores
+from pelcli.errors import WithheldError
+from pelcli.estimators.estimates import Estimates, from_influence
+from pelcli.estimators.request import Request
+from pelcli.inference.gmm import efficient_loadings
+from pelcli.inference.moments import ReducedMoments
 
 
-def pel(estimation: Estimation) -> Estimates:
+def pel(moments: ReducedMoments, request: Request) -> Estimates:
     """Return the fit itself. It stands even when its standard error cannot be computed."""
-    model, setup, theta, notes = estimation.model, estimation.setup, estimation.point.theta, []
+    model = moments.model
+    theta = moments.point.theta
     try:
-        found = _estimates(estimation, theta, _loadings(estimation))
+        found = _estimates(moments, theta, _loadings(moments))
     except WithheldError as reason:
-        found = Estimates.without_errors()
-        notes.append(reason.note("PEL's standard error"))
-    if len(estimation.estimated) < model.n_parameters:
-        notes.append(
+        found = Estimates.without_errors().noting(reason.note("PEL's standard error"))
+    if len(moments.nonzero) < model.n_parameters:
+        found = found.noting(
             "A coefficient that PEL shrank to zero has no standard error; for its PPEL interval, "
-            "list it under inference.targets. The other methods take the kept ones as given."
+            "list it under inference.targets. The other methods take the nonzero ones as given."
         )
     user_theta = model.units.user_theta(theta)
     bare = Estimates.without_errors(model.parameters.names, user_theta)
-    if setup.controls:
-        bare += Estimates.without_errors(
-            setup.controls.names, setup.controls.coefficients(user_theta)
-        )
+    if controls := moments.controls:
+        bare += Estimates.without_errors(controls.names, controls.coefficients(user_theta))
     every = found + bare.without(set(found.names))
-    return replace(every.only(setup.parameter_names), notes=[*found.notes, *notes])
+    return every.only(moments.parameter_names)
 
 
-def debiased_pel(estimation: Estimation) -> Estimates:
+def debiased_pel(moments: ReducedMoments, request: Request) -> Estimates:
     """Return θ̂ - J⁻¹D'V⁻¹η, where η (k) is the moments' mean under the EL weights."""
-    loadings, theta = _loadings(estimation), estimation.point.theta.copy()
-    means = estimation.values.weighted_sum(estimation.path.chosen.fit.weights)
-    theta[estimation.estimated] -= loadings @ means
-    return _estimates(estimation, theta, loadings)
+    loadings = _loadings(moments)
+    means = moments.values.weighted_sum(moments.path.chosen.fit.weights)
+    theta = moments.point.theta.copy()
+    theta[moments.nonzero] -= loadings @ means
+    return _estimates(moments, theta, loadings)
 
 
-def _loadings(estimation: Estimation) -> Floats:
-    point = estimation.point
-    binding = np.flatnonzero((point.multipliers != 0) & (point.auxiliary == 0))
-    moments = np.union1d(estimation.trusted_for(estimation.estimated), binding)
-    return efficient_loadings(estimation.model, estimation.values, moments, estimation.estimated)
+def _loadings(moments: ReducedMoments) -> Floats:
+    binding = np.flatnonzero((moments.point.multipliers != 0) & moments.kept)
+    chosen = np.union1d(moments.trusted_for(moments.nonzero), binding)
+    return efficient_loadings(moments.model, moments.values, chosen, moments.nonzero)
 
 
-def _estimates(estimation: Estimation, theta: Floats, loadings: Floats) -> Estimates:
-    scores = Scores.of(estimation.model, estimation.values, loadings)
-    return estimation.estimates(theta, estimation.estimated, scores)
+def _estimates(moments: ReducedMoments, theta: Floats, loadings: Floats) -> Estimates:
+    influence = moments.influence(moments.values, loadings)
+    return from_influence(moments, theta, moments.nonzero, influence)

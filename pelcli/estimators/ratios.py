@@ -11,16 +11,15 @@ bring no bias however many the instruments are.
 """
 
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats
 from pelcli.design.columns import Design
-from pelcli.design.terms import Use
-from pelcli.design.variance import Grouping
-from pelcli.estimators.estimation import Estimation
+from pelcli.inference.covariance import Grouping
+from pelcli.inference.regression import LinearMoments, regression_covariance
+from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import blocks
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix, Matrix
@@ -33,30 +32,28 @@ _PROBES = 64
 class Ratios:
     """Arrays have the trusted instruments first. β is in working units."""
 
-    def __init__(self, estimation: Estimation, design: Design, system: LinearSystem):
-        chosen = np.setdiff1d(design.where(Use.VALID, Use.ASSUMED, Use.UNCERTAIN), design.stand_ins)
-        chosen = chosen[np.argsort(design.uses[chosen], kind="stable")]
-        self.n_uncertain = len(estimation.model.uncertain)
+    def __init__(self, moments: LinearMoments):
+        design = moments.design
+        system = moments.system
+        chosen = moments.excluded[np.argsort(design.uses[moments.excluded], kind="stable")]
+        self.n_uncertain = len(moments.model.uncertain)
         self.n_trusted = len(chosen) - self.n_uncertain
-        self._columns, (self._x, self._y) = _orthogonal(design, system, chosen), system.columns
+        self._columns = _orthogonal(design, system, chosen)
+        self._x, self._y = system.columns
+        self._series = system.columns[::-1]
         # β is given rather than fitted, so only the controls have leverage.
-        self._variance = estimation.variance
-        if self._variance.is_corrected:
-            self._variance = design.corrected_variance(system, system.columns[:0])
-        sums = self._columns.dot(system.columns * system.weights) + estimation.direct_sums[chosen]
-        self.on_x, self.on_y = sums.T
-        self._forms = self._variance.forms(self._columns, self._y, self._x)
+        self._covariance = moments.covariance
+        if self._covariance.is_corrected:
+            self._covariance = regression_covariance(design, system, system.columns[:0])
+        self.on_x, self.on_y = moments.sums(self._columns, chosen).T
+        self._forms = self._forms_of(self._columns)
         self.scale = float(np.sqrt((self._y**2 @ system.weights) / (self._x**2 @ system.weights)))
-
-        # The most that m_j moves if a standard deviation of z_j moves the user's outcome by one.
-        (outcome_unit,), n_rows = design.spread[design.where(Use.OUTCOME)], design.sampling.n_rows
-        if herd := estimation.setup.with_herd:
-            deviations = dict(zip(herd.instrument_names, herd.spread, strict=False))
-            own = np.array([deviations.get(name, np.inf) for name in design.names_at(chosen)])
-            self._reach = design.sampling.n_obs / (own * design.spread[chosen] * outcome_unit)
-        else:
-            self._reach = np.sqrt(n_rows * self._columns.squares(system.weights)) / outcome_unit
+        self._reach = moments.reach(self._columns, chosen)
         self._reach[: self.n_trusted] = 0.0
+
+    def _forms_of(self, columns: Matrix) -> Floats:
+        forms = self._covariance.forms(Scores(columns, self._series))
+        return forms[:, [0, 0, 1], [0, 1, 1]].T
 
     def at(self, betas: Floats) -> tuple[Floats, Floats, Floats]:
         """Return t, d and σ, each with a row for each β."""
@@ -77,9 +74,9 @@ class Ratios:
 
     @cached_property
     def _covariances(self) -> Floats:
-        pairs = combinations_with_replacement((self._y, self._x), 2)
-        yy, xy, xx = (self._variance.between(self._columns, *pair) for pair in pairs)
-        return np.array([yy, xy + xy.T, xx])
+        whole = self._covariance.matrix(Scores(self._columns, self._series))
+        (yy, xy), (yx, xx) = (np.hsplit(half, 2) for half in np.vsplit(whole, 2))
+        return np.array([yy, xy + yx, xx])
 
     def covariances(self, betas: Floats) -> Floats:
         """Return the covariance matrix of m at each β. This is for a few instruments only."""
@@ -92,16 +89,16 @@ class Ratios:
         else:
             parts = blocks(len(betas), len(self._y) // 16, at_least=4)
             combined = (DenseMatrix(self._columns.combine(coefficients[part])) for part in parts)
-            forms = [self._variance.forms(each, self._y, self._x) for each in combined]
+            forms = [self._forms_of(each) for each in combined]
             yy, cross, xx = np.hstack(forms) * [[1], [2], [1]]
         return np.maximum(yy - betas * cross + betas**2 * xx, 0.0)
 
     def crowding(self, beta: float) -> float:
         """Return tr(R²)/(k + r) less its sampling bias, for the t-ratios' correlation R."""
-        variance, residual = self._variance, self._y - beta * self._x
-        ways = enumerate(variance.groupings[:2])
+        covariance, residual = self._covariance, self._y - beta * self._x
         pairs = max(
-            _pair_sum(self._columns, each, variance.weighted(residual, way)) for way, each in ways
+            _pair_sum(self._columns, each, covariance.weighted(residual, each))
+            for each in covariance.groupings[:2]
         )
         return pairs / len(self._columns)
 

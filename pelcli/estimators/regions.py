@@ -9,11 +9,12 @@ import numpy as np
 
 from pelcli.arrays import Floats
 from pelcli.engine.multipliers import el_ratio
-from pelcli.errors import ModelError
-from pelcli.estimators.confidence_set import ConfidenceSet, shape_words
-from pelcli.estimators.estimates import WithheldError, chi_square_test, critical_value
-from pelcli.estimators.estimation import Estimation
+from pelcli.errors import ModelError, WithheldError
 from pelcli.estimators.ppel import ProjectedEstimate, projection_for
+from pelcli.estimators.request import Request
+from pelcli.inference.distributions import chi_square_test, critical_value
+from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.score_test import ConfidenceSet, shape_words
 from pelcli.linalg.dense import checked_inverse
 from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
 
@@ -25,7 +26,7 @@ _DIRECTIONS = 48
 
 def wald_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     try:
-        precision = checked_inverse(estimate.covariance)
+        precision = checked_inverse(estimate.influence.matrix)
     except np.linalg.LinAlgError:
         raise WithheldError("the targets' covariance is singular") from None
     return float((estimate.values - point) @ precision @ (estimate.values - point))
@@ -42,9 +43,9 @@ def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     except (NonFiniteMomentsError, ModelError):
         return np.inf
     spread = np.sqrt((series**2).mean(axis=1))
-    return (
-        el_ratio(array, series.shape[1], spread) / estimate.correction if spread.all() else np.inf
-    )
+    if not spread.all():
+        return np.inf
+    return el_ratio(array, series.shape[1], spread) / estimate.influence.correction
 
 
 def joint_region(
@@ -55,11 +56,12 @@ def joint_region(
     el: bool,
 ) -> dict[str, Any]:
     """Return the record of one set of targets; without `el`, for Wald alone."""
-    size, degrees = len(names), float(estimate.degrees.min())
+    size = len(names)
+    degrees = float(estimate.influence.degrees.min())
     if not degrees:
         raise WithheldError("a single observation carries one of its estimates")
     tests = {"wald": chi_square_test(wald_statistic(estimate, null), size, degrees)}
-    rays = _unit_directions(size) @ np.linalg.cholesky(estimate.covariance).T
+    rays = _unit_directions(size) @ np.linalg.cholesky(estimate.influence.matrix).T
     sets = [
         {"method": "wald", "level": level}
         | _describe(
@@ -80,7 +82,7 @@ def joint_region(
     return {
         "targets": list(names),
         "estimate": estimate.values,
-        "covariance": estimate.covariance,
+        "covariance": estimate.influence.matrix,
         "hypothesis": null,
         "tests": tests,
         "sets": sets,
@@ -129,13 +131,18 @@ def _describe(centre: Floats, rays: Floats, crossings: Sequence[Sequence[float]]
     return record
 
 
-def ppel_regions(estimation: Estimation) -> tuple[list[dict[str, Any]], list[str]]:
+def ppel_regions(
+    moments: ReducedMoments, request: Request
+) -> tuple[list[dict[str, Any]], list[str]]:
     """Return the record of each joint set, and the notes on them."""
-    inference, sets = estimation.spec.inference, estimation.targets.joint
+    inference = request.settings
+    sets = request.targets.joint
     if not sets:
         return [], []
-    projection, regions, notes = projection_for(estimation), [], []
-    if dependence := estimation.setup.sampling.dependence:
+    projection = projection_for(moments, request)
+    regions = []
+    notes = []
+    if dependence := moments.sampling.dependence:
         notes.append(f"EL-ratio regions are withheld: they do not allow for {dependence}.")
     for group in sets:
         null = np.array([inference.hypothesis.get(name, 0.0) for name in group])

@@ -23,10 +23,12 @@ import numpy as np
 from scipy.special import chdtr, chdtri, ndtri
 
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.estimators.confidence_set import ConfidenceSet
-from pelcli.estimators.estimates import WithheldError
-from pelcli.estimators.estimation import Estimation
+from pelcli.errors import WithheldError
 from pelcli.estimators.ratios import Ratios
+from pelcli.estimators.request import Request
+from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.regression import LinearMoments
+from pelcli.inference.score_test import ConfidenceSet
 from pelcli.linalg.dense import blocks
 from pelcli.progress import announce
 
@@ -74,16 +76,16 @@ class Tolerance:
     breakdown: int | None
 
 
-def tolerant_sets(estimation: Estimation) -> Tolerance:
+def tolerant_sets(moments: LinearMoments, request: Request) -> Tolerance:
     """Compute every curve that the spec asks for, or raise WithheldError."""
-    ratios, inference, model = _ratios(estimation), estimation.spec.inference, estimation.model
+    ratios, inference, model = _ratios(moments), request.settings, moments.model
     size, unit, name = (
         ratios.n_uncertain,
         model.units.parameters.factor[0],
         model.parameters.names[0],
     )
-    asked, grid = asked_counts(estimation), _grid(size)
-    reference = float(estimation.point.theta[0])
+    asked, grid = asked_counts(moments, request), _grid(size)
+    reference = float(moments.point.theta[0])
     crowding, curves, checks = ratios.crowding(reference), [], []
     for violation in dict.fromkeys(inference.max_violation):
         for level in dict.fromkeys(inference.levels):
@@ -113,9 +115,9 @@ def tolerant_sets(estimation: Estimation) -> Tolerance:
     )
 
 
-def best_point(estimation: Estimation) -> Floats:
+def best_point(moments: LinearMoments, request: Request) -> Floats:
     """Return the θ with the least sum of t², leaving out the s largest for the spec's first s."""
-    ratios, count = _ratios(estimation), asked_counts(estimation)[0]
+    ratios, count = _ratios(moments), asked_counts(moments, request)[0]
     n_left = max(ratios.n_uncertain - count, 1)
 
     def criterion(betas: Floats) -> Floats:
@@ -133,24 +135,19 @@ def best_point(estimation: Estimation) -> Floats:
     return betas[7:8]
 
 
-def _ratios(estimation: Estimation) -> Ratios:
-    design, system, model = estimation.setup.design, estimation.system, estimation.model
-    if not (design and system and model.is_linear):
-        raise WithheldError(
-            "it needs linear_iv, in which every moment is linear in one coefficient"
-        )
-    if system.n_endogenous != 1:
+def _ratios(moments: LinearMoments) -> Ratios:
+    if moments.system.n_endogenous != 1:
         raise WithheldError("it needs exactly one endogenous regressor")
-    if not len(model.uncertain):
+    if not len(moments.model.uncertain):
         raise WithheldError("there are no uncertain instruments")
-    return Ratios(estimation, design, system)
+    return Ratios(moments)
 
 
-def asked_counts(estimation: Estimation) -> list[int]:
-    size = len(estimation.model.uncertain)
+def asked_counts(moments: ReducedMoments, request: Request) -> list[int]:
+    size = len(moments.model.uncertain)
     return [
         int(float(each[:-1]) * size / 100 + 1e-9) if isinstance(each, str) else min(each, size)
-        for each in estimation.spec.inference.max_invalid or []
+        for each in request.settings.max_invalid or []
     ]
 
 

@@ -26,6 +26,10 @@ class Matrix(ABC):
     @abstractmethod
     def __len__(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def n_rows(self) -> int: ...
+
     @abstractmethod
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         """Write some columns out, as a new array."""
@@ -67,6 +71,10 @@ class Matrix(ABC):
     def summed(self, sums: sparse.csr_array, times: Floats) -> "Matrix":
         """Multiply each row of data by `times`, and add rows up as the (groups, n) `sums` say."""
 
+    def lazily_plus(self, loadings: Floats, series: Floats) -> "Matrix":
+        """Return what `plus` does without a copy of the columns, for a few products with it."""
+        return self.plus(loadings, series)
+
     def rearranged(self, sources: Indices, new: Floats) -> "Matrix":
         """Return the columns at `sources`, with the `new` ones in order where a source is -1."""
         chosen = np.flatnonzero(sources >= 0)
@@ -86,6 +94,13 @@ class DenseMatrix(Matrix):
 
     def __len__(self) -> int:
         return len(self.array)
+
+    @property
+    def n_rows(self) -> int:
+        return self.array.shape[1]
+
+    def lazily_plus(self, loadings: Floats, series: Floats) -> Matrix:
+        return UpdatedMatrix(self, loadings, series)
 
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         return self.array[chosen, rows]
@@ -145,6 +160,73 @@ class DenseMatrix(Matrix):
 
 
 @dataclass(frozen=True, eq=False)
+class UpdatedMatrix(Matrix):
+    """The sum of a `base` and of `loadings @ series`, for a few series."""
+
+    base: Matrix
+    loadings: Floats
+    series: Floats
+
+    def __len__(self) -> int:
+        return len(self.base)
+
+    @property
+    def n_rows(self) -> int:
+        return self.base.n_rows
+
+    def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
+        return self.base.block(chosen, rows) + self.loadings[chosen] @ self.series[:, rows]
+
+    def combine(self, coefficients: Floats) -> Floats:
+        return self.base.combine(coefficients) + (coefficients @ self.loadings) @ self.series
+
+    def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
+        added = take_rows(self.loadings, chosen) @ (self.series @ series.T)
+        return self.base.dot(series, chosen) + added
+
+    def gram(
+        self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
+    ) -> Floats:
+        weights = None if first is None else first * (first if second is None else second)
+        half = self._half(weights)[chosen] @ self.loadings[chosen].T
+        return self.base.gram(chosen, first, second) + half + half.T
+
+    def squares(self, weights: Floats | None = None) -> Floats:
+        if weights is not None and weights.ndim > 1:
+            added = np.array([self._added_squares(each) for each in weights.T]).T
+            return self.base.squares(weights) + added
+        return self.base.squares(weights) + self._added_squares(weights)
+
+    def quadratic(self, inner: Floats) -> Floats:
+        mix = self.loadings.T @ inner
+        cross = 2 * self.base.combine(mix) + (mix @ self.loadings) @ self.series
+        return self.base.quadratic(inner) + (cross * self.series).sum(axis=0)
+
+    def take(self, chosen: Indices) -> Matrix:
+        return UpdatedMatrix(self.base.take(chosen), self.loadings[chosen], self.series)
+
+    def mixed(self, loadings: Floats) -> Matrix:
+        return UpdatedMatrix(self.base.mixed(loadings), loadings @ self.loadings, self.series)
+
+    def plus(self, loadings: Floats, series: Floats, chosen: Indices | None = None) -> Matrix:
+        both = np.hstack([take_rows(self.loadings, chosen), loadings])
+        base = self.base if chosen is None else self.base.take(chosen)
+        return UpdatedMatrix(base, both, np.vstack([self.series, series]))
+
+    def summed(self, sums: sparse.csr_array, times: Floats) -> Matrix:
+        series = (sums @ (self.series * times).T).T
+        return self.base.summed(sums, times).plus(self.loadings, series)
+
+    def _added_squares(self, weights: Floats | None) -> Floats:
+        return 2 * (self._half(weights) * self.loadings).sum(axis=1)
+
+    def _half(self, weights: Floats | None) -> Floats:
+        """Return X, such that X loadings' and its transpose hold every product with `series`."""
+        weighted = self.series if weights is None else self.series * weights
+        return self.base.dot(weighted) + self.loadings @ (self.series @ weighted.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
 class Part:
     """The (r, patterns) product of `loadings`, dense or sparse, and a sparse `basis`."""
 
@@ -168,6 +250,10 @@ class FactoredMatrix(Matrix):
 
     def __len__(self) -> int:
         return len(self.loadings)
+
+    @property
+    def n_rows(self) -> int:
+        return self.series.shape[1]
 
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         total = self.loadings[chosen] @ self.series[:, rows]
@@ -254,7 +340,7 @@ class FactoredMatrix(Matrix):
 
     @property
     def _ones(self) -> Floats:
-        return np.ones(self.series.shape[1])
+        return np.ones(self.n_rows)
 
     @cached_property
     def _transposed(self) -> list[tuple[Any, sparse.csr_array]]:

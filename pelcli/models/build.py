@@ -7,8 +7,6 @@ import numpy as np
 from scipy.linalg import qr
 
 from pelcli.arrays import Floats
-from pelcli.design.summary import MOST_VALID
-from pelcli.design.variance import Variance
 from pelcli.errors import DataError, ModelError, SpecError, counted, name_list
 from pelcli.models.dynamic_panel import set_up_dynamic
 from pelcli.models.linear_iv import set_up_linear
@@ -22,6 +20,7 @@ from pelcli.models.shifted import ShiftedModel
 from pelcli.models.user_model import set_up_user_model
 from pelcli.reading.table import Table
 from pelcli.spec import models as sections
+from pelcli.spec.rule import Rule
 from pelcli.spec.schema import Spec
 
 
@@ -40,8 +39,7 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_dynamic(spec, section, table)
         case sections.RegisteredSection():
             setup = set_up_user_model(spec, section, table)
-    first_rule = spec.tuning.rule == 1
-    model = under_sampling(setup.model, setup.sampling, first_rule)
+    model = under_sampling(setup.model, setup.sampling, spec.rule.n_unit_moments)
     if setup.design and setup.design.direct_slopes is not None:
         slopes, units = np.zeros((model.n_moments, model.n_parameters + 1)), model.units
         slopes[model.uncertain] = setup.design.direct_slopes * np.append(units.parameters.factor, 1)
@@ -51,9 +49,9 @@ def build_setup(spec: Spec, table: Table) -> Setup:
     if not model.is_linear:
         start = _usable_start(model)
         setup = replace(setup, starting_jacobian_error=setup.jacobian_error(start))
-        setup = _with_fewer_valid(setup, start, first_rule)
+        setup = _with_fewer_valid(setup, start, spec.rule.most_valid_share)
     elif setup.panel:
-        setup = _with_fewer_valid(setup, model.parameters.starts[0], first_rule)
+        setup = _with_fewer_valid(setup, model.parameters.starts[0], spec.rule.most_valid_share)
     if setup.model.n_obs < (n_valid := len(setup.model.valid)) + 2:
         unit = setup.sampling.unit
         raise DataError(
@@ -61,7 +59,7 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             f"{unit}s, and there are {model.n_obs:,}. Use more data, or fewer controls and valid "
             "moments."
         )
-    return _with_variance(setup) if spec.inference.small_sample else setup
+    return setup
 
 
 def _require_enough_valid(model: MomentModel, spec: Spec) -> None:
@@ -75,14 +73,16 @@ def _require_enough_valid(model: MomentModel, spec: Spec) -> None:
         )
 
 
-def _with_fewer_valid(setup: Setup, start: Floats, only_if_impossible: bool) -> Setup:
+def _with_fewer_valid(setup: Setup, start: Floats, most_valid_share: float) -> Setup:
     """Treat as assumed the valid moments that are too many for the observations.
 
     Those that best identify the parameters at the start stay, and then the first ones listed.
     """
     model, free = setup.model, np.flatnonzero(~setup.model.parameters.penalized)
-    most = max(int(MOST_VALID * model.n_obs), min(2 * len(free), model.n_obs - 2), len(free))
-    needed = len(model.valid) + 2 > model.n_obs or not only_if_impossible
+    most = max(
+        int(Rule.most_valid_share * model.n_obs), min(2 * len(free), model.n_obs - 2), len(free)
+    )
+    needed = len(model.valid) + 2 > model.n_obs or len(model.valid) > most_valid_share * model.n_obs
     if len(model.valid) <= most or not needed or setup.design:
         return setup
     values, weights = model.at(start), model.equal_weights
@@ -97,20 +97,6 @@ def _with_fewer_valid(setup: Setup, start: Floats, only_if_impossible: bool) -> 
         f"{name_list(model.moment_names[at] for at in demoted)}."
     )
     return replace(setup, model=replace(model, roles=roles), notes=[*setup.notes, note])
-
-
-def _with_variance(setup: Setup) -> Setup:
-    """Give the model the corrected variance, by which the engine measures its moments.
-
-    With plain rows and nothing projected out, leverage is low and even, and a count will do. A
-    linear model then selects the same moments in whichever way it is written.
-    """
-    model, design = setup.model, setup.design
-    if design and (design.removed or not setup.sampling.is_plain):
-        variance = design.corrected_variance(design.unpenalized_system)
-    else:
-        variance = Variance.counted(setup.sampling, len(model.parameters.unpenalized_names))
-    return replace(setup, model=replace(model, variance=variance))
 
 
 def _usable_start(model: MomentModel) -> Floats:

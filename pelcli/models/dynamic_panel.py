@@ -142,7 +142,9 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     )
     is_level = np.array([each.group.startswith(LEVELS) for each in chosen])
     pattern = equations.pattern(instruments) * np.equal.outer(is_level, is_level)
-    panel = Panel(equations, data.variables, deepest, pattern, data.sums if section.lags else {})
+    panel = Panel(
+        section, equations, data.variables, deepest, pattern, data.sums if section.lags else {}
+    )
     focus = [name for name, key in data.regressors.items() if key[1] != "controls"] or list(
         data.regressors
     )

@@ -126,10 +126,10 @@ def instrument_design(
     sample = replace(
         sample, table=sample.table.doubting(_role_doubts(spec, sample.table, terms, lists))
     )
-    first_rule, with_herd = spec.tuning.rule == 1, None
+    with_herd = None
     unreported: list[str] = []
     if not isinstance(section, LinearIVSection):
-        design = nonlinear_design(sample, terms, section.intercept, first_rule)
+        design = nonlinear_design(sample, terms, section.intercept, spec.rule.most_valid_share)
     else:
         resolved[ABSORB] = [term.as_written for term in absorbed]
         build = partial(
@@ -138,7 +138,7 @@ def instrument_design(
             terms,
             section.intercept,
             absorbed,
-            first_rule=first_rule,
+            most_valid_share=spec.rule.most_valid_share,
             trusting=not spec.trusts_nothing,
         )
         if listed.violation == "direct" and listed.uncertain:

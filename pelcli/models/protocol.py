@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.design.variance import Variance
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 from pelcli.models.units import Units
 
@@ -143,11 +143,19 @@ class MomentValues(MomentArray, ABC):
         """Return how fast each parameter typically moves these moments, in units of `spread`."""
 
 
+class CorrectedVariances(Protocol):
+    """As much of the sampling's covariance as the engine needs."""
+
+    def variance_ratios(self, values: MomentValues, means: Floats, plain: Floats) -> Floats:
+        """Return each moment's variance over the `plain` one."""
+        ...
+
+
 @dataclass(eq=False)
 class MomentModel(ABC):
     """A model E g_i(θ) = 0, in working units; `units` leads back to the user's.
 
-    `variance`, if given, corrects the moments' scales for leverage and for dependence. `released`
+    `covariance`, if given, corrects the moments' scales for leverage and for dependence. `released`
     marks uncertain moments that are rejected beforehand, whose ξ is free.
     """
 
@@ -158,7 +166,7 @@ class MomentModel(ABC):
     parameters: Parameters
     units: Units
     is_linear: bool
-    variance: Variance | None = field(default=None, kw_only=True)
+    covariance: CorrectedVariances | None = field(default=None, kw_only=True)
     released: Mask | None = field(default=None, kw_only=True)
 
     @abstractmethod

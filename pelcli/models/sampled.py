@@ -17,18 +17,20 @@ from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 class SampledModel(MomentModel):
     by_row: MomentModel
     sampling: Sampling
-    first_rule: bool
+    n_unit_moments: int | None
 
     def at(self, theta: Floats) -> MomentValues:
         return _SampledValues(self, self.by_row.at(theta))
 
 
-def under_sampling(model: MomentModel, sampling: Sampling, first_rule: bool) -> MomentModel:
+def under_sampling(
+    model: MomentModel, sampling: Sampling, n_unit_moments: int | None
+) -> MomentModel:
     if sampling.is_plain:
         return model
     shared = {field.name: getattr(model, field.name) for field in fields(MomentModel)}
     shared["n_obs"] = sampling.n_obs
-    return SampledModel(**shared, by_row=model, sampling=sampling, first_rule=first_rule)
+    return SampledModel(**shared, by_row=model, sampling=sampling, n_unit_moments=n_unit_moments)
 
 
 class _SampledValues(MomentValues):
@@ -59,8 +61,8 @@ class _SampledValues(MomentValues):
         """Measure by row, and convert by how much less noisy an observation is than a row."""
         by_row = self._model.by_row
         valid = self._model.valid if len(self._model.valid) else self._model.uncertain
-        if self._model.first_rule:  # Release 1.0 looked only at the first eight, by name.
-            valid = valid[np.argsort([by_row.moment_names[index] for index in valid])[:8]]
+        if count := self._model.n_unit_moments:
+            valid = valid[np.argsort([by_row.moment_names[index] for index in valid])[:count]]
         noise = self._by_row.variances(by_row.equal_weights, valid)
         noise /= np.maximum(self.variances(self._model.equal_weights, valid), 1e-300)
         gain = float(np.median(np.sqrt(np.maximum(noise, 0))))

@@ -1,6 +1,6 @@
 """What setting a model up yields."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ class Setup:
     their patterns expanded. A regression also has its `design`, the controls whose coefficients
     are `unreported`, and those that are `dummies`. `jacobian_error` checks a user's derivatives.
     With direct effects, `design` has the herd among its controls, and `with_herd` as instruments.
+    `family_tests` are those that come before the fit.
     """
 
     model: MomentModel
@@ -39,6 +40,7 @@ class Setup:
     families: Sequence[MomentFamily] = ()
     with_herd: Design | None = None
     panel: Panel | None = None
+    family_tests: Sequence[Mapping[str, Any]] = ()
 
     @property
     def table(self) -> Table:
@@ -66,8 +68,3 @@ class Setup:
         constant = [each.name for each in self.controls.columns[:1] if not each.term.factors]
         first = len(self.focus)
         return names[:first] + self.controls.names[len(constant) :] + names[first:] + constant
-
-    @property
-    def stand_ins(self) -> Sequence[int]:
-        """Return the moments that stand for valid instruments too many to impose."""
-        return self.design.stand_ins.tolist() if self.design else []

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from pelcli.diagnostics.tuning import tuning_warnings
-from pelcli.estimators.targets import Targets
+from pelcli.estimators.request import Targets
 from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
 from pelcli.results import tables
@@ -20,14 +20,15 @@ from pelcli.spec.schema import Spec
 from pelcli.version import __version__
 
 
-def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
-    estimation = analysis.estimation
-    spec, setup, tuned = estimation.spec, estimation.setup, estimation.path
-    model, table, levels = setup.model, setup.table, spec.inference.levels
+def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -> Result:
+    model = analysis.moments.model
+    tuned = analysis.moments.path
+    table = setup.table
+    levels = spec.inference.levels
     doubts, passed_over = tuning_warnings(model, tuned, spec.tuning)
     groups = {
         "doubt": [*doubts, *analysis.doubts, *setup.table.doubts],
-        "withheld": [*analysis.notes, *estimation.targets.notes],
+        "withheld": [*analysis.notes, *analysis.request.targets.notes],
         "adjusted": [*setup.all_notes, *passed_over],
     }
     kinds = {text: kind for kind, texts in groups.items() for text in texts}
@@ -37,7 +38,7 @@ def assemble(analysis: Analysis, inputs: list[Path]) -> Result:
         **sample_record(setup),
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
-        "families": estimation.families,
+        "families": analysis.moments.family_tests,
         "instruments": tables.instruments_table(analysis),
         "tolerance": tables.tolerance_table(analysis),
         "tolerant": tables.tolerant_record(analysis),
@@ -97,13 +98,13 @@ def sample_record(setup: Setup) -> dict[str, Any]:
 
 
 def _penalized(analysis: Analysis) -> dict[str, list[str]]:
-    parameters, theta = analysis.estimation.model.parameters, analysis.estimation.point.theta
+    parameters, theta = analysis.moments.model.parameters, analysis.moments.point.theta
     names = np.array(parameters.names)
     return {
         "kept": names[parameters.penalized & (theta != 0)].tolist(),
         "zero": names[parameters.penalized & (theta == 0)].tolist(),
         "predicting": names[
-            np.setdiff1d(analysis.estimation.kept, analysis.estimation.estimated)
+            np.setdiff1d(analysis.moments.active, analysis.moments.nonzero)
         ].tolist(),
     }
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.diagnostics.each_moment import ValidityTests, holm
+from pelcli.diagnostics.each_moment import ValidityTests
 from pelcli.engine.tuning import TuningPath
-from pelcli.estimators.estimates import Estimates, t_p_values, t_quantile
+from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.methods import CAVEATS
+from pelcli.inference.distributions import holm, t_p_values, t_quantile
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.results.analysis import Analysis
 from pelcli.results.formats import Columns
@@ -83,11 +84,12 @@ def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
 
 
 def moments_table(analysis: Analysis, level: float) -> Columns:
-    estimation = analysis.estimation
-    model, point = estimation.model, estimation.point
+    moments = analysis.moments
+    model = moments.model
+    point = moments.point
     unit = model.units.moments.factor
     multipliers = model.units.user_multipliers(point.multipliers)
-    tests = analysis.validity or ValidityTests(*np.full((3, model.n_moments), np.nan))
+    tests = analysis.validity or ValidityTests.none(model.n_moments)
     tested, std_errors = tests.estimates, tests.std_errors
     wald = _wald(tested, std_errors, tests.degrees, level)
     columns: dict[str, Any] = {
@@ -98,8 +100,8 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
         # Adding zero turns -0.0 into 0.0.
         "xi": point.auxiliary * unit + 0.0,
         "multiplier": multipliers + 0.0,
-        "scale": estimation.scale.moments * estimation.scale.leeway * unit
-        if estimation.standardized
+        "scale": moments.scale.moments * moments.scale.leeway * unit
+        if moments.is_standardized
         else np.ones_like(unit),
         "xi_estimate": tested,
         "std_error": std_errors,
@@ -107,12 +109,12 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
         "p_holm": holm(wald["p_value"]),
         "df": _finite_degrees(tests.degrees),
     }
-    if estimation.families:
+    if moments.family_tests:
         family = np.full(model.n_moments, "", dtype=object)
-        for each in estimation.setup.families:
+        for each in moments.families:
             family[each.members] = each.name
         columns["family"] = family.tolist()
-    if controls := estimation.setup.controls:
+    if controls := moments.controls:
         # Their moments hold by construction, and so have no multiplier.
         fixed = {
             "role": "valid",
@@ -131,15 +133,15 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
 
 
 def instruments_table(analysis: Analysis) -> Columns | list[Any]:
-    own, estimation = analysis.own, analysis.estimation
+    own = analysis.own
     if own is None:
         return []
-    model = estimation.model
+    model = analysis.moments.model
     return Columns(
         {
             "instrument": [model.moment_names[position] for position in own.moments],
             "role": _ROLE_NAMES[model.roles[own.moments]],
-            "selected": estimation.point.auxiliary[own.moments] == 0,
+            "selected": analysis.moments.kept[own.moments],
             "parameter": [model.parameters.names[0]] * len(own.moments),
             "estimate": own.estimates,
             "std_error": own.std_errors,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -28,6 +29,7 @@ from pelcli.spec.models import (
     PanelDecaySection,
     RegisteredSection,
 )
+from pelcli.spec.rule import FIRST_RULE, Rule
 
 
 def _separator(value: Any) -> str:
@@ -319,6 +321,11 @@ class Spec(Section):
             and not listed.valid
             and self.inference.max_invalid is not None
         )
+
+    @property
+    def rule(self) -> Rule:
+        rule = FIRST_RULE if self.tuning.rule == 1 else Rule()
+        return replace(rule, corrects_scales=self.inference.small_sample)
 
     @property
     def projection(self) -> str:

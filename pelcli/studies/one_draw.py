@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from pelcli.design.sample import Sampling
-from pelcli.design.variance import Variance
 from pelcli.diagnostics import meaning
-from pelcli.errors import DataError, FitError, ModelError
-from pelcli.estimators.confidence_set import ConfidenceSet
-from pelcli.estimators.estimates import Estimates, WithheldError, chi_square_test, t_p_values
+from pelcli.errors import DataError, FitError, ModelError, WithheldError
+from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.ppel import projection_for
 from pelcli.estimators.regions import el_statistic, wald_statistic
-from pelcli.estimators.targets import Positions, Targets
+from pelcli.estimators.request import Positions, Request, Targets
 from pelcli.estimators.tolerant import asked_counts
+from pelcli.inference.covariance import Covariance, Influence
+from pelcli.inference.distributions import chi_square_test
+from pelcli.inference.score_test import ConfidenceSet
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.pipeline import fit, open_job, prepare
@@ -66,20 +67,22 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
     try:
         job = open_job(spec, drawn.data)
         setup, targets = prepare(job)
-        analysis = analyze(fit(job.spec, setup, Targets(targets.single, [])), True)
+        analysis = analyze(
+            fit(job.spec, setup), Request.of(job.spec, Targets(targets.single, [])), True
+        )
     except (DataError, FitError, ModelError) as error:
         return outcome | {"failure": str(error)}
 
     model = setup.model
     invalid = np.isin(model.moment_names, drawn.invalid)[model.uncertain]
-    selected = analysis.estimation.point.auxiliary[model.uncertain] == 0
+    selected = analysis.moments.kept[model.uncertain]
     estimates = {**analysis.estimates, **_benchmarks(drawn, setup.sampling)}
     if (tests := analysis.validity) and not invalid.all():
-        p_values = t_p_values(tests.estimates, tests.std_errors, tests.degrees)[model.uncertain]
+        p_values = tests.p_values[model.uncertain]
         outcome["test_size"] = (p_values[~invalid] < 0.05).mean()
-    if analysis.estimation.families:
+    if analysis.moments.family_tests:
         outcome["families"] = [
-            [each["family"], "", each["rejected"]] for each in analysis.estimation.families
+            [each["family"], "", each["rejected"]] for each in analysis.moments.family_tests
         ]
     if setup.design and len(model.valid) and not setup.with_herd:
         outcome["meaning_warning"] = (
@@ -108,7 +111,7 @@ def _sets(analysis: Analysis, drawn: Draw) -> list[list[Any]]:
     """Return whether each tolerant set and the Anderson-Rubin set covers, and its hull's width."""
     if isinstance(tolerance := analysis.tolerance, str):
         return []
-    asked = asked_counts(analysis.estimation)
+    asked = asked_counts(analysis.moments, analysis.request)
     names = ["tolerant", "tolerant_twice", "tolerant_all"]
     if len(asked) != len(names) or asked[1] != min(2 * asked[0], asked[2]):
         names = ["tolerant", *(f"tolerant_{count}" for count in asked[1:])]
@@ -140,14 +143,11 @@ def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
         )
         with suppress(np.linalg.LinAlgError):
             values, residual = system.two_stage()
-            covariance = Variance.plain(sampling).covariance(
-                system.effective_instruments(), residual
+            influence = Influence(
+                system.effective_instruments(), residual, Covariance.plain(sampling)
             )
             benchmarks[method] = Estimates(
-                ["x", *controls],
-                values,
-                np.sqrt(covariance.diagonal()),
-                np.full(len(values), np.inf),
+                ["x", *controls], values, influence.std_errors, influence.degrees
             )
     return benchmarks
 
@@ -156,8 +156,8 @@ def _joint_tests(analysis: Analysis, group: Positions, drawn: Draw) -> list[list
     """Test the true values: a region covers them exactly when its test does not reject."""
     truth = np.array([drawn.truth[name] for name in group])
     try:
-        estimate = projection_for(analysis.estimation).estimate(list(group.values()))
-        degrees = float(estimate.degrees.min())
+        estimate = projection_for(analysis.moments, analysis.request).estimate(list(group.values()))
+        degrees = float(estimate.influence.degrees.min())
         statistics = {
             "ppel_wald": wald_statistic(estimate, truth),
             "ppel_el_ratio": el_statistic(estimate, truth),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.estimators.estimates import t_quantile
+from pelcli.inference.distributions import t_quantile
 
 LEVELS = (90, 95, 99)
 # The width recorded for an unbounded set, since JSON has no infinity.

@@ -20,7 +20,7 @@ UNCLIPPED = 2 * stats.norm.cdf(1.5) - 1
 
 def checks_for(drawn):
     job = open_job(plain(drawn.spec), drawn.data)
-    estimation = fit(job.spec, *prepare(job))
+    estimation = fit(job.spec, prepare(job)[0])
     ratios, reference = _ratios(estimation), estimation.point.theta[0]
     return Checks(
         ratios, reference, ratios.crowding(reference), 0.95, 0.0

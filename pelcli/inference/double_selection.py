@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.design.terms import Use
-from pelcli.design.variance import Variance
+from pelcli.inference.covariance import Covariance
 from pelcli.linalg.dense import orthonormal
 from pelcli.linalg.matrix import DenseMatrix
 
@@ -50,7 +50,7 @@ def _best(left: Floats, residual: Floats, design: Design) -> int | None:
         columns.dot(residual * sampling.by_row),
         columns.squares(sampling.row_shares) > 1e-8,
     )
-    variances = Variance.plain(sampling).of_sums(columns, residual, sums)
+    variances = Covariance.plain(sampling).of_sums(columns, residual, sums)
     ratios = np.abs(sums) * usable / np.sqrt(np.maximum(variances, 1e-300))
     cut = max(-ndtri(_SIZE / (2 * len(left))), 2.0)
     return int(ratios.argmax()) if ratios.max() > cut else None

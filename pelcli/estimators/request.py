@@ -1,4 +1,4 @@
-"""From the names in a spec to positions in ψ = (θ, ξ)."""
+"""What the spec asks of the methods, with its names turned into positions in ψ = (θ, ξ)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from pelcli.errors import Key, SpecError, suggestion
 from pelcli.models.protocol import MomentModel
 from pelcli.models.setup import Setup
 from pelcli.reading.names import Names
-from pelcli.spec.schema import Inference
+from pelcli.spec.schema import Inference, Spec
 
 Positions = dict[str, int]
 # Each target costs a linear program, and nobody reads a hundred fixed effects.
@@ -24,8 +24,21 @@ class Targets:
     notes: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Request:
+    settings: Inference
+    projection: str
+    targets: Targets
+
+    @classmethod
+    def of(cls, spec: Spec, targets: Targets) -> "Request":
+        return cls(spec.inference, spec.projection, targets)
+
+
 def resolve_targets(section: Inference, setup: Setup) -> Targets:
-    model, skipped, notes = setup.model, set(setup.unreported), []
+    model = setup.model
+    skipped = set(setup.unreported)
+    notes = []
     if section.targets is None and len(dummies := set(setup.dummies) - skipped) > _MOST_DUMMIES:
         skipped |= dummies
         notes.append(
@@ -59,7 +72,9 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
             f"'{lost[0]}' concerns a single row or cluster, and has no interval. Remove it.",
             ("inference",),
         )
-    tested = [name for group in joint for name in group] + list(single) * section.el_ratio
+    if section.el_ratio:
+        joint += [{name: at} for name, at in single.items() if {name: at} not in joint]
+    tested = [name for group in joint for name in group]
     tested += setup.focus[:1]  # The breakdown count tests it.
     for name in section.hypothesis:
         if name not in tested:
@@ -67,13 +82,12 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
                 f"'{name}' is in no set under inference.joint. {suggestion(name, tested)}",
                 ("inference", "hypothesis", name),
             )
-    if section.el_ratio:
-        joint += [{name: at} for name, at in single.items() if {name: at} not in joint]
     return Targets(single, joint, notes)
 
 
 def _positions(setup: Setup) -> Positions:
-    model, projected = setup.model, setup.controls.names if setup.controls else []
+    model = setup.model
+    projected = setup.controls.names if setup.controls else []
     found = {name: at for at, name in enumerate(model.parameters.names)}
     found |= {name: at for at, name in enumerate(projected, model.n_parameters + model.n_moments)}
     return {name: found[name] for name in setup.parameter_names}
@@ -81,7 +95,8 @@ def _positions(setup: Setup) -> Positions:
 
 class _Finder:
     def __init__(self, model: MomentModel, positions: Positions):
-        self._model, self._positions = model, list(positions.items())
+        self._model = model
+        self._positions = list(positions.items())
         self._parameters = Names(list(positions), "parameter", "the model")
         uncertain = [model.moment_names[index] for index in model.uncertain]
         self._moments = Names(uncertain, "uncertain moment", "the model")

@@ -1,0 +1,1 @@
+"""The reduced moments, their covariance, and the tests that every method shares."""

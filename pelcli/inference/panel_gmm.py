@@ -1,0 +1,192 @@
+"""Difference GMM (Arellano and Bond 1991) and system GMM (Blundell and Bond 1998).
+
+These are benchmarks, and follow plm's pgmm: raw instruments, and dummies for the time effects.
+They use what the model's roles imply, whatever `moments` says.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import pinvh
+from scipy.special import ndtr
+
+from pelcli.arrays import Floats
+from pelcli.design.panel import (
+    Equations,
+    Instrument,
+    Panel,
+    differenced,
+    lagged_difference,
+    lagged_levels,
+)
+from pelcli.design.sample import Sampling
+from pelcli.errors import WithheldError
+from pelcli.inference.covariance import Covariance, Influence
+from pelcli.inference.distributions import chi_square_test
+from pelcli.inference.gmm import Distance
+from pelcli.linalg.dense import checked_inverse
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One GMM fit: θ = readout @ Z'y, under this `weight`. `scores` are (r, observations)."""
+
+    weight: Floats
+    bread: Floats
+    readout: Floats
+    theta: Floats
+    residual: Floats
+    scores: Floats
+
+
+@dataclass(frozen=True)
+class PanelGMM:
+    """`regressors` (p, rows) end with the time effects; `instruments` are (rows, r)."""
+
+    equations: Equations
+    regressors: Floats
+    regressor_unit: Floats
+    instruments: sparse.csr_array
+    two_steps: bool
+
+    @classmethod
+    def of(cls, panel: Panel, system: bool) -> "PanelGMM":
+        equations = panel.equations if system else panel.equations.only(~panel.equations.is_level)
+        effects = _effects(equations, panel.section.time_effects, system)
+        listed = list(_instruments(equations, panel))
+        for effect in effects:
+            rows = np.flatnonzero((effect != 0) & (equations.is_level == system))
+            listed.append(Instrument("", "", rows, effect[rows], collapsed=True))
+        instruments = equations.matrix(listed)
+        size = np.sqrt(instruments.power(2).sum(axis=0))
+        instruments = instruments[:, size > 0].multiply(1 / size[size > 0]).tocsr()
+        regressors = np.vstack([equations.columns[:-1], *effects])
+        unit = np.linalg.norm(regressors, axis=1)
+        two_steps = panel.section.gmm_steps == 2
+        return cls(equations, regressors / unit[:, None], unit, instruments, two_steps)
+
+    def _fit(self, weight: Floats) -> _Step:
+        equations = self.equations
+        outcome = equations.columns[-1]
+        cross = (self.regressors * equations.weights) @ self.instruments
+        try:
+            bread = checked_inverse(cross @ weight @ cross.T)
+        except np.linalg.LinAlgError:
+            raise WithheldError("its instruments do not identify every parameter") from None
+        readout = bread @ cross @ weight
+        theta = readout @ ((outcome * equations.weights) @ self.instruments)
+        residual = outcome - theta @ self.regressors
+        return _Step(
+            weight, bread, readout, theta, residual, equations.sums(self.instruments, residual)
+        )
+
+    @cached_property
+    def _first_weight(self) -> tuple[Floats, int]:
+        return pinvh(self.equations.pattern(self.instruments), rtol=1e-12, return_rank=True)
+
+    @cached_property
+    def _first(self) -> _Step:
+        return self._fit(self._first_weight[0])
+
+    @cached_property
+    def _second(self) -> _Step:
+        size = self._first_weight[1]
+        n_obs = self._first.scores.shape[1]
+        if size >= n_obs:
+            raise WithheldError(
+                f"its {size:,} instruments are too many for two steps on {n_obs:,} units or "
+                f"clusters. Set model.collapse, model.max_lag or model.gmm_steps"
+            )
+        return self._fit(pinvh(_sandwich(self._first.scores), rtol=1e-12))
+
+    @property
+    def _last(self) -> _Step:
+        return self._second if self.two_steps else self._first
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """Return the robust V₁ or, for two steps, V + DV + VD' + DV₁D' (Windmeijer 2005).
+
+        D is the derivative of the second step's θ in the first's, through the weight matrix.
+        """
+        equations = self.equations
+        first = self._first
+        robust = _sandwich(first.readout @ first.scores)
+        if not self.two_steps:
+            return robust
+        second = self._second
+        weighted = self.regressors * equations.weights
+        pull = second.weight @ second.scores.sum(axis=1)
+        turning = (weighted * (pull @ first.scores)[equations.observations]) @ self.instruments
+        turning += (
+            first.scores @ (equations.membership @ (weighted * (self.instruments @ pull)).T)
+        ).T
+        slope = second.readout @ turning.T
+        return (
+            second.bread + slope @ second.bread + second.bread @ slope.T + slope @ robust @ slope.T
+        )
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """Return θ and its covariance in the user's units, without the time effects."""
+        unit = self.regressor_unit[: len(self.equations.columns) - 1]
+        size = len(unit)
+        return self._last.theta[:size] / unit, self._covariance[:size, :size] / np.outer(unit, unit)
+
+    def hansen_j(self) -> dict[str, Any]:
+        """Test the over-identifying restrictions, always at the second step."""
+        if (surplus := self._first_weight[1] - len(self.regressors)) <= 0:
+            raise WithheldError("its instruments just identify the model")
+        jacobian = ((self.regressors * self.equations.weights) @ self.instruments).T
+        found = Distance.of(self._second.scores.sum(axis=1), jacobian, self._second.weight)
+        return chi_square_test(found.hansen_j, int(surplus))
+
+    def autocorrelation(self, order: int) -> dict[str, Any]:
+        """Return Arellano and Bond's z for the differenced residuals, `order` periods apart."""
+        equations = self.equations
+        step = self._last
+        grid = np.zeros((equations.units.max() + 1, len(equations.period_names) + order))
+        grid[equations.units, equations.periods + order] = step.residual
+        earlier = grid[equations.units, equations.periods] * equations.weights
+        if not earlier.any():
+            raise WithheldError(f"no unit has two differenced equations {order} periods apart")
+        products = equations.membership @ (earlier * step.residual)
+        moved = self.regressors @ earlier
+        variance = products @ products - 2 * moved @ step.readout @ (step.scores @ products)
+        variance += moved @ self._covariance @ moved
+        if variance <= 0:
+            raise WithheldError("its variance came out negative")
+        z = float(products.sum() / np.sqrt(variance))
+        return {"z": z, "p_value": 2 * float(ndtr(-abs(z)))}
+
+
+def _sandwich(scores: Floats) -> Floats:
+    """Return the plain covariance of the sums of (m, observations) scores."""
+    return Influence(scores, None, Covariance.plain(Sampling(scores.shape[1]))).matrix
+
+
+def _effects(equations: Equations, time_effects: bool, system: bool) -> list[Floats]:
+    """Return the time effects' columns, or the level equations' constant."""
+    if not time_effects:
+        return [equations.is_level.astype(float)] if system else []
+    periods = equations.periods
+    differences = ~equations.is_level & system
+    return [
+        (periods == each) - 1.0 * (differences & (periods == each + 1))
+        for each in np.unique(periods)
+    ]
+
+
+def _instruments(equations: Equations, panel: Panel) -> Iterator[Instrument]:
+    section = panel.section
+    for variable in panel.variables:
+        if variable.first_lag:
+            lags = range(variable.first_lag, panel.deepest_lag + 1)
+            yield from lagged_levels(equations, variable, lags, "", section.collapse)
+            yield from lagged_difference(equations, variable, section.collapse)
+        else:
+            yield from equations.instruments("", "", differenced(variable.grid), False, True)
+            yield from equations.instruments("", "", variable.grid, True, True)

@@ -1,0 +1,110 @@
+"""The score test of one coefficient, and the confidence set that inverts it.
+
+Let k sums s(β) = s_y - β s_x have the covariance V(β), which is quadratic in β. The test accepts
+when s'V⁻¹s ≤ c, that is, when the *pencil* cV - ss' has no negative eigenvalue. The set's ends are
+where the pencil is singular, so no grid is needed (Fieller 1954; Anderson and Rubin 1949).
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pelcli.arrays import Floats
+
+# Any β that is not itself an end will do.
+_PIVOT = 1 / np.pi
+
+
+def shape_words(bounded: bool, connected: bool) -> str:
+    if bounded:
+        return "bounded" if connected else "in pieces"
+    return "unbounded" if connected else "unbounded and in pieces"
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """Disjoint closed intervals in rising order. Their ends may be infinite."""
+
+    pieces: list[tuple[float, float]]
+
+    @property
+    def shape(self) -> str:
+        if not self.pieces:
+            return "empty"
+        bounded = math.isfinite(self.pieces[0][0]) and math.isfinite(self.pieces[-1][1])
+        return shape_words(bounded, connected=len(self.pieces) == 1)
+
+    def scaled(self, factor: float) -> "ConfidenceSet":
+        return ConfidenceSet([(low * factor, high * factor) for low, high in self.pieces])
+
+    @property
+    def hull(self) -> tuple[float, float]:
+        return (self.pieces[0][0], self.pieces[-1][1]) if self.pieces else (math.nan, math.nan)
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.pieces)
+
+    def __or__(self, other: "ConfidenceSet") -> "ConfidenceSet":
+        joined: list[tuple[float, float]] = []
+        for low, high in sorted(self.pieces + other.pieces):
+            if joined and low <= joined[-1][1]:
+                low, earlier_high = joined.pop()
+                high = max(earlier_high, high)
+            joined.append((low, high))
+        return ConfidenceSet(joined)
+
+    def record(self) -> dict[str, Any]:
+        return {"shape": self.shape, "pieces": self.pieces}
+
+
+def pencil(sums: Floats, covariance: Floats, critical: Floats | float) -> Floats:
+    """Return cV - ss' as (..., 2, k, 2, k), for sums (..., 2, k) with x and then with y."""
+    squares = np.einsum("...ai,...bj->...aibj", sums, sums)
+    return np.reshape(critical, (*np.shape(critical), 1, 1, 1, 1)) * covariance - squares
+
+
+def accepted(pencil: Floats) -> ConfidenceSet:
+    """Return the β that one test accepts."""
+    roots = _roots(pencil)
+    ends = np.unique(roots[np.isfinite(roots)]).tolist()
+    reach = 2 * max(map(abs, ends), default=0) + 1
+    found = ConfidenceSet([])
+    for low, high in pairwise([-np.inf, *ends, np.inf]):
+        middle = (max(low, -reach) + min(high, reach)) / 2
+        mix = np.array([-middle, 1.0])
+        if np.linalg.eigvalsh(_product(pencil, mix, mix))[0] >= 0:
+            found |= ConfidenceSet([(low, high)])
+    return found
+
+
+def bounded_ends(pencils: Floats) -> Floats:
+    """Return the (r, 2) ends of r tests of one sum each; NaN where the set is not bounded."""
+    rejects_far_away = pencils[:, 0, 0, 0] < 0
+    return np.where(rejects_far_away, _roots(pencils), np.nan)
+
+
+def _product(pencil: Floats, first: Floats, second: Floats) -> Floats:
+    return np.einsum("a,aibj,b->ij", first, pencil, second)
+
+
+def _roots(pencil: Floats) -> Floats:
+    """Return the 2k values of β at which it is singular, or NaN for those that are not real."""
+    size = pencil.shape[-1]
+    if size == 1:
+        square = pencil[..., 0, :, 0, 0]
+        linear = pencil[..., 0, :, 1, 0]
+        constant = pencil[..., 1, :, 1, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (linear + np.sqrt(linear**2 - square * constant) * [1, -1]) / square
+    # Writing β = pivot + 1/t makes the quadratic eigenvalue problem monic in t.
+    mix = np.array([-_PIVOT, 1.0])
+    turn = np.array([-1.0, 0.0])
+    cross = _product(pencil, mix, turn)
+    right = np.hstack([_product(pencil, turn, turn), cross + cross.T])
+    lower = np.linalg.solve(_product(pencil, mix, mix), right)
+    reciprocals = np.linalg.eigvals(np.vstack([np.eye(size, 2 * size, size), -lower]))
+    roots = _PIVOT + 1 / reciprocals[reciprocals != 0]
+    return np.where(np.abs(roots.imag) < 1e-9, roots.real, np.nan)

@@ -1,0 +1,75 @@
+"""Sums over the rows, and the sums of squares from which their covariance is made.
+
+An estimate's error, a moment and a test's score all have one form: Σ wᵢ zᵢ eᵢ, of a weight, a
+column and a residual.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from pelcli.arrays import Floats
+from pelcli.linalg.matrix import DenseMatrix, Matrix
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The a × m sums of each of the `series` (a, n) with each of m `columns`.
+
+    Several series stand for a residual that is linear in some coefficients, such as y - xβ.
+    `centres` (a, m) are the sums' expected values, where those are not zero.
+    """
+
+    columns: Matrix
+    series: Floats
+    centres: Floats | None = None
+
+    @classmethod
+    def of(cls, columns: Matrix, residual: Floats | None, centre: Floats | None = None) -> "Scores":
+        """Describe sums with one residual. Moments of no such form are columns with none."""
+        series = np.ones(columns.n_rows) if residual is None else residual
+        return cls(columns, series[None], None if centre is None else centre[None])
+
+
+def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
+    """Return (m, a, a): for each column, Σ t t' over the groups' totals t of column × series.
+
+    `groups` (G, n) adds rows up, and with None each row is a group.
+    """
+    first, second = np.triu_indices(len(series))
+    if groups is None:
+        products = columns.squares((series[first] * series[second]).T)
+    else:
+        totals = [columns.summed(groups, each) for each in series]
+        squares = [each.squares() for each in totals]
+        products = np.empty((len(columns), len(first)))
+        for at, (one, other) in enumerate(zip(first, second, strict=True)):
+            left, right = totals[one], totals[other]
+            if one == other:
+                products[:, at] = squares[one]
+            elif isinstance(left, DenseMatrix) and isinstance(right, DenseMatrix):
+                products[:, at] = np.einsum("jg,jg->j", left.array, right.array)
+            else:
+                both = columns.summed(groups, series[one] + series[other]).squares()
+                products[:, at] = (both - squares[one] - squares[other]) / 2
+    forms = np.empty((len(columns), len(series), len(series)))
+    forms[:, first, second] = products
+    forms[:, second, first] = products
+    return forms
+
+
+def all_columns(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
+    """Return (1, a·m, a·m): the same for all the columns together, one series after another."""
+    every = columns.every
+    if groups is not None:
+        totals = np.vstack([columns.summed(groups, each).block(every) for each in series])
+        return (totals @ totals.T)[None]
+    forms = np.empty((len(series), len(every), len(series), len(every)))
+    for one, other in combinations_with_replacement(range(len(series)), 2):
+        gram = columns.gram(every, series[one], None if one == other else series[other])
+        forms[one, :, other] = gram
+        forms[other, :, one] = gram
+    size = len(series) * len(every)
+    return forms.reshape(1, size, size)
