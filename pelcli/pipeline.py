@@ -79,7 +79,7 @@ def prepare(job: Job) -> tuple[Setup, Targets]:
 def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     """Fit the trusted moments, reject the families that they refute, and tune PEL on the rest."""
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
-    if spec.rule.corrects_scales:
+    if spec.rule.corrects_scales and len(setup.model.valid) < setup.model.n_moments:
         setup = with_corrected_scales(setup)
     if spec.trusts_nothing:
         start = given_pilot(setup.model, setup.model.parameters.starts[0])
@@ -99,6 +99,8 @@ def fit(spec: Spec, setup: Setup) -> ReducedMoments:
 
 
 def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> ReducedMoments:
+    """Reduce the model at the pilot. What is judged there selects, and so ignores small_sample."""
+    spec = spec.replacing("inference", small_sample=spec.rule.corrects_scales)
     return reduce_model(spec, setup, pilot_path(setup.model, pilot))
 
 

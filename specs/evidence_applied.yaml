@@ -2,5 +2,5 @@
 #   pel simulate specs/evidence_applied.yaml --out studies/applied
 version: 1
 design: applied
-draws: 1000
+draws: 500
 seed: 1

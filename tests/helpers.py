@@ -6,7 +6,8 @@ import yaml
 from click.testing import CliRunner
 
 from pelcli.cli.main import pel as pel_command
-from pelcli.spec.designs import LinearDesign
+from pelcli.spec.designs import AppliedDesign, LinearDesign
+from pelcli.studies.applied import draw_applied
 from pelcli.studies.designs import draw
 
 ROOT = Path(__file__).parent.parent
@@ -50,3 +51,7 @@ def save_job(folder, spec, data):
 def plain(spec):
     """Return the spec with the plain sandwich, which other packages compute."""
     return changed(spec, inference={"small_sample": False})
+
+
+def applied(kind, seed=0, **settings):
+    return draw_applied(AppliedDesign(kind=kind, **settings), np.random.default_rng(seed))

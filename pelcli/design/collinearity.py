@@ -16,13 +16,13 @@ from pelcli.linalg.independence import TOLERANCE, independent_in_order
 _MOST_COMPARED = 8000
 
 
-def independent_of(design: Design, base: Indices, candidates: Indices) -> Mask:
-    """Keep the candidates that add something to `base` and to the candidates before them.
+def independent_of(design: Design, base: Indices, candidates: Indices, in_order: bool) -> Mask:
+    """Mark the candidates that add something to `base`, and that repeat no earlier candidate.
 
-    With as many candidates as rows, most are combinations of the others and PEL needs them
-    all. Then only those that repeat an earlier one, once `base` is partialled out, are dropped.
+    `in_order`, and if they are fewer than the rows, each must also add to those before it.
     """
-    matrix, n_rows = design.values, design.sampling.n_rows
+    matrix = design.values
+    n_rows = design.sampling.n_rows
     if not len(candidates):
         return np.zeros(0, dtype=bool)
     parts = (base[part] for part in blocks(len(base), n_rows, at_least=8))
@@ -32,8 +32,13 @@ def independent_of(design: Design, base: Indices, candidates: Indices) -> Mask:
     slopes = solve_semidefinite(products[:, base], cross) if len(base) else cross
     left = matrix.squares()[candidates] / n_rows - (cross * slopes).sum(axis=0)
     independent = left > TOLERANCE
-    rest, cross, slopes = candidates[independent], cross[:, independent], slopes[:, independent]
-    if len(base) + len(rest) < n_rows - design.n_absorbed and len(rest) <= _MOST_COMPARED:
+    rest = candidates[independent]
+    if not len(rest):
+        return independent
+    cross = cross[:, independent]
+    slopes = slopes[:, independent]
+    room = min(n_rows - design.n_absorbed - len(base) - 1, _MOST_COMPARED)
+    if in_order and len(rest) <= room:
         gram = matrix.gram(rest)
         gram /= n_rows
         gram -= cross.T @ slopes
@@ -91,10 +96,10 @@ def screen_instruments(design: Design, trusting: bool = True) -> Design:
     base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
         candidates = design.by_precedence(use)
-        candidates = (
-            candidates[~np.isin(candidates, design.stand_ins)] if use == Use.ASSUMED else candidates
-        )
-        dropped = np.r_[dropped, candidates[~independent_of(design, base, candidates)]]
+        candidates = candidates[~np.isin(candidates, design.stand_ins)]
+        # An uncertain instrument that is a combination of others is still one to test.
+        independent = independent_of(design, base, candidates, in_order=use != Use.UNCERTAIN)
+        dropped = np.r_[dropped, candidates[~independent]]
     design = _dropping(design, dropped)
     for position in redundant(design, Use.CONSTANT, Use.CONTROL, Use.ENDOGENOUS, Use.OUTCOME):
         column = design.columns[position]

@@ -16,7 +16,7 @@ from pelcli.design.terms import Column, Use, by_precedence, written_out
 from pelcli.errors import counted, name_list
 from pelcli.linalg.dense import orthonormal, solve_upper
 from pelcli.linalg.effects import FixedEffects, Span
-from pelcli.linalg.hat import Leverage, nested
+from pelcli.linalg.hat import Hat, nested
 from pelcli.linalg.independence import independent_by_qr
 from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, indicators
 
@@ -163,7 +163,7 @@ def _project(
     else:
         readout = DenseMatrix(loadings @ basis)
     if len(basis):
-        lost |= Leverage.of(effects, basis, weights, sampling.clusters).unseen_share(readout) > 1e-9
+        lost |= Hat.of(effects, basis, weights, sampling.clusters).unseen_share(readout) > 1e-9
 
     position = {column.name: at for at, column in enumerate(reported)}
     order = np.array([position[each.name] for each in controls if each.name in position], np.intp)

@@ -176,6 +176,8 @@ class Panel:
 
     `pattern` is a guess at the moments' covariance, of the right shape, in the model's units.
     `sums` gives the regressors whose coefficients add up in each long-run effect.
+    `only_tested` marks the moments that contradict a regressor's role, and that the spec did not
+    ask for.
     """
 
     section: DynamicPanelSection
@@ -184,6 +186,7 @@ class Panel:
     deepest_lag: int
     pattern: Floats
     sums: dict[str, list[int]]
+    only_tested: Mask
 
     def counts(self) -> dict[str, int]:
         equations = self.equations

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.diagnostics import meaning, overidentification, panel, strength
+from pelcli.diagnostics import approximation, meaning, overidentification, panel, strength
 from pelcli.errors import WithheldError
 from pelcli.inference.moments import ReducedMoments
 
@@ -18,17 +18,22 @@ Record = dict[str, Any]
 class Check:
     """`run` returns a record or raises WithheldError, and `doubts` reads the record.
 
-    It is for the kinds of model in `models`, or with none for all. For the others it is recorded
-    as withheld if there is a reason in `otherwise`, and else left out.
+    It is for the kinds of model in `models` or, with none, for all that are not in `unless`. For
+    the others it is recorded as withheld if there is a reason in `otherwise`, and else left out.
     """
 
     name: str
     run: Callable[..., Record]
     doubts: Callable[[Record], list[str]] = lambda record: []
     models: tuple[str, ...] = ()
+    unless: tuple[str, ...] = ()
     otherwise: str = ""
 
+    def is_for(self, kind: str) -> bool:
+        return kind in self.models if self.models else kind not in self.unless
 
+
+_REGRESSIONS = ("linear_iv", "poisson_iv")
 _PANEL = ("dynamic_panel",)
 # The gravest doubts come first.
 CHECKS = (
@@ -42,14 +47,22 @@ CHECKS = (
     Check("ar1", partial(panel.autocorrelation, order=1), models=_PANEL),
     Check("ar2", partial(panel.autocorrelation, order=2), panel.autocorrelation_doubts, _PANEL),
     Check("panel_strength", strength.panel_strength, strength.panel_doubts, _PANEL),
-    Check("difference_gmm_j", panel.difference_j, panel.overidentification_doubts, _PANEL),
+    Check("difference_gmm_j", panel.difference_j, models=_PANEL),
+    Check("untested_j", panel.untested_j, panel.overidentification_doubts, _PANEL),
     Check("system_gmm_j", panel.system_j, models=_PANEL),
     Check(
         "first_stage",
         strength.first_stage,
-        models=("linear_iv", "poisson_iv"),
+        models=_REGRESSIONS,
         otherwise="it needs a regression with listed endogenous regressors",
     ),
+    Check(
+        "slope_strength",
+        strength.slope_strength,
+        strength.slope_doubts,
+        unless=_REGRESSIONS + _PANEL,
+    ),
+    Check("approximation", approximation.approximation, approximation.approximation_doubts),
     Check("hansen_j", overidentification.hansen_j, overidentification.hansen_doubts),
     Check("el_overidentification", overidentification.el_ratio),
     Check("agreement", overidentification.agreement, overidentification.agreement_doubts),
@@ -61,7 +74,7 @@ def run_checks(moments: ReducedMoments) -> tuple[Record, list[str]]:
     records: Record = {}
     doubts: list[str] = []
     for check in CHECKS:
-        if not check.models or moments.kind in check.models:
+        if check.is_for(moments.kind):
             record = recorded(moments, check.run)
             records[check.name] = record
             if "withheld" not in record:

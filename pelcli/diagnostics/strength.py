@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.errors import name_list
 from pelcli.inference.covariance import Covariance
-from pelcli.inference.gmm import Distance
+from pelcli.inference.gmm import Distance, efficient_loadings
+from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.panel import PanelMoments
 from pelcli.inference.regression import ReducedForm, RegressionMoments
 from pelcli.inference.scores import Scores
@@ -15,6 +17,8 @@ from pelcli.linalg.matrix import DenseMatrix
 
 Record = dict[str, Any]
 WEAK_F = 10.0
+# What is reported for a slope that is the same in every observation.
+_EXACT_F = 1e6
 
 
 def first_stage(moments: RegressionMoments) -> Record:
@@ -86,15 +90,48 @@ def _conditional_f(moments: PanelMoments, slopes: Floats, position: int) -> floa
 
 
 def panel_doubts(record: Record) -> list[str]:
-    weak = [
+    if not (weak := _weak(record)):
+        return []
+    return [
+        f"The valid moments are weak for {weak}; below {WEAK_F:g}, PPEL's interval may mislead, "
+        "and the families' tests may miss a violation. Persistent series make poor instruments."
+    ]
+
+
+def slope_strength(moments: ReducedMoments) -> Record:
+    """Measure how well the trusted moments' slope in each parameter is known.
+
+    Take the combination of them that estimates one parameter, and move that parameter with the
+    others following. The mean slope is then 1, and F is 1 over its variance. In linear IV this
+    would be about the first stage's F.
+    """
+    model = moments.model
+    values = moments.values
+    loadings = efficient_loadings(model, values, moments.trusted, moments.active)
+    influences = np.array([values.combine(row) for row in loadings])
+    rows = []
+    for at, index in enumerate(moments.active):
+        if (name := model.parameters.names[index]) in moments.focus:
+            following = influences @ influences[at] / (influences[at] @ influences[at])
+            slopes = following @ values.row_gradients(loadings[at], moments.active)
+            variance = max(slopes.var() / model.n_obs, 1 / _EXACT_F)
+            rows.append({"parameter": name, "conditional_f": 1 / variance})
+    return {"strengths": rows}
+
+
+def slope_doubts(record: Record) -> list[str]:
+    if not (weak := _weak(record)):
+        return []
+    return [
+        f"The valid moments are weak for {weak}; below {WEAK_F:g}, their slope is too noisy for a "
+        "standard error, and intervals may be too short. If they are smoothed, as for a quantile, "
+        "too few rows lie within the bandwidth: widen it."
+    ]
+
+
+def _weak(record: Record) -> str:
+    return name_list(
         f"{row['parameter']} (F = {row['conditional_f']:.1f})"
         for row in record["strengths"]
         if row["conditional_f"] < WEAK_F
-    ]
-    if not weak:
-        return []
-    return [
-        f"The valid moments are weak for {', '.join(weak)}; below {WEAK_F:g}, PPEL's interval may "
-        "mislead, and the families' tests may miss a violation. Persistent series make poor "
-        "instruments."
-    ]
+    )

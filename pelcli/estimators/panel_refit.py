@@ -20,17 +20,17 @@ from pelcli.models.protocol import Role
 
 
 def refit(moments: PanelMoments, request: Request) -> Estimates:
-    """Fit the valid, assumed and kept moments.
+    """Fit the valid, assumed and kept moments, less those that are only there to be tested.
 
     Screening leaves the variance too small by κ, for the share of the precision that the uncertain
     moments bring.
     """
     model = moments.model
-    kappa = trimming_factor(moments.screening_cut()) if moments.is_standardized else 1.0
+    kappa = trimming_factor(moments.screening_cut())
     theta = moments.point.theta
     try:
         for _ in range(2):
-            theta, covariance = _step(moments, moments.kept, theta)
+            theta, covariance = _step(moments, moments.kept & ~moments.panel.only_tested, theta)
     except np.linalg.LinAlgError:
         raise WithheldError("the kept moments are too weak for their number") from None
     screened_share = np.ones(len(theta))

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from pelcli.arrays import Floats
 from pelcli.design.columns import Design
+from pelcli.design.terms import Use
 from pelcli.inference.covariance import Grouping
 from pelcli.inference.regression import LinearMoments, regression_covariance
 from pelcli.inference.scores import Scores
@@ -35,7 +36,9 @@ class Ratios:
     def __init__(self, moments: LinearMoments):
         design = moments.design
         system = moments.system
-        chosen = moments.excluded[np.argsort(design.uses[moments.excluded], kind="stable")]
+        chosen = np.r_[
+            design.where(Use.VALID), moments.assumed_instruments, moments.model.uncertain
+        ]
         self.n_uncertain = len(moments.model.uncertain)
         self.n_trusted = len(chosen) - self.n_uncertain
         self._columns = _orthogonal(design, system, chosen)

@@ -3,6 +3,13 @@
 It is the sum of squares of the scores' totals over groups of rows. A group is a row, a cluster,
 or for Bartlett's kernel a window of lags + 1 periods (Newey and West 1987). With two-way clusters
 it is the sum for each way, less that for their crossing (Cameron, Gelbach and Miller 2011).
+
+The corrected sandwich adds four things, and every interval, set and test gets them from here:
+
+- residuals are adjusted for leverage (leverage.py);
+- a two-way covariance is never less than either way alone;
+- where few rows carry a sum of skewed errors, it is raised towards the pooled one;
+- a kernel's is raised by what it misses of a slowly moving score.
 """
 
 from collections.abc import Sequence
@@ -14,14 +21,21 @@ from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sampling
-from pelcli.inference.scores import Scores, all_columns, each_column
+from pelcli.inference.leverage import Leverage
+from pelcli.inference.scores import Scores, all_columns, each_column, squared_skewness
+from pelcli.linalg.dense import positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
-from pelcli.linalg.hat import Leverage
-from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
+from pelcli.linalg.hat import Hat
+from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, evenness, indicators
 from pelcli.models.protocol import MomentValues
 
 # Bartlett's kernel, over a share b of the periods, leaves this many degrees of freedom over b.
 _BARTLETT_DEGREES = 1.5
+# With m rows for each unit of squared skewness, a 95% interval loses up to 0.25/m of its coverage.
+# Past this m the loss is under half a point, and the sandwich is left as it is.
+_ENOUGH_ROWS = 50
+# The most by which a slow score's variance is multiplied.
+_MOST_WIDENING = 4.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +76,7 @@ class Covariance:
     ) -> "Covariance":
         """Correct for the leverage of effects, and of an orthonormal (q, n) basis free of them."""
         groupings = [
-            Grouping(plain.sums, Leverage.of(effects, basis, sampling.by_row, way))
+            Grouping(plain.sums, Leverage(Hat.of(effects, basis, sampling.by_row, way)))
             for plain, way in zip(cls.plain(sampling).groupings, _ways(sampling), strict=True)
         ]
         return cls(sampling, groupings, is_corrected=True)._for_kernel()
@@ -114,19 +128,95 @@ class Covariance:
         return self._sandwich(scores, jointly=True)[0]
 
     def _sandwich(self, scores: Scores, jointly: bool) -> Floats:
-        """Return a stack of symmetric matrices: one for each column, or `jointly` one for all."""
+        """Return semidefinite matrices: one for each column, or `jointly` one for all."""
         if self.is_classical:
             return self.inflation * self._pooled(scores, jointly)
         parts = [self._squares(scores, grouping, jointly) for grouping in self.groupings]
         total = self._two_way(*parts) if parts[1:] else parts[0]
-        return self.inflation * (np.maximum(total, 0.0) if total.shape[-1] == 1 else total)
+        if self.is_corrected:
+            total = self._raised_for_skew(total, scores, jointly)
+        if self.is_corrected and self.sampling.is_serial:
+            total *= self.kernel_widening(self.persistence(scores, jointly))[:, None, None]
+        diagonal = np.arange(total.shape[-1])
+        total[:, diagonal, diagonal] = total[:, diagonal, diagonal].clip(min=0)  # Against rounding.
+        return self.inflation * total
 
     def _two_way(self, first: Floats, second: Floats, crossing: Floats) -> Floats:
+        """Floor the sum at either way alone; the plain one, only where it would be negative."""
         total = first + second - crossing
-        if total.shape[-1] > 1:
-            return total
-        floor = np.maximum(first, second)
-        return np.where(total < floor * self.is_corrected, floor, total)
+        metric = first + second + crossing
+        floor = first + positive_part(second - first, metric)
+        floored = floor + positive_part(total - floor, metric)
+        if self.is_corrected:
+            return floored
+        inverse = whitening(metric)[1]
+        lowest = np.linalg.eigvalsh(inverse @ total @ inverse.mT)[:, 0]
+        return np.where(lowest[:, None, None] < 0, floored, total)
+
+    def _raised_for_skew(self, own: Floats, scores: Scores, jointly: bool) -> Floats:
+        """Move a covariance towards the pooled one, but only upwards.
+
+        A few rows' squared errors are too small just when they missed the error's long tail, which
+        is also when their sum is off. Moving downwards would hide rows that are truly noisier.
+        """
+        needed = _ENOUGH_ROWS * squared_skewness(scores.series)
+        if needed <= 1:
+            return own
+        shares = np.maximum(1 - self.carrying_rows(scores.columns, jointly) / needed, 0.0)
+        if not shares.any():
+            return own
+        pooled = self._pooled(scores, jointly)
+        return own + shares[:, None, None] * positive_part(pooled - own, pooled + own)
+
+    def carrying_rows(self, columns: Matrix, jointly: bool = False) -> Floats:
+        """Return (Σ w²z²)² / Σ w⁴z⁴ for each column: a dummy's count, or a third of normal rows.
+
+        `jointly`, it is Σ h / Σ h² for the weighted columns' hat values h.
+        """
+        weights = self.sampling.by_row
+        if not jointly:
+            return evenness(columns, weights**2)
+        precision = solve_semidefinite(columns.gram(columns.every, weights), np.eye(len(columns)))
+        hat_values = columns.quadratic(precision) * weights**2
+        return np.array([hat_values.sum() / max(hat_values @ hat_values, 1e-300)])
+
+    def persistence(self, scores: Scores, jointly: bool = False) -> Floats:
+        """Return the scores' correlation between one period and the next.
+
+        A fit hides much of it. With one row a period, the product of the column's and the
+        residual's own correlations is the steadier estimate, and the larger of the two is taken.
+        """
+        sums = scores.columns.dot(scores.series * self.sampling.by_row).T
+        direct = self._autocorrelation(replace(scores, centres=sums), jointly)
+        if self.sampling.n_rows > self.sampling.n_periods or not np.ptp(scores.series):
+            return direct
+        of_columns = self._autocorrelation(Scores.of(scores.columns, None), jointly)
+        of_residual = self._autocorrelation(Scores.of(DenseMatrix(scores.series), None), True)
+        return np.maximum(direct, of_columns * of_residual)
+
+    def _autocorrelation(self, scores: Scores, jointly: bool) -> Floats:
+        """Windows of one period give γ₀, and of two γ₀ + γ₁. γ₁/γ₀ is low by (1 + 3ρ)/T."""
+        single, double = (self._squares(scores, each, jointly) for each in self._short_windows)
+        inverse = whitening(single)[1]
+        lagged = np.trace(inverse @ (double - single) @ inverse.mT, axis1=1, axis2=2)
+        correlation = lagged / single.shape[-1]
+        return np.clip(correlation + (1 + 3 * correlation) / self.sampling.n_periods, -0.999, 0.999)
+
+    @cached_property
+    def _short_windows(self) -> list[Grouping]:
+        return [Grouping(_windows(self.sampling, width)) for width in (1, 2)]
+
+    def kernel_widening(self, persistence: Floats) -> Floats:
+        """Return the factor that makes the kernel unbiased for an AR(1) score.
+
+        Of its long-run variance, a kernel of width w sees 1 - 2ρ(1 - ρ^w) / (w (1 - ρ²)), and
+        centring takes b = w/T from that. `inflation` already allows for b at ρ = 0.
+        """
+        rho = np.maximum(persistence, 0.0)
+        width = self.sampling.lags + 1
+        share = width / self.sampling.n_periods
+        seen = 1 - 2 * rho * (1 - rho**width) / (width * (1 - rho**2))
+        return 1 / np.maximum((seen - share) / (1 - share), 1 / _MOST_WIDENING)
 
     def weighted(self, series: Floats, grouping: Grouping) -> Floats:
         """Return residuals (a, n), adjusted for leverage, times the weights."""
@@ -166,21 +256,12 @@ class Covariance:
         own_size = sizes if sampling.clusters is None else sizes[sampling.clusters]
         return 1 / (sampling.n_obs * own_size)
 
-    def of_sums(self, columns: Matrix, residual: Floats | None, sums: Floats) -> Floats:
-        """Return the variance of each Σ wᵢ zᵢ eᵢ, about its value in `sums`."""
-        if self.sampling.dependence:
-            return self.variances(Scores.of(columns, residual, sums))
-        about_zero = self.variances(Scores.of(columns, residual))
-        return about_zero - sums**2 / self.sampling.n_obs * self.inflation
-
     def variance_ratios(self, values: MomentValues, means: Floats, plain: Floats) -> Floats:
         """Return each moment's variance over the `plain` one, for the engine's scales."""
-        if not (self.leverage or self.sampling.dependence):
-            return np.full_like(plain, self.inflation)
         n_obs = self.sampling.n_obs
         rows = values.by_row
-        variances = self.of_sums(rows.columns, rows.residual, (means - values.shift) * n_obs)
-        return variances / (n_obs * plain)
+        scores = Scores.of(rows.columns, rows.residual, centre=(means - values.shift) * n_obs)
+        return self.variances(scores) / (n_obs * plain)
 
     @property
     def _leverages(self) -> list[Leverage]:

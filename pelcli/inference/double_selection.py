@@ -1,9 +1,9 @@
 """The penalized controls that predict an instrument or a regressor.
 
 PEL keeps the controls that predict the outcome clearly. One with a small effect on the outcome is
-lost, and if it also predicts the instrument, it biases every estimate that leaves it out. So
-those are kept too (Belloni, Chernozhukov and Hansen 2014). They are found by forward selection,
-as in Kozbur (2020).
+lost, and if it also predicts an instrument, it biases every estimate that uses that instrument
+without it. So those are active too (Belloni, Chernozhukov and Hansen 2014). They are found by
+forward selection, as in Kozbur (2020).
 """
 
 import numpy as np
@@ -13,44 +13,84 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.design.terms import Use
 from pelcli.inference.covariance import Covariance
+from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import orthonormal
-from pelcli.linalg.matrix import DenseMatrix
+from pelcli.linalg.matrix import DenseMatrix, Matrix
 
-# The chance that some idle control joins, for each column predicted.
+# The chance that some idle control joins: for each valid instrument and regressor, and for the
+# other instruments as a whole.
 _SIZE = 0.5
+_LEAST_CUT = 2.0
+# The share of the observations that the active parameters and valid instruments may number.
 _MOST_SHARE = 0.4
+_EXPLAINED = 1e-8
 
 
-def predicting_controls(design: Design, estimated: Indices) -> Indices:
-    """Return the entries of θ in `estimated`, and the penalized ones that join them."""
-    regressors, sampling = design.regressors, design.sampling
+def predicting_controls(design: Design, nonzero: Indices) -> Indices:
+    """Return the entries of θ in `nonzero`, and the penalized ones that join them.
+
+    Each step adds the control whose t-ratio for some target is furthest past that target's cut.
+    """
+    sampling = design.sampling
+    weights = sampling.by_row
+    regressors = design.regressors
     candidates = np.flatnonzero(design.uses[regressors] == Use.PENALIZED_CONTROL)
-    start = estimated[design.uses[regressors[estimated]] != Use.ENDOGENOUS]
-    basis = orthonormal(design.values.block(regressors[start]), sampling.by_row)[0]
+    valid = design.stand_ins if len(design.stand_ins) else design.where(Use.VALID)
+    targets = design.values.block(np.append(valid, design.where(Use.ENDOGENOUS)))
+    others = np.setdiff1d(design.where(Use.ASSUMED, Use.UNCERTAIN), valid)
+    herd = _Herd(design.values.take(others), weights)
     left = design.values.block(regressors[candidates])
-    left -= left * sampling.by_row @ basis.T @ basis
-    instruments = design.stand_ins if len(design.stand_ins) else design.where(Use.VALID)
-    room = int(_MOST_SHARE * sampling.n_obs) - len(estimated) - len(instruments)
+    start = nonzero[design.uses[regressors[nonzero]] != Use.ENDOGENOUS]
+    basis = orthonormal(design.values.block(regressors[start]), weights)[0]
+
+    covariance = Covariance.plain(sampling)
+    room = int(_MOST_SHARE * sampling.n_obs) - len(nonzero) - len(valid)
     joined: list[int] = []
-    for target in design.values.block(np.append(instruments, design.where(Use.ENDOGENOUS))):
-        residual = target - basis @ (target * sampling.by_row) @ basis
-        while len(joined) < room and (best := _best(left, residual, design)) is not None:
-            joined.append(best)
-            direction = left[best] / np.sqrt(left[best] ** 2 @ sampling.by_row)
-            basis = np.vstack([basis, direction])
-            left -= np.outer(left @ (direction * sampling.by_row), direction)
-            residual = residual - direction * (residual @ (direction * sampling.by_row))
-    return np.union1d(estimated, candidates[joined])
+    while len(joined) < room:
+        left -= (left * weights) @ basis.T @ basis
+        cuts = [_cut(len(left))] * len(targets)
+        tried = targets
+        if len(others):
+            tried = np.vstack([targets, herd.best_predicted(left, basis)])
+            cuts.append(_cut(len(left) * len(others)))
+        residuals = tried - (tried * weights) @ basis.T @ basis
+        excess = [
+            _ratios(left, each, covariance) / cut for each, cut in zip(residuals, cuts, strict=True)
+        ]
+        if np.max(excess) <= 1:
+            break
+        best = int(np.max(excess, axis=0).argmax())
+        joined.append(best)
+        basis = np.vstack([basis, left[best] / np.sqrt(left[best] ** 2 @ weights)])
+    return np.union1d(nonzero, candidates[joined])
 
 
-def _best(left: Floats, residual: Floats, design: Design) -> int | None:
-    """Return the candidate with the largest t-ratio for the residual, if that passes the cut."""
-    columns, sampling = DenseMatrix(left), design.sampling
-    sums, usable = (
-        columns.dot(residual * sampling.by_row),
-        columns.squares(sampling.row_shares) > 1e-8,
-    )
-    variances = Covariance.plain(sampling).of_sums(columns, residual, sums)
-    ratios = np.abs(sums) * usable / np.sqrt(np.maximum(variances, 1e-300))
-    cut = max(-ndtri(_SIZE / (2 * len(left))), 2.0)
-    return int(ratios.argmax()) if ratios.max() > cut else None
+class _Herd:
+    """Too many columns for a sandwich each. Correlation picks the one to test."""
+
+    def __init__(self, columns: Matrix, weights: Floats):
+        self._columns = columns
+        self._weights = weights
+        self._squares = columns.squares(weights)
+
+    def best_predicted(self, left: Floats, basis: Floats) -> Floats:
+        """Return the column that, given the basis, is most correlated with some control."""
+        unexplained = self._squares - (self._columns.dot(basis * self._weights) ** 2).sum(axis=1)
+        floor = _EXPLAINED * len(self._weights)
+        sizes = np.outer(np.maximum(unexplained, floor), np.maximum(left**2 @ self._weights, floor))
+        fits = self._columns.dot(left * self._weights) ** 2 / sizes
+        return self._columns.block(fits.max(axis=1).argmax(keepdims=True))
+
+
+def _cut(n_tests: int) -> float:
+    return max(-ndtri(_SIZE / (2 * n_tests)), _LEAST_CUT)
+
+
+def _ratios(left: Floats, residual: Floats, covariance: Covariance) -> Floats:
+    """Return each control's absolute t-ratio for a residual; 0 if either is already explained."""
+    sampling = covariance.sampling
+    columns = DenseMatrix(left)
+    sums = columns.dot(residual * sampling.by_row)
+    variances = covariance.variances(Scores.of(columns, residual, sums))
+    usable = np.minimum(columns.squares(sampling.row_shares), residual**2 @ sampling.row_shares)
+    return np.abs(sums) * (usable > _EXPLAINED) / np.sqrt(np.maximum(variances, 1e-300))

@@ -130,7 +130,7 @@ class RegressionMoments(ReducedMoments):
         if covariance.is_corrected and len(instruments) > system.n_endogenous and affordable:
             basis = instruments.block(instruments.every)
             covariance = regression_covariance(self.design, system, basis)
-        degrees = float(covariance.degrees(system.fitted_basis).min())
+        degrees = float(covariance.degrees(system.fitted_basis).min(initial=np.inf))
         if not degrees:
             raise WithheldError(f"a single {self.sampling.unit} carries the valid instruments")
         return ReducedForm(instruments, system.slopes, residuals, df, covariance, degrees)
@@ -201,6 +201,12 @@ class LinearMoments(RegressionMoments):
     def excluded(self) -> Indices:
         """Return the moments of the user's own instruments."""
         return np.setdiff1d(self.design.where(*EXCLUDED), self.design.stand_ins)
+
+    @property
+    def assumed_instruments(self) -> Indices:
+        """Return those that the spec lists as assumed, and not those that a stand-in replaces."""
+        listed = [self.design.columns[at].term.use == Use.ASSUMED for at in self.excluded]
+        return self.excluded[listed]
 
     def sums(self, columns: Matrix, chosen: Indices) -> Floats:
         """Return (k, m + 1): the chosen moments' sums with each regressor and with the outcome.

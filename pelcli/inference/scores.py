@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats
+from pelcli.linalg.dense import whitening
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 
@@ -73,3 +74,18 @@ def all_columns(columns: Matrix, series: Floats, groups: sparse.csr_array | None
         forms[other, :, one] = gram
     size = len(series) * len(every)
     return forms.reshape(1, size, size)
+
+
+def squared_skewness(series: Floats) -> float:
+    """Return a bound on the squared skewness of any mix of the (a, n) series; for one, its own.
+
+    It is the sum of their squared third moments, once whitened (Mardia 1970).
+    """
+    centred = series - series.mean(axis=1, keepdims=True)
+    varying = centred.std(axis=1) > 1e-9 * np.abs(series[:, 0])
+    if not varying.any():
+        return 0.0
+    centred = centred[varying]
+    white = whitening(centred @ centred.T / series.shape[1])[1] @ centred
+    thirds = np.array([(white * each) @ white.T for each in white]) / series.shape[1]
+    return float((thirds**2).sum())

@@ -106,3 +106,25 @@ def checked_inverse(matrix: Floats) -> Floats:
             if not failed and (inverse.diagonal() * matrix.diagonal()).max() < 1e12:
                 return inverse
     raise np.linalg.LinAlgError("the matrix is singular")
+
+
+def whitening(metric: Floats) -> tuple[Floats, Floats]:
+    """Return R and its inverse, with RR' about each semidefinite matrix of a stack."""
+    unit = np.sqrt(np.maximum(np.diagonal(metric, axis1=-2, axis2=-1), 1e-300))[..., None]
+    values, vectors = np.linalg.eigh(metric / unit / unit.mT)
+    roots = np.sqrt(np.maximum(values, 1e-10))[..., None, :]
+    return unit * vectors * roots, (vectors / roots / unit).mT
+
+
+def positive_part(matrix: Floats, metric: Floats) -> Floats:
+    """Drop the directions in which each symmetric matrix of a stack is negative.
+
+    They are found where the semidefinite `metric` is the identity, so no basis is favoured. A plus
+    the positive part of B - A is at least as large as both, in every direction.
+    """
+    if matrix.shape[-1] == 1:
+        return np.maximum(matrix, 0.0)
+    root, inverse = whitening(metric)
+    values, vectors = np.linalg.eigh(inverse @ matrix @ inverse.mT)
+    half = root @ vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    return half @ half.mT

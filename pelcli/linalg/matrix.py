@@ -370,6 +370,39 @@ def _dense(values: Any) -> Floats:
     return values.toarray() if sparse.issparse(values) else values
 
 
+def evenness(
+    columns: Matrix,
+    weights: Floats,
+    groups: sparse.csr_array | None = None,
+    stretch: Floats | None = None,
+) -> Floats:
+    """Return (Σ s)² / Σ stretch s² for each column: about how many groups carry it.
+
+    s is a group's weighted sum of squares, and with no `groups` (G, n) each row is one. A sparse
+    dummy is taken as it was before anything was projected out of it.
+    """
+    if stretch is None:
+        stretch = np.ones(len(weights) if groups is None else groups.shape[0])
+    first, second = np.zeros((2, len(columns)))
+    if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
+        own = columns.parts[0].loadings.power(2) @ columns.parts[0].basis.power(2)
+        if columns.pattern is not None:
+            own = own @ indicators(columns.pattern)
+        own = own @ sparse.diags_array(weights)
+        if groups is not None:
+            own = own @ groups.T
+        first = own.sum(axis=1)
+        second = own.power(2) @ stretch
+    dense = np.flatnonzero(first == 0)
+    for part in blocks(len(dense), len(weights), at_least=1):
+        squares = np.square(columns.block(dense[part])) * weights
+        if groups is not None:
+            squares = (groups @ squares.T).T
+        first[dense[part]] = squares.sum(axis=1)
+        second[dense[part]] = squares**2 @ stretch
+    return first**2 / np.maximum(second, 1e-300)
+
+
 def indicators(codes: Indices, values: Floats | None = None) -> sparse.csr_array:
     """Return the sparse (levels, n) matrix with each row's value, or 1, at its level."""
     entries = np.ones(len(codes)) if values is None else values

@@ -17,6 +17,7 @@ are removed in the same way.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -142,13 +143,21 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     )
     is_level = np.array([each.group.startswith(LEVELS) for each in chosen])
     pattern = equations.pattern(instruments) * np.equal.outer(is_level, is_level)
-    panel = Panel(
-        section, equations, data.variables, deepest, pattern, data.sums if section.lags else {}
-    )
+    only_tested = _only_tested(spec.moments, chosen, roles)
+    long_runs = data.sums if section.lags else {}
+    panel = Panel(section, equations, data.variables, deepest, pattern, long_runs, only_tested)
     focus = [name for name, key in data.regressors.items() if key[1] != "controls"] or list(
         data.regressors
     )
     resolved: dict[Key, Any] = data.resolved | {_HERD: moments.model_dump()["uncertain"]}
+    if only_tested.any():
+        resolved[_HERD] = None  # Written out, the default would count as asking for them.
+        groups = dict.fromkeys(each.group for each in compress(chosen, only_tested))
+        notes.append(
+            f"The refit leaves out {name_list(groups)}, since the spec calls each such regressor "
+            "endogenous. They are tested all the same. To use those that pass, list them under "
+            "moments.uncertain."
+        )
     return Setup(
         model,
         focus,
@@ -217,6 +226,14 @@ def _with_defaults(
     return moments.model_copy(
         update={"uncertain": [each for name, each in named if name not in trusted]}
     )
+
+
+def _only_tested(listed: Moments, chosen: list[Instrument], roles: Indices) -> Mask:
+    """A test too weak to refute that a regressor is predetermined does not make it so."""
+    if "uncertain" in listed.model_fields_set:
+        return np.zeros(len(chosen), dtype=bool)
+    stronger = np.array([each.group.startswith("predetermined[") for each in chosen])
+    return stronger & (roles == Role.UNCERTAIN)
 
 
 def _matches(offered: list[Instrument], entry: Entry, key: Key) -> list[int]:

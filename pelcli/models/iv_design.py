@@ -16,7 +16,7 @@ from pelcli.design.lineage import role_doubts
 from pelcli.design.rare import rare_instruments
 from pelcli.design.sample import Sample, settle_sample
 from pelcli.design.terms import ABSORB, KEYS, RARE, Term, Use, absorbed_terms, expand_terms
-from pelcli.errors import Key, SpecError, name_list
+from pelcli.errors import Key, SpecError, counted, name_list
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.models.setup import Setup
 from pelcli.reading.names import tidy
@@ -29,8 +29,11 @@ from pelcli.spec.models import (
     Regression,
     flattened,
 )
+from pelcli.spec.rule import Rule
 from pelcli.spec.schema import Spec
 
+# Controls that take up to this share of the rows can be projected out, and still leave enough.
+_MOST_PROJECTED = 0.5
 # The role of each exogenous Use, in its order.
 _ROLES = np.array(
     [Role.VALID, Role.VALID, Role.VALID, Role.ASSUMED, Role.ASSUMED, Role.UNCERTAIN], dtype=np.intp
@@ -158,6 +161,8 @@ def instrument_design(
             "regressor.",
             KEYS[Use.VALID],
         )
+    if doubt := _needless_penalty(design, isinstance(section, LinearIVSection)):
+        sample = replace(sample, table=sample.table.doubting([doubt]))
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)
@@ -166,6 +171,25 @@ def instrument_design(
     roles, role_notes = _instrument_roles(design, n_needed)
     notes = [*notes, *design.notes, *role_notes]
     return Instrumented(design, roles, resolved, unreported, sample, notes, families, with_herd)
+
+
+def _needless_penalty(design: Design, can_project: bool) -> str:
+    """Say so if the penalized controls would all fit as plain ones."""
+    n_penalized = len(design.where(Use.PENALIZED_CONTROL))
+    needed = (
+        n_penalized + design.n_absorbed + len(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID))
+    )
+    sampling = design.sampling
+    room = (
+        _MOST_PROJECTED * sampling.n_rows if can_project else Rule.most_valid_share * sampling.n_obs
+    )
+    if not n_penalized or needed > room:
+        return ""
+    return (
+        f"The {counted(n_penalized, 'penalized control')} would fit as plain ones, and that is "
+        "safer: many confounders that are each too faint to be selected bias every method, PPEL "
+        "too. List them under model.controls."
+    )
 
 
 def _families(

@@ -77,7 +77,11 @@ def answers(result: Record, parameter: str) -> list[Answer]:
     if "refit" in rows or (
         size and ("panel" in result or (model["kind"] == "linear_iv" and model["endogenous"]))
     ):
-        kept = size - len(wording.rejected_moments(result))
+        unused = result.get("panel", {}).get("only_tested", [])
+        kept = sum(
+            row["selected"] and row["moment"] not in unused
+            for row in wording.uncertain_moments(result)
+        )
         add("refit", f"{_also(found[:1] * trusts_any(result))}all {kept:,} kept ones are valid")
     return found
 

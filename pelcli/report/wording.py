@@ -16,6 +16,7 @@ from pelcli.report.digits import (
 _DIAGNOSTICS = {
     "first_stage": "First stage",
     "panel_strength": "Strength",
+    "slope_strength": "Strength",
     "anderson_rubin_robust": "Anderson-Rubin, robust",
     "anderson_rubin": "Anderson-Rubin, classical",
     "hansen_j": "Over-identification (J)",
@@ -24,6 +25,7 @@ _DIAGNOSTICS = {
     "direct_effects": "Unmoved by controlling for the herd",
     "ar1": "AR(1) in differences (expected)",
     "ar2": "AR(2) in differences",
+    "untested_j": "J of the valid and assumed moments",
     "difference_gmm_j": "J of difference GMM",
     "system_gmm_j": "J of system GMM",
 }

@@ -130,7 +130,10 @@ def _with_estimates(analysis: Analysis) -> Analysis:
             notes.append(reason.note(method.subject))
     own = None
     if moments.kind in each_instrument.MODELS:
-        own = own_estimates(cast(LinearMoments, moments), analysis.request.settings.levels[0])
+        try:
+            own = own_estimates(cast(LinearMoments, moments), analysis.request.settings.levels[0])
+        except WithheldError as reason:
+            notes.append(reason.note("Each instrument's own estimate"))
     analysis = replace(analysis, estimates=estimates, own=own)
     return analysis.adding(_untested_precision(estimates), notes)
 

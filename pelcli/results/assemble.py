@@ -1,6 +1,7 @@
 """Putting one run's parts together as a Result."""
 
 import platform
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,8 @@ def sample_record(setup: Setup) -> dict[str, Any]:
     if setup.design and setup.design.absorbed:
         effects = {"absorbed": setup.design.absorbed, "n_singletons": setup.sample.n_singletons}
     if setup.panel:
-        counts_in_panel = setup.panel.counts()
+        only_tested = list(compress(setup.model.moment_names, setup.panel.only_tested))
+        counts_in_panel = setup.panel.counts() | {"only_tested": only_tested}
         clusters = {"n_clusters": setup.sampling.n_obs} if setup.sampling.unit == "cluster" else {}
         return counts | clusters | {"panel": counts_in_panel, "focus": setup.focus}
     return counts | clusters | effects | {"focus": setup.focus}
@@ -118,6 +120,8 @@ def resolved_spec(spec: Spec, setup: Setup) -> dict[str, Any]:
     del document["moments" if spec.moment_section == "instruments" else "instruments"]
     for (section, key), names in setup.resolved.items():
         document[str(section)][key] = names
+        if names is None:
+            del document[str(section)][key]
     return document
 
 

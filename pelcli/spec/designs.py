@@ -126,6 +126,17 @@ APPLIED_DESIGNS: dict[str, tuple[int, int, int, float]] = {
     "faint_family": (2000, 60, 50, 0.033),
     "strongest_invalid": (1000, 40, 8, 0.08),
     "judges": (1000, 100, 0, 0.5),
+    "rare_trusted": (1000, 5, 0, 0.3),
+    "rare_lone": (1000, 5, 0, 0.3),
+    "few_by_few": (600, 20, 0, 0.3),
+    "persistent": (200, 10, 0, 0.3),
+    "penalized_herd": (400, 10, 0, 0.3),
+    "skewed_counts": (600, 30, 0, 0.1),
+    "lottery": (1500, 10, 0, 0.3),
+    "noisy_few": (800, 8, 0, 0.5),
+    "spending": (1200, 20, 2, 1.5),
+    "rare_judges": (1000, 40, 0, 0.2),
+    "villages": (1200, 10, 0, 0.3),
 }
 # Instruments correlated along a chain, some with direct effects. Their sizes are fixed.
 CHAIN_DESIGNS = {
@@ -181,10 +192,13 @@ class AppliedDesign(Section):
         return self
 
 
-class DynamicDesign(Section):
-    """A dynamic panel with one lag and a predetermined regressor."""
+_FEEDBACK_PANEL = {"n": 200, "periods": 7, "persistence": 0.5, "feedback": 0.3, "response": 0.5}
 
-    kind: Literal["dynamic"] = "dynamic"
+
+class DynamicDesign(Section):
+    """A dynamic panel with one lag and one other regressor."""
+
+    kind: Literal["dynamic", "feedback_panel"] = "dynamic"
     n: Rows = 500
     """Units."""
     periods: int = Field(default=8, ge=4, le=50)
@@ -193,10 +207,25 @@ class DynamicDesign(Section):
     """The first period's mean, as a share of the steady state. Off 1, the level moments fail."""
     feedback: Number = 0.0
     """From last period's error to x, which is then not strictly exogenous."""
+    response: Number = 0.0
+    """From this period's error to x, which the spec then calls endogenous."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _feedback_settings(cls, value: Any) -> Any:
+        if isinstance(value, Mapping) and value.get("kind") == "feedback_panel":
+            return _FEEDBACK_PANEL | dict(value)
+        return value
 
     @property
     def invalid_moments(self) -> list[str]:
-        stems = ["d.y(t-1)"] * (self.start != 1) + ["x(t)"] * bool(self.feedback)
+        stems = []
+        if self.start != 1:
+            stems.append("d.y(t-1)")
+        if self.response:
+            stems.append("x(t-1)")
+        elif self.feedback:
+            stems.append("x(t)")
         return [f"{stem}@{period}" for stem in stems for period in range(2, self.periods)]
 
     @property
@@ -206,7 +235,15 @@ class DynamicDesign(Section):
 
 def _with_known_kind(value: Any) -> Any:
     value = {"kind": value} if isinstance(value, str) else value
-    kinds = ["linear", "panel", "dynamic", *STRESS_DESIGNS, *APPLIED_DESIGNS, *CHAIN_DESIGNS]
+    kinds = [
+        "linear",
+        "panel",
+        "dynamic",
+        "feedback_panel",
+        *STRESS_DESIGNS,
+        *APPLIED_DESIGNS,
+        *CHAIN_DESIGNS,
+    ]
     if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
         raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
     return value
@@ -214,8 +251,10 @@ def _with_known_kind(value: Any) -> Any:
 
 def _family(value: Any) -> str:
     kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
-    if kind in ("panel", "dynamic"):
-        return f"<{kind}>"
+    if kind == "panel":
+        return "<panel>"
+    if kind in ("dynamic", "feedback_panel"):
+        return "<dynamic>"
     return "<applied>" if kind in APPLIED_DESIGNS | CHAIN_DESIGNS else "<linear>"
 
 

@@ -29,6 +29,7 @@ FIRST_RULE = Rule(
     guard_sizes=(1e-2, 1e-4),
     guard_refits_controls=False,
     crowded_pi=(0.15, 0.19, 0.23, 0.27),
+    corrects_scales=False,
     selects_doubly=False,
     checks_refit=False,
 )

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -324,8 +323,11 @@ class Spec(Section):
 
     @property
     def rule(self) -> Rule:
-        rule = FIRST_RULE if self.tuning.rule == 1 else Rule()
-        return replace(rule, corrects_scales=self.inference.small_sample)
+        if self.tuning.rule == 1:
+            return FIRST_RULE
+        # This pair of keys is promised to bring back release 1.0's scales by itself.
+        as_first_released = self.projection == "paper" and not self.inference.small_sample
+        return Rule(corrects_scales=not as_first_released)
 
     @property
     def projection(self) -> str:

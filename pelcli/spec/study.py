@@ -29,7 +29,7 @@ SUITES: dict[str, list[dict[str, Any]]] = {
         for shift in (0.2, 0.3, 0.4)
     ],
     "stress": [{"kind": kind} for kind in STRESS_DESIGNS],
-    "applied": [{"kind": kind} for kind in APPLIED_DESIGNS],
+    "applied": [{"kind": kind} for kind in (*APPLIED_DESIGNS, "feedback_panel")],
     "chain": [{"kind": kind} for kind in CHAIN_DESIGNS],
 }
 

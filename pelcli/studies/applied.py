@@ -1,7 +1,7 @@
 """Designs shaped like applied work. docs/studies.md says what is hard in each.
 
-In all of them y = 0.5 x + 0.5 c_1 + 1 + error. The trusted instruments are w1_*, the valid
-uncertain ones w2_*, and the invalid ones w3_*.
+Unless the outcome is a count or an event, y = 0.5 x + 0.5 c_1 + 1 + error. The trusted
+instruments are w1_*, the valid uncertain ones w2_*, and the invalid ones w3_*.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pelcli.arrays import Floats, Indices
 from pelcli.spec.designs import AppliedDesign
@@ -60,6 +61,9 @@ class _Drawer:
         self.normals = lambda count: lfilter(
             [innovation], [1, -correlation], own(count), zi=correlation * own(count)[:, :1]
         )[0]
+
+    def dummies(self, count: int, chance: float) -> Floats:
+        return 1.0 * (self.rng.random((count, self.design.n)) < chance)
 
     def basic(
         self,
@@ -166,12 +170,16 @@ def _weighted(draw: _Drawer) -> _Study:
     return study
 
 
-def _serial(draw: _Drawer) -> _Study:
-    draw.persistent(0.7)
-    study = draw.basic((1, 0.8))
+def _in_time(draw: _Drawer, persistence: float, strength: float, endogeneity: float) -> _Study:
+    draw.persistent(persistence)
+    study = draw.basic((1, strength), endogeneity=endogeneity)
     study.columns["t"] = np.arange(draw.design.n)
     study.sections |= {"data": {"time": "t"}, "inference": {"covariance": "hac"}}
     return study
+
+
+def _serial(draw: _Drawer) -> _Study:
+    return _in_time(draw, persistence=0.7, strength=0.8, endogeneity=0.6)
 
 
 def _two_regressors(draw: _Drawer) -> _Study:
@@ -185,15 +193,16 @@ def _two_regressors(draw: _Drawer) -> _Study:
     return study
 
 
-def _counts(draw: _Drawer) -> _Study:
-    study = draw.basic((2, 0.5), 0.1)
-    # The omitted factor exp(error / 2 - 1/8) has a mean of one.
-    index = 1 + _SLOPE * (study.x + study.controls[0] + study.error) - 1 / 8
-    study.outcome, study.sections["model"] = (
-        draw.rng.poisson(np.exp(index)) * 1.0,
-        {"kind": "poisson_iv"},
-    )
+def _with_counts(draw: _Drawer, study: _Study, spread: float) -> _Study:
+    # The omitted factor exp(spread · error - spread²/2) has a mean of one.
+    index = 1 + _SLOPE * (study.x + study.controls[0]) + spread * study.error - spread**2 / 2
+    study.outcome = 1.0 * draw.rng.poisson(np.exp(index))
+    study.sections["model"] = {"kind": "poisson_iv"}
     return study
+
+
+def _counts(draw: _Drawer) -> _Study:
+    return _with_counts(draw, draw.basic((2, 0.5), 0.1), spread=0.5)
 
 
 def _hidden_control(draw: _Drawer) -> _Study:
@@ -235,6 +244,119 @@ def _faint_family(draw: _Drawer) -> _Study:
     study = draw.basic((1, 0.5), 0.0, 0.8)
     study.x += 0.2 * (study.herd[:10].sum(axis=0) + study.herd[-10:].sum(axis=0))
     return study
+
+
+def _rare_dummies(draw: _Drawer, count: int) -> _Study:
+    """Each trusted instrument is on in 3% of the rows, and the error is an event of chance 5%."""
+    study = draw.basic((count, 0.0), 0.1)
+    study.trusted = draw.dummies(count, 0.03)
+    study.x += 1.5 * study.trusted.sum(axis=0)
+    study.error = _event(study.error, 0.05)
+    return study
+
+
+def _rare_trusted(draw: _Drawer) -> _Study:
+    return _rare_dummies(draw, 4)
+
+
+def _rare_lone(draw: _Drawer) -> _Study:
+    return _rare_dummies(draw, 1)
+
+
+def _few_by_few(draw: _Drawer) -> _Study:
+    study = draw.basic((1, 1.0), 0.2, 0.5)
+    study.columns["firm"] = draw.rng.integers(12, size=draw.design.n)
+    study.columns["year"] = draw.rng.integers(6, size=draw.design.n)
+    study.sections["inference"] = {"cluster": ["firm", "year"]}
+    return study
+
+
+def _persistent(draw: _Drawer) -> _Study:
+    return _in_time(draw, persistence=0.95, strength=1.0, endogeneity=0.3)
+
+
+def _penalized_herd(draw: _Drawer) -> _Study:
+    study = draw.basic((1, 0.4), 0.25)
+    further = draw.normals(100)
+    shared = further[:8].sum(axis=0)
+    study.herd += 0.35 * shared
+    study.error = study.error + 0.1 * shared
+    study.columns |= dict(zip(numbered("p", len(further)), further, strict=True))
+    study.sections["model"] = {"penalized_controls": ["p_*"]}
+    return study
+
+
+def _skewed_counts(draw: _Drawer) -> _Study:
+    return _with_counts(draw, draw.basic((1, 0.3), 0.1, direct=True), spread=2.0)
+
+
+def _with_dummies(draw: _Drawer, trusted: Floats, herd: Floats, x: Floats, error: Floats) -> _Study:
+    """The invalid dummies act on the outcome."""
+    design = draw.design
+    error = error + design.violation * herd[design.instruments - design.invalid :].sum(axis=0)
+    return _Study(x, error, trusted, herd, draw.normals(1), targets=("x", "c_1"))
+
+
+def _lottery(draw: _Drawer) -> _Study:
+    """A few win an offer of treatment, which adds five points to the chance of a rare event."""
+    won = draw.dummies(1, 0.04)
+    nudges = draw.dummies(draw.design.instruments, 0.1)
+    risk, noise = draw.normals(2)
+    treated = 1.0 * (3 * won[0] + 0.5 * nudges.sum(axis=0) + 0.6 * risk + 0.8 * noise > 1.5)
+    study = _with_dummies(draw, won, nudges, treated, np.zeros_like(risk))
+    chance = 0.02 + 0.1 * (risk > 1) + 0.05 * treated + study.error
+    study.outcome = 1.0 * (draw.rng.random(draw.design.n) < chance)
+    study.truth = {"x": 0.05, "c_1": 0.0}
+    return study
+
+
+def _noisy_few(draw: _Drawer) -> _Study:
+    """The few rows that carry the trusted dummy have skewed errors three times the others' size."""
+    trusted = draw.dummies(1, 0.08)
+    herd = draw.dummies(draw.design.instruments, 0.2)
+    shock, noise = draw.normals(2)
+    x = 3 * trusted[0] + 0.5 * herd.sum(axis=0) + 0.6 * shock + 0.8 * noise
+    error = (np.exp(shock / 2) - np.exp(1 / 8)) * (1 + 2 * trusted[0])
+    return _with_dummies(draw, trusted, herd, x, error)
+
+
+def _spending(draw: _Drawer) -> _Study:
+    """The error is zero in 70% of the rows, and log-normal in the rest."""
+    trusted = draw.dummies(3, 0.05)
+    herd = draw.dummies(draw.design.instruments, 0.1)
+    need, size, noise = draw.normals(3)
+    x = 1.5 * trusted.sum(axis=0) + 0.6 * herd.sum(axis=0) + 0.6 * need + 0.8 * noise
+    return _with_dummies(draw, trusted, herd, x, (need > ndtri(0.7)) * np.exp(size))
+
+
+def _rare_judges(draw: _Drawer) -> _Study:
+    """Judges with 25 cases each, and an error that is an event of chance 10%."""
+    count = draw.design.instruments
+    judges = np.arange(draw.design.n) % count
+    reform = draw.dummies(1, 0.1)
+    risk, noise = draw.normals(2)
+    x = np.linspace(-1, 1, count)[judges] + reform[0] + 0.6 * risk + 0.8 * noise
+    herd = 1.0 * (judges == np.arange(count)[:, None])
+    return _with_dummies(draw, reform, herd, x, _event(risk, 0.1))
+
+
+def _villages(draw: _Drawer) -> _Study:
+    """A programme reaches 12 of 60 weighted villages, and the error is an event of chance 8%."""
+    village = np.arange(draw.design.n) % 60
+    draw.grouped(village)
+    programme = 1.0 * (village < 12)
+    herd = draw.dummies(draw.design.instruments, 0.15)
+    risk, noise = draw.normals(2)
+    x = 2 * programme + 0.5 * herd.sum(axis=0) + 0.6 * risk + 0.8 * noise
+    study = _with_dummies(draw, programme[None], herd, x, _event(risk, 0.08))
+    study.columns = {"village": village, "weight": draw.rng.uniform(0.5, 2, draw.design.n)}
+    study.sections["inference"] = {"cluster": "village", "weights": "weight"}
+    return study
+
+
+def _event(normal: Floats, chance: float) -> Floats:
+    """Return whether a standard normal is in its upper tail, less the chance of that."""
+    return (normal > ndtri(1 - chance)) - chance
 
 
 def _chain(
@@ -297,6 +419,17 @@ _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
         _faint_family,
         _strongest_invalid,
         _judges,
+        _rare_trusted,
+        _rare_lone,
+        _few_by_few,
+        _persistent,
+        _penalized_herd,
+        _skewed_counts,
+        _lottery,
+        _noisy_few,
+        _spending,
+        _rare_judges,
+        _villages,
         _chain_s1,
         _chain_s2,
         _chain_ciiv,

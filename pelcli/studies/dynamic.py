@@ -1,4 +1,4 @@
-"""A dynamic panel: y = persistence · lag(y) + 0.5 x + effect + e, with a predetermined x."""
+"""A dynamic panel: y = persistence · lag(y) + 0.5 x + effect + e."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ _WARM_UP = 50
 
 def draw_dynamic(design: DynamicDesign, rng: np.random.Generator) -> Draw:
     require_memory(design.n, 3 * design.periods)
-    effect, (x, y, error), kept = rng.standard_normal(design.n), np.zeros((3, design.n)), []
+    effect = rng.standard_normal(design.n)
+    x, y, error = np.zeros((3, design.n))
+    periods = []
     steady = (1 + _SLOPE * _X_ON_EFFECT / (1 - _X_PERSISTENCE)) * effect / (1 - design.persistence)
     for period in range(-_WARM_UP, design.periods):
         x = (
@@ -23,14 +25,16 @@ def draw_dynamic(design: DynamicDesign, rng: np.random.Generator) -> Draw:
             + rng.standard_normal(design.n)
         )
         error = rng.standard_normal(design.n)
+        x += design.response * error
         y = design.persistence * y + _SLOPE * x + effect + error
         if period == 0:
             y += (design.start - 1) * steady
         if period >= 0:
-            kept.append(pd.DataFrame({"id": np.arange(design.n), "t": period, "y": y, "x": x}))
-    model = {"kind": "dynamic_panel", "outcome": "y", "lags": 1, "predetermined": ["x"]}
+            periods.append(pd.DataFrame({"id": np.arange(design.n), "t": period, "y": y, "x": x}))
+    role = "endogenous" if design.response else "predetermined"
+    model = {"kind": "dynamic_panel", "outcome": "y", "lags": 1, role: ["x"]}
     return Draw(
-        pd.concat(kept, ignore_index=True),
+        pd.concat(periods, ignore_index=True),
         {"data": {"unit": "id", "time": "t"}, "model": model},
         truth={"y_lag1": design.persistence, "x": _SLOPE},
         targets=["y_lag1", "x"],

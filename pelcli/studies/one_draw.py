@@ -7,6 +7,7 @@ import numpy as np
 
 from pelcli.design.sample import Sampling
 from pelcli.diagnostics import meaning
+from pelcli.diagnostics.approximation import approximation_doubts
 from pelcli.errors import DataError, FitError, ModelError, WithheldError
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.ppel import projection_for
@@ -14,7 +15,7 @@ from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.request import Positions, Request, Targets
 from pelcli.estimators.tolerant import asked_counts
 from pelcli.inference.covariance import Covariance, Influence
-from pelcli.inference.distributions import chi_square_test
+from pelcli.inference.distributions import chi_square_test, holm
 from pelcli.inference.score_test import ConfidenceSet
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
@@ -88,6 +89,10 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
         outcome["meaning_warning"] = (
             analysis.diagnostics["direct_effects"].get("p_value", 1) < meaning.SIZE
         )
+    if "scores" in (record := analysis.diagnostics["approximation"]):
+        outcome["rough_warning"] = bool(approximation_doubts(record))
+    if not invalid.any():
+        outcome["false_alarm"] = _calls_some_invalid(analysis)
     outcome |= {
         "fp": (~selected[~invalid]).mean() if not invalid.all() else None,
         "fn": selected[invalid].mean() if invalid.any() else None,
@@ -105,6 +110,13 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
         ],
     }
     return plain(outcome)
+
+
+def _calls_some_invalid(analysis: Analysis) -> bool:
+    """Say whether Holm's test or the tolerant sets claim that some moment is invalid."""
+    if analysis.validity and (holm(analysis.validity.p_values) < 0.05).any():
+        return True
+    return not isinstance(analysis.tolerance, str) and analysis.tolerance.fewest_invalid != 0
 
 
 def _sets(analysis: Analysis, drawn: Draw) -> list[list[Any]]:

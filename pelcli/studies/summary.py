@@ -50,7 +50,7 @@ def summarize(outcomes: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             }
 
     failures = sum("failure" in each for each in outcomes)
-    for statistic in ("fp", "fn", "test_size", "meaning_warning"):
+    for statistic in ("fp", "fn", "test_size", "false_alarm", "meaning_warning", "rough_warning"):
         if rates := [each[statistic] for each in outcomes if each.get(statistic) is not None]:
             yield from rows(
                 "pel", "", failures, [(statistic, *_mean(np.array(rates, dtype=float)))]

@@ -140,6 +140,6 @@ def test_each_instruments_own_estimate(small):
     z, x, y = (
         sm.OLS(data[name], data[["z1", "z2", "const"]]).fit().resid for name in ("w1", "x", "y")
     )
-    scores = z * (y - rows["ci_upper"]["w1"] * x)
-    assert scores.sum() / np.linalg.norm(scores) == pytest.approx(-1.959964)
+    at_the_end = sm.OLS(y - rows["ci_upper"]["w1"] * x, z).fit(cov_type="HC0")
+    assert at_the_end.tvalues.item() == pytest.approx(-1.959964)
     assert (rows["ci_lower"].isna() == (rows["first_stage_t"].abs() < 1.959964)).all()

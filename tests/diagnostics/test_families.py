@@ -4,7 +4,7 @@ import pytest
 from linearmodels import IV2SLS
 
 import pelcli
-from tests.helpers import ROOT, changed, linear_draw, method, pel, plain, save_job, warned
+from tests.helpers import ROOT, changed, linear_draw, method, pel, save_job, warned
 from tests.optimality import largest_violation, linear_moments
 from tests.studies.test_applied import applied
 
@@ -27,7 +27,8 @@ def test_the_test_is_a_difference_of_hansens_j(small):
             "uncertain": ["w2_[4-8]", {"family": "f", "members": members}],
         },
     )
-    (row,) = pelcli.select(plain(spec), small.data).to_dict()["families"]
+    uncorrected = changed(spec, tuning={"rule": 1})
+    (row,) = pelcli.select(uncorrected, small.data).to_dict()["families"]
     residual = (
         IV2SLS(data["y"], data[["z1", "z2", "const"]], data["x"], data[valid])
         .fit()

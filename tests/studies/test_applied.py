@@ -5,13 +5,8 @@ import pandas as pd
 import pytest
 
 import pelcli
-from pelcli.spec.designs import APPLIED_DESIGNS, AppliedDesign
-from pelcli.studies.applied import draw_applied
-from tests.helpers import changed, method, warned
-
-
-def applied(kind, seed=0, **settings):
-    return draw_applied(AppliedDesign(kind=kind, **settings), np.random.default_rng(seed))
+from pelcli.spec.designs import APPLIED_DESIGNS
+from tests.helpers import applied, changed, method, warned
 
 
 @pytest.mark.parametrize("kind", APPLIED_DESIGNS)
@@ -73,6 +68,16 @@ def test_controls_that_predict_the_instrument_are_kept_and_named():
     penalized = pelcli.select(drawn.spec, drawn.data).to_dict()["penalized"]
     assert {f"p_{at}" for at in range(1, 9)} <= {*penalized["kept"], *penalized["predicting"]}
     assert 0 < len(penalized["predicting"]) < 12
+
+
+def test_controls_that_predict_only_the_herd_are_kept_too():
+    drawn = applied("penalized_herd")
+    result = pelcli.select(drawn.spec, drawn.data)
+    penalized = result.to_dict()["penalized"]
+    assert {f"p_{at}" for at in range(1, 9)} <= {*penalized["kept"], *penalized["predicting"]}
+    assert len(penalized["predicting"]) < 12
+    assert warned(result, "would fit as plain ones")
+    assert not warned(pelcli.select(drawn.spec, drawn.data.head(150)), "would fit as plain ones")
 
 
 @pytest.mark.parametrize("n_rows", [700, 80])

@@ -99,7 +99,9 @@ def test_clusters_are_the_observations_of_the_fit():
 
 def test_repeating_every_row_within_its_cluster_changes_nothing():
     once = DATA.assign(row=range(400))
-    plain, repeated = fit(once), fit(pd.concat([once] * 3), cluster="row")
+    # These keys leave the scales uncorrected too: a cluster's leverage is not counted as a row's.
+    keys = {"projection": "paper"}
+    plain, repeated = fit(once, **keys), fit(pd.concat([once] * 3), cluster="row", **keys)
     for name in ("ppel", "pel", "2sls"):
         pd.testing.assert_frame_equal(method(repeated, name), method(plain, name), atol=1e-7)
 

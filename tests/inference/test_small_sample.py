@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pelcli
-from pelcli.linalg import hat as leverage
+from pelcli.linalg import hat
 from tests.design.test_effects import SPEC, panel
 from tests.helpers import changed, method, plain, warned
 
@@ -18,24 +18,33 @@ def fit(frame, **sections):
 
 
 def by_definition(data, effects, inference):
-    """Return CR2 standard errors, and Bell and McCaffrey's degrees of freedom, for x and c."""
+    """Return CR2 standard errors, and Bell and McCaffrey's degrees of freedom, for x and c.
+
+    The working model is errors of equal variance, whatever the weights.
+    """
     root = np.sqrt(data[[inference["weights"]]].to_numpy()) if "weights" in inference else 1.0
     dummies = [pd.get_dummies(data[name]) for name in effects] or [np.ones(len(data))]
-    controls = np.column_stack([data["c"], *dummies]) * root
-    x, y, z = (data[names].to_numpy() * root for names in (["x"], ["y"], ["z1", "z2"]))
+    controls = np.column_stack([data["c"], *dummies]).astype(float)
+    x, y, z = (data[names].to_numpy() for names in (["x"], ["y"], ["z1", "z2"]))
     exogenous = np.c_[z, controls]
-    fitted = np.c_[exogenous @ np.linalg.pinv(exogenous, 1e-10) @ x, controls]
-    solver = np.linalg.pinv(fitted, 1e-10)
-    residual, maker = (y - np.c_[x, controls] @ solver @ y)[:, 0], np.eye(len(y)) - fitted @ solver
+    fitted = np.c_[exogenous @ np.linalg.pinv(exogenous * root, 1e-10) @ (x * root), controls]
+    solver = np.linalg.pinv(fitted * root, 1e-10) * np.transpose(root)
+    residual = (y - np.c_[x, controls] @ solver @ y)[:, 0]
+    maker = np.eye(len(y)) - fitted @ solver
+    if "weights" in inference and inference.get("cluster") in effects:
+        # Effects nested in the clusters are absorbed, and so have no leverage.
+        nested = pd.get_dummies(data[inference["cluster"]]).to_numpy(float)
+        maker += nested @ np.linalg.pinv(nested * root) * root.T
+    spread = maker @ maker.T
     groups = data[inference["cluster"]].to_numpy() if "cluster" in inference else np.arange(len(y))
     found = []
     for row in solver[:2]:
         parts = np.zeros((len(y), len(np.unique(groups))))
         for column, rows in enumerate(groups == each for each in np.unique(groups)):
-            values, vectors = np.linalg.eigh(maker[np.ix_(rows, rows)])
+            values, vectors = np.linalg.eigh(spread[np.ix_(rows, rows)])
             inverse_root = (values > 1e-9) / np.sqrt(np.maximum(values, 1e-9))
             parts[rows, column] = vectors * inverse_root @ vectors.T @ row[rows]
-        spectrum = np.linalg.eigvalsh(parts.T @ maker @ parts)
+        spectrum = np.linalg.eigvalsh(parts.T @ spread @ parts)
         found.append(
             [np.linalg.norm(residual @ parts), spectrum.sum() ** 2 / (spectrum @ spectrum)]
         )
@@ -49,6 +58,7 @@ def by_definition(data, effects, inference):
         {"weights": "weight"},
         {"cluster": "f0"},
         {"cluster": "wide", "weights": "weight"},
+        {"cluster": "f0", "weights": "weight"},
         {"cluster": "k"},
     ],
 )
@@ -81,12 +91,14 @@ def test_least_squares_has_the_hc2_errors_of_statsmodels():
         assert_allclose(method(result, name)["std_error"], theirs.bse, rtol=1e-6)
 
 
-@pytest.mark.parametrize("inference", [{}, {"cluster": "k"}, {"cluster": "f0"}])
+@pytest.mark.parametrize(
+    "inference", [{}, {"cluster": "k"}, {"cluster": "f0"}, {"weights": "weight"}]
+)
 def test_approximate_leverage_is_close_to_the_exact(inference, monkeypatch):
     sections = {"model": {"absorb": ["f0", "f1"]}, "inference": inference}
     exact = method(fit(panel(1500, (300, 100)), **sections), "2sls")
-    monkeypatch.setattr(leverage, "_MOST_NUMBERS", 0)
-    monkeypatch.setattr(leverage, "_MOST_WORK", 0)
+    monkeypatch.setattr(hat, "_MOST_NUMBERS", 0)
+    monkeypatch.setattr(hat, "_MOST_WORK", 0)
     rough = method(fit(panel(1500, (300, 100)), **sections), "2sls")
     assert not rough["std_error"].equals(exact["std_error"])
     assert_allclose(rough["std_error"], exact["std_error"], rtol=0.03)
