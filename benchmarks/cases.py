@@ -19,12 +19,16 @@ import yaml
 from measure import peak_bytes, seconds
 
 import pelcli
+from pelcli.diagnostics.meaning import leak_doubts
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
 from pelcli.estimators.el import trusted_el
+from pelcli.estimators.estimates import Estimates
+from pelcli.estimators.ppel import ppel
 from pelcli.estimators.request import Request
-from pelcli.estimators.tolerant import tolerant_sets
+from pelcli.estimators.tolerant import tolerant
+from pelcli.inference.moments import ReducedMoments
 from pelcli.models.protocol import DenseArray
 from pelcli.pipeline import fit as fit_model
 from pelcli.pipeline import open_job, prepare
@@ -320,16 +324,22 @@ def dynamic_panel() -> Lines:
     yield _agreement("system GMM", _slope(fit(), "system_gmm"), slope, 1e-3)
 
 
+def _tolerant_anew(moments: ReducedMoments, request: Request, first_row: Estimates) -> None:
+    vars(moments).pop("linearized", None)
+    leak_doubts(moments, tolerant(moments, request, first_row))
+
+
 def tolerant_curve() -> Lines:
     """The default tolerant sets' share of a whole fit"""
-    for n_rows, size in ((200, 240), (500, 10_000)):
+    for n_rows, size in ((200, 240), (1000, 50), (200_000, 50), (500, 10_000)):
         drawn = _draw(n=n_rows, instruments=size, invalid=max(size // 50, 5), relevant=40)
-        whole = seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 3)
+        whole = seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 7)
         job = open_job(drawn.spec, drawn.data)
         setup, targets = prepare(job)
         with single_blas_thread():
             moments = fit_model(job.spec, setup)
-            curve = seconds(partial(tolerant_sets, moments, Request.of(job.spec, targets)), 3)
+            request = Request.of(job.spec, targets)
+            curve = seconds(partial(_tolerant_anew, moments, request, ppel(moments, request)), 7)
         yield f"{n_rows:,} x {size:,}", f"adds {curve / (whole - curve):.0%} to the rest"
 
 

@@ -15,7 +15,6 @@ PAPER: Columns = {
     "PPEL coverage": ("ppel", "coverage_95"),
     "refit RMSE": ("refit", "rmse"),
     "refit coverage": ("refit", "coverage_95"),
-    "tolerant coverage": ("tolerant", "coverage_95"),
     "oracle RMSE": ("oracle", "rmse"),
     "OLS RMSE": ("ols", "rmse"),
 }
@@ -33,7 +32,7 @@ class Figures:
     """One study's figures for the parameter of interest, a row for each design."""
 
     def __init__(self, table: pd.DataFrame):
-        first = table["parameter"].dropna().iloc[0]
+        first = table.groupby("design")["parameter"].transform("first")
         self._table = table[table["parameter"].isna() | (table["parameter"] == first)]
         self.designs = table["design"].unique()
 
@@ -68,6 +67,7 @@ class Figures:
                 },
                 dtype=str,
             )
+        cells["uses the herd"] = self("tolerant", "uses_herd")["value"].map("{:.0%}".format)
         return self._markdown({title: each for title, each in cells.items() if len(each)})
 
     def _markdown(self, columns: dict[str, pd.Series]) -> str:
@@ -88,8 +88,6 @@ class Figures:
             "PEL's RMSE over the paper's": ratio(self("pel", "rmse")),
             "PPEL's coverage": self("ppel", "coverage_95")["value"],
             "PPEL's width over that of 2SLS": widths["ppel"] / widths["2sls"],
-            "The tolerant set's coverage": self("tolerant", "coverage_95")["value"],
-            "Its width over that of 2SLS": widths["tolerant"] / widths["2sls"],
             "The refit's RMSE over the paper's oracle": self("refit", "rmse")["value"]
             / self("oracle", "rmse")["paper"],
             "The refit's coverage": self("refit", "coverage_95")["value"],
@@ -109,12 +107,12 @@ def _cell(row: pd.Series) -> str:
 
 
 def tables(path: str) -> list[str]:
-    results, found = pd.read_csv(path), []
+    results = pd.read_csv(path)
     published = results.groupby("design")["paper"].transform("count") > 0
-    if published.any():
-        figures = Figures(results[published])
-        found += [figures.summary(), figures.beside_the_paper()]
-    return found + ([] if published.all() else [Figures(results[~published]).answers()])
+    figures = Figures(results)
+    return (
+        [figures.summary(), figures.beside_the_paper()] if published.all() else [figures.answers()]
+    )
 
 
 if __name__ == "__main__":

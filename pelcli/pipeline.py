@@ -14,11 +14,13 @@ from pelcli.engine.problem import Penalties
 from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
 from pelcli.errors import SpecError
 from pelcli.estimators.request import Request, Targets, resolve_targets
-from pelcli.estimators.tolerant import best_point
+from pelcli.estimators.tolerant import asked_counts
 from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.recentring import recentred
 from pelcli.inference.reduce import reduce_model, with_corrected_scales
 from pelcli.inference.regression import LinearMoments
-from pelcli.models.build import build_setup
+from pelcli.inference.robust_fit import Screen
+from pelcli.models.build import build_setup, with_new_instruments
 from pelcli.models.setup import Setup
 from pelcli.reading.read import read_source
 from pelcli.reading.source import frame_source
@@ -81,12 +83,12 @@ def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     if spec.rule.corrects_scales and len(setup.model.valid) < setup.model.n_moments:
         setup = with_corrected_scales(setup)
-    if spec.trusts_nothing:
-        start = given_pilot(setup.model, setup.model.parameters.starts[0])
-        unfitted = cast(LinearMoments, _before_the_fit(spec, setup, start))
-        pilot = given_pilot(setup.model, best_point(unfitted, Request.of(spec, Targets({}, []))))
-    else:
-        pilot = default_pilot(setup.model, penalties)
+    pilot = _pilot(spec, setup, penalties)
+    if setup.design and setup.design.complete_sets and setup.model.is_linear:
+        at_pilot = cast(LinearMoments, _before_the_fit(spec, setup, pilot))
+        if design := recentred(at_pilot, _tolerated(spec, setup)):
+            setup = with_new_instruments(spec, setup, design)
+            pilot = _pilot(spec, setup, penalties)
     if any(family.declared for family in setup.families):
         tests, released = screen_families(_before_the_fit(spec, setup, pilot))
         setup = replace(setup, model=replace(setup.model, released=released), family_tests=tests)
@@ -96,6 +98,22 @@ def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(path.point.theta)
     return reduce_model(spec, setup, path)
+
+
+def _pilot(spec: Spec, setup: Setup, penalties: Penalties) -> Solution:
+    """Fit the trusted moments or, with none, find where all but the tolerated ones agree best."""
+    if (count := _tolerated(spec, setup)) is None:
+        return default_pilot(setup.model, penalties)
+    start = given_pilot(setup.model, setup.model.parameters.starts[0])
+    sums = _before_the_fit(spec, setup, start).linearized
+    return given_pilot(setup.model, sums.theta + Screen(sums).best_positions(count).delta[0])
+
+
+def _tolerated(spec: Spec, setup: Setup) -> int | None:
+    """Return the bound on invalid instruments, if it stands in for a trusted one."""
+    if not (spec.trusts_nothing and spec.inference.max_invalid):
+        return None
+    return asked_counts(spec.inference.max_invalid, len(setup.model.uncertain))[0]
 
 
 def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> ReducedMoments:

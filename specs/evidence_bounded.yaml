@@ -2,6 +2,6 @@
 #   pel simulate specs/evidence_bounded.yaml --out studies/bounded
 version: 1
 design: {kind: same_direction, invalid: 40, violation: 0.03}
-draws: 1000
+draws: 500
 seed: 1
 inference: {targets: [x], max_invalid: [0, 4], max_violation: 0.03}

@@ -1,13 +1,19 @@
-# The tolerant set at its hardest, and without a trusted instrument among many weak ones:
+# The tolerant set in the paper's designs, at its hardest, and among judges with none trusted:
 #   pel simulate specs/evidence_tolerant.yaml --out studies/tolerant
 version: 1
 design:
+  - {n: 100, instruments: 120, invalid: 6}
+  - {n: 200, instruments: 100, invalid: 6}
+  - {n: 200, instruments: 240, invalid: 12}
+  - {kind: panel, n: 200, moments: 120, invalid: 12}
+  - stress
   - {kind: strongest_invalid, violation: 0.05}
   - {kind: strongest_invalid, violation: 0.11}
   - {kind: same_direction, invalid: 4, violation: 0.05}
   - {kind: same_direction, invalid: 30, violation: 0.04}
   - {kind: common_factor, invalid: 20}
-  - {kind: judges, trusted: false}
-draws: 1000
+  - {kind: rare_judges, trusted: false}
+  - {kind: rare_judges, trusted: false, invalid: 4}
+  - {kind: judges, trusted: false, instruments: 200, n: 2000}
+draws: 500
 seed: 1
-inference: {targets: [x]}

@@ -22,6 +22,8 @@ REFERENCE_DATA = {
     "uk_employment": "empluk.parquet",
     "uk_employment_two_lags": "empluk.parquet",
     "china_shock": "china_shock.parquet",
+    "bail_judges": "bail_judges.parquet",
+    "bartik": "bartik.parquet",
     "car_demand": "blp_cars.parquet",
     "eminent_domain": "eminent_domain.parquet",
 }
@@ -41,7 +43,7 @@ def test_every_spec_runs(path, tmp_path, request):
         command += ["--data", tmp_path / "card.csv"]
     run = pel(*command)
     assert run.exit_code == 0, run.stderr
-    assert "PPEL" in run.stdout
+    assert "PPEL" in run.stdout or "Tolerant set" in run.stdout
 
 
 def steady(text):

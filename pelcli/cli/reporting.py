@@ -35,7 +35,11 @@ from pelcli.estimators.methods import Gives, methods_giving
 @click.option(
     "--method",
     type=click.Choice(
-        list(dict.fromkeys(method.name for method in methods_giving(Gives.ESTIMATES)))
+        list(
+            dict.fromkeys(
+                method.name for method in methods_giving(Gives.ESTIMATES, Gives.TOLERANCE)
+            )
+        )
     ),
     default="ppel",
     show_default=True,

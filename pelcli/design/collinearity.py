@@ -11,6 +11,7 @@ from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
 from pelcli.linalg.dense import blocks, solve_semidefinite
 from pelcli.linalg.independence import TOLERANCE, independent_in_order
+from pelcli.reading.names import natural_order
 
 # More candidates than this would make too large a Gram matrix.
 _MOST_COMPARED = 8000
@@ -72,7 +73,8 @@ def redundant(design: Design, *uses: Use) -> Indices:
 
 
 def require_rows(design: Design, *uses: Use) -> None:
-    n_rows, n_valid = design.sampling.n_rows, len(design.where(*uses)) + design.n_absorbed
+    n_rows = design.sampling.n_rows
+    n_valid = len(design.where(*uses)) + design.n_absorbed
     if n_valid + 2 > n_rows:
         raise DataError(
             f"Too few rows: there are {counted(n_rows, 'complete row')}, and the effects, controls "
@@ -95,9 +97,15 @@ def screen_instruments(design: Design, trusting: bool = True) -> Design:
         _require_instruments(design, dropped)
     base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
-        candidates = design.by_precedence(use)
+        candidates = design.where(use) if use == Use.UNCERTAIN else design.by_precedence(use)
         candidates = candidates[~np.isin(candidates, design.stand_ins)]
-        # An uncertain instrument that is a combination of others is still one to test.
+        # An uncertain instrument that is a combination of others is still one to test. Of two that
+        # repeat each other, the name decides which stays.
+        if use == Use.UNCERTAIN:
+            by_name = sorted(
+                candidates.tolist(), key=lambda at: natural_order(design.columns[at].name)
+            )
+            candidates = np.array(by_name, dtype=np.intp)
         independent = independent_of(design, base, candidates, in_order=use != Use.UNCERTAIN)
         dropped = np.r_[dropped, candidates[~independent]]
     design = _dropping(design, dropped)
@@ -116,8 +124,10 @@ def _without_idle(design: Design) -> Design:
     if not design.removed:
         return design
     modelled = design.values.block(np.append(design.regressors, design.where(Use.OUTCOME)))
-    instruments, left = design.where(*EXCLUDED), (modelled**2).sum(axis=0)
-    own, beside = design.values.squares()[instruments], design.values.squares(left)[instruments]
+    instruments = design.where(*EXCLUDED)
+    left = (modelled**2).sum(axis=0)
+    own = design.values.squares()[instruments]
+    beside = design.values.squares(left)[instruments]
     # A column of zeros, or an outcome of zeros, is reported elsewhere.
     idle = instruments[(beside < TOLERANCE * own * left.mean()) & (own > 0)]
     if not len(idle):
@@ -146,10 +156,8 @@ def _dropping(design: Design, dropped: Indices) -> Design:
 
 
 def _require_instruments(design: Design, dropped: Indices) -> None:
-    n_endogenous, n_valid = (
-        len(design.where(Use.ENDOGENOUS)),
-        len(design.where(Use.VALID)) - len(dropped),
-    )
+    n_endogenous = len(design.where(Use.ENDOGENOUS))
+    n_valid = len(design.where(Use.VALID)) - len(dropped)
     if n_valid < n_endogenous:
         names = name_list(design.names_at(dropped))
         lost = (

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
+from pelcli.design.complete_sets import CompleteSet
 from pelcli.design.controls import ProjectedControls
 from pelcli.design.sample import Sample, Sampling
 from pelcli.design.terms import KEYS, Column, Use, require_moderate, written_out
@@ -24,7 +25,8 @@ from pelcli.reading.memory import require_memory
 
 EXCLUDED = (Use.VALID, Use.ASSUMED, Use.UNCERTAIN)
 # Dummy instruments stay sparse when there are this many, and written out they would be this large.
-SPARSE_COLUMNS, SPARSE_NUMBERS = 16, 1_000_000
+SPARSE_COLUMNS = 16
+SPARSE_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Design:
     removed: Span | None = None
     controls: ProjectedControls | None = None
     direct_slopes: Floats | None = None
+    complete_sets: Sequence[CompleteSet] = ()
     absorbed: Sequence[Mapping[str, Any]] = ()
     notes: tuple[str, ...] = ()
 
@@ -87,7 +90,8 @@ class Design:
 
     def system(self, parameters: Indices, further_controls: Indices | None = None) -> LinearSystem:
         """Return the regression on these entries of θ, which hold every endogenous one."""
-        columns, endogenous = self.regressors[parameters], self.where(Use.ENDOGENOUS)
+        columns = self.regressors[parameters]
+        endogenous = self.where(Use.ENDOGENOUS)
         if further_controls is not None:
             columns = np.append(columns, further_controls)
         return LinearSystem.of(
@@ -113,7 +117,8 @@ class Design:
     def adding(self, columns: list[Column], values: Floats, spread: Floats) -> "Design":
         """Return the design with more columns, which are standardized and centred."""
         uses = np.append(self.uses, [column.term.use for column in columns])
-        order, every = np.argsort(uses, kind="stable"), self.columns + columns
+        order = np.argsort(uses, kind="stable")
+        every = self.columns + columns
         old = order < len(self.uses)
         return replace(
             self,
@@ -149,13 +154,17 @@ def fill_design(columns: list[Column], sample: Sample, removed: Span | None) -> 
     count = int(thin.sum())
     if count < SPARSE_COLUMNS or count * sampling.n_rows < SPARSE_NUMBERS:
         thin[:] = False
-    at_dense, at_sparse = np.flatnonzero(~thin), np.flatnonzero(thin)
+    at_dense = np.flatnonzero(~thin)
+    at_sparse = np.flatnonzero(thin)
     n_controls = int(np.isin(uses, [Use.CONTROL, Use.PENALIZED_CONTROL]).sum())
     require_memory(sampling.n_rows, len(at_dense), n_controls)
 
     dense = written_out([columns[at] for at in at_dense], sample, centred)
-    centre, spread, support = np.zeros(len(uses)), np.ones(len(uses)), np.zeros_like(uses)
-    centre[at_dense], spread[at_dense] = dense.centre, dense.spread
+    centre = np.zeros(len(uses))
+    spread = np.ones(len(uses))
+    support = np.zeros_like(uses)
+    centre[at_dense] = dense.centre
+    spread[at_dense] = dense.spread
     valid = np.flatnonzero(uses[at_dense] == Use.VALID)
     support[at_dense[valid]] = _support(dense.values, valid, sampling)
     if removed:
@@ -188,7 +197,8 @@ def _sparse_columns(
     columns: Sequence[Column], sample: Sample, removed: Span | None, centred: bool
 ) -> tuple[FactoredMatrix, Floats, Floats, Indices]:
     """Return dummies and their products standardized, with their centres, spreads and support."""
-    sampling, weights = sample.sampling, sample.sampling.by_row
+    sampling = sample.sampling
+    weights = sample.sampling.by_row
     effects = removed.effects if removed else None
     if removed is None and centred:
         effects = FixedEffects([np.zeros(sampling.n_rows, dtype=np.intp)], weights)
@@ -197,9 +207,11 @@ def _sparse_columns(
     several = effects is not None and len(effects.factors) > 1
     require_memory(len(columns) // 4 + (effects.rank if effects and several else 0), len(columns))
 
-    raws, factors = [], []
+    raws = []
+    factors = []
     for term, group in groupby(columns, key=lambda column: column.term):
-        members, product = list(group), np.empty(sampling.n_rows)
+        members = list(group)
+        product = np.empty(sampling.n_rows)
         replace(members[0], cells=None).fill(product, sample.table)
         require_moderate(members, np.abs(product).max(keepdims=True))
         assert members[0].cells is not None
@@ -223,7 +235,8 @@ def _sparse_columns(
     factor, left = _rescaling(matrix.squares(sampling.row_shares))
     reached = abs(raw) @ sampling.membership.T
     reached.eliminate_zeros()
-    centre, support = (raw @ sampling.row_shares) * centred, np.diff(reached.indptr)
+    centre = (raw @ sampling.row_shares) * centred
+    support = np.diff(reached.indptr)
     return matrix.mixed(sparse.diags_array(factor, format="csr")), centre, size * left, support
 
 

@@ -21,7 +21,8 @@ from pelcli.linalg.independence import independent_by_qr
 from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, indicators
 
 # Controls, the constant among them, stay moments up to _FEW, and never past _MANY.
-_FEW, _MANY = 8, 25
+_FEW = 8
+_MANY = 25
 _SLOW = 2e7
 _ILL_CONDITIONED = 1e-3
 _DEMEANING_ERROR = 1e-8
@@ -66,7 +67,8 @@ class ProjectedControls:
 
 def reason_to_project(controls: Sequence[Column], others: Sequence[Column], sample: Sample) -> str:
     """Say why these controls should not be moments, or return nothing if they may."""
-    sampling, count = sample.sampling, len(controls)
+    sampling = sample.sampling
+    count = len(controls)
     n_valid = sum(column.term.use == Use.VALID for column in others)
     crowded = (count > _FEW and 8 * count > sampling.n_obs) or count + n_valid + 2 > sampling.n_obs
     if count > 1 and crowded:
@@ -128,7 +130,8 @@ def _project(
     controls: Sequence[Column], demeaned: list[Column], factors: Sequence[Indices], sample: Sample
 ) -> tuple[Span, ProjectedControls, list[str]]:
     """`demeaned` are the controls that the one factor stands for."""
-    sampling, weights = sample.sampling, sample.sampling.by_row
+    sampling = sample.sampling
+    weights = sample.sampling.by_row
     effects = FixedEffects(factors, weights) if factors else None
     taken = {column.name for column in demeaned}
     dense = by_precedence([column for column in controls if column.name not in taken])
@@ -141,11 +144,13 @@ def _project(
     basis, triangle = orthonormal(residuals[independent], weights)
     loadings = solve_upper(triangle, np.eye(len(basis))) / columns.spread[independent, None]
     reported = [column for column, keep in zip(dense, independent, strict=True) if keep]
-    span, on_constant = Span(effects, basis, weights), np.zeros(len(reported))
+    span = Span(effects, basis, weights)
+    on_constant = np.zeros(len(reported))
 
     lost = np.zeros(len(reported), dtype=bool)
     if effects and demeaned:
-        levels, level_weights = effects.factors[0], effects.level_weights[0]
+        levels = effects.factors[0]
+        level_weights = effects.level_weights[0]
         demeaned, contrasts = _contrasts(demeaned, len(level_weights))
         means = indicators(levels, 1 / level_weights[levels])
         raw_means = (means @ (columns.values[independent] * weights).T) * columns.spread[
@@ -158,7 +163,8 @@ def _project(
         readout: Matrix = FactoredMatrix(
             [Part(padded, means)], None, np.vstack([loadings, through]), basis
         )
-        reported, on_constant = reported + demeaned, padded.sum(axis=1)
+        reported = reported + demeaned
+        on_constant = padded.sum(axis=1)
         lost = abs(padded) @ nested(levels, sampling.clusters) > 0
     else:
         readout = DenseMatrix(loadings @ basis)
@@ -190,13 +196,18 @@ def _contrasts(demeaned: list[Column], n_levels: int) -> tuple[list[Column], spa
 
 def _notes(dropped: list[str], lost: list[str], absorbing: bool, sampling: Sampling) -> list[str]:
     earlier = "the fixed effects and earlier controls" if absorbing else "earlier controls"
-    return [
-        f"Dropped {counted(len(dropped), 'control')}, constant or collinear with {earlier}: "
-        f"{name_list(dropped, most=100)}."
-    ] * bool(dropped) + [
-        f"Some controls' effects each concern a single {sampling.unit}. Their variance cannot be "
-        f"estimated, so there is no coefficient for {name_list(lost)}."
-    ] * bool(lost)
+    notes = []
+    if dropped:
+        notes.append(
+            f"Dropped {counted(len(dropped), 'control')}, constant or collinear with {earlier}: "
+            f"{name_list(dropped, most=100)}."
+        )
+    if lost:
+        notes.append(
+            f"Some controls' effects each concern a single {sampling.unit}. Their variance cannot "
+            f"be estimated, so there is no coefficient for {name_list(lost)}."
+        )
+    return notes
 
 
 def with_slopes(

@@ -22,13 +22,15 @@ _MOST_SHARE = 0.8
 
 
 def require_room(columns: Sequence[Column], n_effects: int, sample: Sample) -> None:
-    n_rows, uses = sample.sampling.n_rows, [column.term.use for column in columns]
+    n_rows = sample.sampling.n_rows
+    uses = [column.term.use for column in columns]
     if Use.ENDOGENOUS not in uses:
         raise DataError(
             "direct effects need an endogenous regressor. List one, or remove this key.",
             ("instruments", "violation"),
         )
-    n_herd, n_others = uses.count(Use.UNCERTAIN), n_effects + sum(use <= Use.VALID for use in uses)
+    n_herd = uses.count(Use.UNCERTAIN)
+    n_others = n_effects + sum(use <= Use.VALID for use in uses)
     if n_herd > _MOST_SHARE * (n_rows - n_others):
         raise DataError(
             f"with direct effects each of the {counted(n_herd, 'uncertain instrument')} is also a "
@@ -39,20 +41,32 @@ def require_room(columns: Sequence[Column], n_effects: int, sample: Sample) -> N
     require_memory(n_rows, 2 * n_herd)
 
 
-def with_direct_effects(design: Design, projected: ProjectedControls) -> Design:
+def with_direct_effects(design: Design, projected: ProjectedControls, with_herd: Design) -> Design:
     """Split the herd off the projected controls, and give it its moments.
 
     A moment's column is the readout of its coefficient. Against the residual, from which the herd
-    has been removed, that sums to zero: the model adds α_j back as a shift.
+    has been removed, that sums to zero: the model adds α_j back as a shift. In a complete set, the
+    base level gets a moment too, and each coefficient is measured from the set's weighted mean.
     """
-    sampling, lost = design.sampling, set(projected.lost)
-    is_herd = np.array(
-        [column.term.use == Use.UNCERTAIN for column in projected.columns], dtype=bool
-    )
+    sampling = design.sampling
+    lost = set(projected.lost)
+    is_herd = np.array([each.term.use == Use.UNCERTAIN for each in projected.columns], dtype=bool)
     herd = projected.only(np.flatnonzero(is_herd & [name not in lost for name in projected.names]))
-    readout = herd.readout.block(herd.readout.every)
+    sets = [each for each in with_herd.complete_sets if lost.isdisjoint(each.members)]
+    bases = {name for each in sets for name in each.members} - set(herd.names)
+    columns = [*(each for each in with_herd.columns if each.name in bases), *herd.columns]
+    padding = ((len(bases), 0), (0, 0))
+    readout = np.pad(herd.readout.block(herd.readout.every), padding)
+    slopes = np.pad(herd.slopes, padding)
+    position = {column.name: at for at, column in enumerate(columns)}
+    for each in sets:
+        members = [position[name] for name in each.members]
+        shares = each.sizes / each.sizes.sum()
+        readout[members] -= shares @ readout[members]
+        slopes[members] -= shares @ slopes[members]
+
     size = np.sqrt(np.einsum("ij,ij,j->i", readout, readout, sampling.row_shares))
     readout /= size[:, None]
-    design = design.adding(herd.columns, readout, size * sampling.n_obs)
+    design = design.adding(columns, readout, size * sampling.n_obs)
     controls = None if is_herd.all() else projected.only(np.flatnonzero(~is_herd))
-    return replace(design, controls=controls, direct_slopes=herd.slopes)
+    return replace(design, controls=controls, direct_slopes=slopes, complete_sets=sets)

@@ -30,7 +30,8 @@ def find_families(
     key: Key,
 ) -> list[MomentFamily]:
     """Return the declared families or, with none, the entries that could be one."""
-    families, owner = [], dict[int, str]()
+    families = []
+    owner = dict[int, str]()
     for index, entry in enumerate(herd):
         if isinstance(entry, Family):
             members = sorted({at for each in entry.members for at in matches(each)})

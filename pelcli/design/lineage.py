@@ -31,7 +31,8 @@ def role_doubts(
     sources = {name: table.sources(name) for name in exogenous}
     for suspect in [*filter(None, [outcome]), *endogenous]:
         what = f"the {'outcome' if suspect == outcome else 'endogenous regressor'} '{suspect}'"
-        own, copies = table.sources(suspect), _copies(table, suspect, list(exogenous))
+        own = table.sources(suspect)
+        copies = _copies(table, suspect, list(exogenous))
         for name, key in exogenous.items():
             same = name in copies or (own == sources[name] == {table.names.position(name)})
             if same and suspect == outcome and key != _UNCERTAIN:
@@ -58,7 +59,7 @@ def role_doubts(
                 f"in {dotted(exogenous[name])} came in through a pattern, and is also {use}", []
             ).append(name)
     return [
-        "Each of " * (len(names) > 1)
+        ("Each of " if names[1:] else "")
         + f"{name_list(map(repr, names))} {fault}. Check that you mean it."
         for fault, names in found.items()
     ]
@@ -76,7 +77,8 @@ def _copies(table: Table, suspect: str, names: list[str]) -> set[str]:
     likely = np.flatnonzero(_in_step(values[probes], sampled))
     if not len(likely):
         return set()
-    order, copies = np.argsort(values), set()
+    order = np.argsort(values)
+    copies = set()
     for name in (names[at] for at in likely):
         column = table.numeric(name)[order]
         # Rounding may merge some values; a dummy for high values merges nearly all.

@@ -96,7 +96,8 @@ class Equations:
         self, values: Floats, cells: Indices, rows: Indices | slice = slice(None)
     ) -> Floats:
         """Take each cell's weighted mean from the values of some rows."""
-        weights, cells = self.weights[rows], cells[rows]
+        weights = self.weights[rows]
+        cells = cells[rows]
         totals = np.maximum(np.bincount(cells, weights), 1e-300)
         return values - (np.bincount(cells, weights * values) / totals)[cells]
 
@@ -107,8 +108,10 @@ class Equations:
 
     def pattern(self, instruments: sparse.csr_array) -> Floats:
         """Return Z'HZ, the moments' covariance if e were white noise and there were no effects."""
-        rows, now = np.arange(len(self.units)), self.units * len(self.period_names) + self.periods
-        root, differences = np.sqrt(self.weights), ~self.is_level
+        rows = np.arange(len(self.units))
+        now = self.units * len(self.period_names) + self.periods
+        root = np.sqrt(self.weights)
+        differences = ~self.is_level
         errors = sparse.csr_array(
             (
                 np.r_[root, -root[differences]],

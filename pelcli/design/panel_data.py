@@ -56,7 +56,8 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     rows = settle_sample(table, spec.inference, [], [spec.data.unit, spec.data.time])
     table = rows.table
     table.load(roles)
-    units, periods = table.labels(spec.data.unit).codes, table.panel_periods()
+    units = table.labels(spec.data.unit).codes
+    periods = table.panel_periods()
     period_names = _period_names(table, spec.data.time, periods)
     require_memory(int(units.max()) + 1, len(period_names) * (len(roles) + section.lags))
 
@@ -181,7 +182,8 @@ def _unit_clusters(spec: Spec, rows: Sample, units: Indices) -> Indices:
 
 def _bases(table: Table, roles: dict[str, str]) -> dict[str, str]:
     """Say which listed variable each one is a lag of. It then brings no instruments."""
-    by_position, bases = {table.names.position(name): name for name in roles}, {}
+    by_position = {table.names.position(name): name for name in roles}
+    bases = {}
     for name, role in roles.items():
         earlier = [by_position[at] for at in table.lagged_from(name) if at in by_position]
         bases[name] = base = earlier[-1] if earlier and role != "instruments" else name
@@ -204,7 +206,8 @@ def _require_variation(
     equations: Equations, keys: dict[str, Key], stack: Floats, time_effects: bool
 ) -> None:
     rows = np.flatnonzero(~equations.is_level)
-    changes, sizes = equations.columns[:, rows], np.nanmax(np.abs(stack), axis=(1, 2))
+    changes = equations.columns[:, rows]
+    sizes = np.nanmax(np.abs(stack), axis=(1, 2))
     left = (
         np.array([equations.centred(each, equations.cells, rows) for each in changes])
         if time_effects
@@ -238,6 +241,6 @@ def _gap_notes(table: Table, roles: dict[str, str], used: Mask) -> list[str]:
         if not table.lagged_from(name)
     }
     listed = ", ".join(f"{name} ({count:,})" for name, count in gaps.items() if count)
-    return [f"Left out the equations and instruments that need a missing value: {listed}."] * bool(
-        listed
-    )
+    if not listed:
+        return []
+    return [f"Left out the equations and instruments that need a missing value: {listed}."]

@@ -55,7 +55,8 @@ def absorb_local_controls(design: Design) -> tuple[Design, list[str]]:
     directions = local_directions(design)
     if not len(directions):
         return design, []
-    involved, sampling = controls_in(design, directions), design.sampling
+    involved = controls_in(design, directions)
+    sampling = design.sampling
     basis = directions @ design.values.block(design.where(Use.CONSTANT, Use.CONTROL))
     values = design.values.plus(-design.values.dot(basis * sampling.by_row), basis)
     earlier = design.removed.effects if design.removed else None

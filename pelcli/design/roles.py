@@ -24,7 +24,9 @@ def assign_roles(names: Names, lists: Mapping[Key, Sequence[object]]) -> dict[Ke
         if isinstance(entry, str)
     ]
     for role, index, entry in sorted(entries, key=lambda each: names.is_pattern(each[2])):
-        key, is_pattern, passed_over = (*role, index), names.is_pattern(entry), []
+        key = (*role, index)
+        is_pattern = names.is_pattern(entry)
+        passed_over = []
         for name in names.expand(entry, key):
             position = names.position(name, key)
             if position not in owner:

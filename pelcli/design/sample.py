@@ -120,7 +120,9 @@ def settle_sample(
     `absorbed` lists the fixed effects, each by the columns that it crosses. A row that is alone
     in one of their cells has no residual, and is left out too.
     """
-    weights, clusters, serial = inference.weights, inference.clusters, inference.covariance == "hac"
+    weights = inference.weights
+    clusters = inference.clusters
+    serial = inference.covariance == "hac"
     for name, key in (
         (weights, _WEIGHTS),
         *((each, ("inference", "cluster")) for each in clusters),
@@ -158,7 +160,8 @@ def settle_sample(
 
 def _in_time(sampling: Sampling, table: Table, inference: Inference) -> tuple[Sampling, list[str]]:
     """Give the rows their periods and the kernel its lags."""
-    notes, periods = [], table.periods() if table.time_column else None
+    notes = []
+    periods = table.periods() if table.time_column else None
     if periods is None:
         notes.append(
             "The HAC variance takes the rows in the file's order. Name data.time to be sure."

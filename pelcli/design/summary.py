@@ -29,7 +29,8 @@ def summarize_valid(design: Design, most_valid_share: float) -> Design:
     impossible = len(controls) + len(valid) + 2 > sampling.n_obs
     if not (0 < len(endogenous) < len(valid) and (crowded or impossible)):
         return design
-    weights, basis = sampling.by_row, orthonormal(design.values.block(controls), sampling.by_row)[0]
+    weights = sampling.by_row
+    basis = orthonormal(design.values.block(controls), sampling.by_row)[0]
     both = design.values.plus(-design.values.dot(basis * weights), basis)
     try:
         kernel = RidgeKernel(

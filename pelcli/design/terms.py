@@ -126,7 +126,8 @@ def expand_terms(
         )
         return Term(use, entry, factors, kinds)
 
-    plain, notes = assign_roles(names, {KEYS[use]: lists[use] for use in lists}), []
+    plain = assign_roles(names, {KEYS[use]: lists[use] for use in lists})
+    notes = []
     terms = []
     for use, entries in lists.items():
         for index, entry in enumerate(entries):
@@ -184,18 +185,23 @@ def _refuse_clashes(terms: list[Term], table: Table) -> None:
 
 
 def term_columns(
-    terms: Sequence[Term], table: Table, absorbed: Sequence[Term] = ()
+    terms: Sequence[Term], table: Table, absorbed: Sequence[Term] = (), whole_herd: bool = True
 ) -> Iterator[Column]:
     """Yield a column for each plain term, and for each observed cell of a categorical one.
 
-    A factor's base level is left out where the term without that factor is in the model too.
+    A factor's base level is left out where the term without that factor is in the model too. With
+    `whole_herd`, uncertain dummies keep theirs beside a control, so that it too is tested.
     """
     uses_of: dict[frozenset[str], set[Use]] = {}
-    for term in (*terms, *absorbed, *[CONSTANT] * bool(absorbed)):
+    effects = [*absorbed, CONSTANT] if absorbed else []
+    for term in (*terms, *effects):
         uses_of.setdefault(frozenset(term.factors), set()).add(term.use)
 
     def has_margin(term: Term, factor: str) -> bool:
         uses = uses_of.get(frozenset(term.factors) - {factor}, set())
+        testable = term.use == Use.UNCERTAIN and not term.numeric and whole_herd
+        if testable and len(table.labels(factor).levels) > 2:
+            uses = uses - {Use.CONSTANT, Use.CONTROL}
         return any(
             use in (Use.CONSTANT, Use.CONTROL, term.use) or use < term.use < Use.ENDOGENOUS
             for use in uses
@@ -248,7 +254,8 @@ class Standardized:
 
 def written_out(columns: Sequence[Column], sample: Sample, centred: bool) -> Standardized:
     """Fill columns in; scale them, and centre them if a constant can take up the difference."""
-    table, shares = sample.table, sample.sampling.row_shares
+    table = sample.table
+    shares = sample.sampling.row_shares
     require_memory(table.n_rows, len(columns))
     values = np.empty((len(columns), table.n_rows))
     for column, target in zip(columns, values, strict=True):

@@ -15,7 +15,7 @@ from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.errors import WithheldError, counted
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.distributions import chi_square_test, holm
-from pelcli.inference.gmm import distance, efficient_loadings
+from pelcli.inference.gmm import distance, efficient_loadings, independent_moments
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import blocks
@@ -71,10 +71,13 @@ def family_test(moments: ReducedMoments, members: Indices) -> Record:
 
 def _difference_in_j(moments: ReducedMoments, base: Indices, members: Indices) -> Record:
     """Take both Js at one θ, so that it is not negative (Eichenbaum, Hansen and Singleton 1988)."""
-    rise = distance(moments, moments.first_step, np.union1d(base, members)).hansen_j
+    both = independent_moments(moments, np.append(base, members))
+    if (df := len(both) - len(base)) <= 0:
+        raise np.linalg.LinAlgError
+    rise = distance(moments, moments.first_step, both).hansen_j
     if len(base) > len(moments.active):
         rise -= distance(moments, moments.first_step, base).hansen_j
-    return chi_square_test(max(rise, 0.0), len(members)) | {"test": "difference in J"}
+    return chi_square_test(max(rise, 0.0), df) | {"test": "difference in J"}
 
 
 def _largest_ratio(tests: ValidityTests, members: Indices) -> Record:

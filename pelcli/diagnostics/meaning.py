@@ -1,13 +1,17 @@
 """Does it matter what "invalid" means, and does the herd cast doubt on the trusted moments?"""
 
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from pelcli.arrays import Indices
 from pelcli.errors import WithheldError
+from pelcli.estimators.tolerant import Search, Tolerance
 from pelcli.inference.covariance import Covariance, Influence
 from pelcli.inference.distributions import chi_square_test
+from pelcli.inference.linearized import InstrumentSums
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.regression import LinearMoments
 from pelcli.linalg.dense import solve_semidefinite
@@ -22,6 +26,10 @@ _SMALL_COUNT = 200
 # The trusted moments come under suspicion when this share, and this many, are rejected.
 _NEARLY_ALL = 0.8
 _FEWEST = 4
+# A herd is correlated when its squared correlations with the others add up to a half for each.
+_CORRELATED = 1.5
+# Another tolerant set differs when an end lies further out by this share of the width.
+_DIFFERENT = 0.25
 
 
 def direct_effects(moments: LinearMoments) -> Record:
@@ -101,4 +109,34 @@ def herd_doubts(moments: ReducedMoments) -> list[str]:
     return [
         f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). They "
         "are judged against the valid ones, so it may be those that are invalid."
+    ]
+
+
+def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[str]:
+    """Speak up when a correlated herd's tolerant set would be another under direct effects.
+
+    One direct effect then makes every moment invalid, so a small s is a far stronger assumption
+    than it looks.
+    """
+    first = tolerance.parameters[0]
+    answer = first.curves[0].answers[tolerance.headline]
+    if not (answer.uses_herd and moments.herd_may_leak):
+        return []
+    sums = cast(InstrumentSums, moments.linearized)
+    if sums.crowding < _CORRELATED:
+        return []
+    other = "its set could be far wider"
+    if 2 * len(sums.moments) <= moments.sampling.n_rows and sums.constants is None:
+        with suppress(np.linalg.LinAlgError):
+            screen = replace(first.inversion.search.screen, sums=sums.as_direct_effects())
+            direct = first.inversion.under(Search.of(screen)).answers([tolerance.headline])
+            low, high = direct[tolerance.headline].region.hull
+            own_low, own_high = answer.region.hull
+            if not max(own_low - low, high - own_high) > _DIFFERENT * answer.width:
+                return []
+            other = f"the set for {first.name} is about [{low:.3g}, {high:.3g}]"
+    return [
+        'What "invalid" means matters for the tolerant set. The uncertain instruments are '
+        "correlated, so one that acts on the outcome directly makes them all invalid. If that may "
+        f"be, {other}: set instruments.violation: direct."
     ]

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pelcli.errors import WithheldError
 from pelcli.inference.distributions import chi_square_test
 from pelcli.inference.gmm import distance
@@ -39,8 +41,12 @@ def agreement(moments: ReducedMoments) -> Record:
     """Test PEL's θ with the trusted moments. It is conservative, since PEL used them too."""
     if len(moments.trusted) == moments.model.n_moments:
         raise WithheldError("PEL used only the valid moments")
-    found = distance(moments, moments.point.theta, moments.trusted)
-    return chi_square_test(found.removable, moments.n_of_interest)
+    theta = moments.point.theta
+    statistic = distance(moments, theta, moments.trusted).removable
+    # Controls that PEL left at zero are fitted here, and have no part in the disagreement.
+    if len(added := np.setdiff1d(moments.active, moments.nonzero)):
+        statistic -= distance(moments, theta, moments.trusted, free=added).removable
+    return chi_square_test(max(statistic, 0.0), moments.n_of_interest)
 
 
 def agreement_doubts(record: Record) -> list[str]:

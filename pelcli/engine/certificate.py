@@ -34,8 +34,11 @@ class Certificate:
 
 def certify(problem: Problem, values: MomentValues, point: Point) -> Certificate | None:
     """Measure the conditions; return None if some 1 + λ'h_i is not positive."""
-    model, scale = problem.model, problem.scale
-    theta, auxiliary, multipliers = point.theta, point.auxiliary, point.multipliers
+    model = problem.model
+    scale = problem.scale
+    theta = point.theta
+    auxiliary = point.auxiliary
+    multipliers = point.multipliers
     denominators = values.combine(multipliers) + (1 - multipliers @ auxiliary)
     if not denominators.min() > 0:
         return None

@@ -32,7 +32,9 @@ def step_theta(
 
     `damping` adds curvature for penalized parameters, which may have none of their own.
     """
-    model, theta, inner = problem.model, here.theta, here.inner
+    model = problem.model
+    theta = here.theta
+    inner = here.inner
     bounds = model.parameters
     gradient = here.values.gradient(inner.weights, inner.multipliers)
     l1 = problem.on_theta.slope(theta)

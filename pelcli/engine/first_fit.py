@@ -24,13 +24,12 @@ def first_fit(problem: Problem, pilot: Solution, guard: Guard, threshold: float)
     Two starts are at the pilot. A third, where all the moments together point, is tried only
     if those leave a doubt; and it is tried first if the pilot itself did not converge.
     """
-    model, theta = problem.model, pilot.point.theta
+    model = problem.model
+    theta = pilot.point.theta
 
     def from_pilot() -> list[Point]:
-        cold, released = (
-            Point.cold(theta, model.n_moments),
-            thresholded_start(problem, theta, threshold),
-        )
+        cold = Point.cold(theta, model.n_moments)
+        released = thresholded_start(problem, theta, threshold)
         return [cold, released] if released.auxiliary.any() else [cold]
 
     def from_all_moments() -> list[Point]:

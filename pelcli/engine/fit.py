@@ -46,7 +46,8 @@ def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Solution:
         certificate = None
     if certificate is None:
         return Solution(start, problem.model.equal_weights, np.nan, np.inf, np.inf)
-    point, n_obs = certificate.point, problem.model.n_obs
+    point = certificate.point
+    n_obs = problem.model.n_obs
     mean_log = -float(np.log(n_obs * certificate.weights).mean())
     objective = (
         mean_log
@@ -60,9 +61,15 @@ def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Solution:
 
 def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | None:
     values = problem.model.at(point.theta)
-    mass, residual, damping = 1.0, 1.0, 0.1
-    certificate, pattern, next_newton, patience = None, _zeros(problem, point), 0, 1
-    lowest, lowest_round = np.inf, 0
+    mass = 1.0
+    residual = 1.0
+    damping = 0.1
+    certificate = None
+    pattern = _zeros(problem, point)
+    next_newton = 0
+    patience = 1
+    lowest = np.inf
+    lowest_round = 0
     for round_number in range(max_rounds):
         if round_number > lowest_round + _STALLED_ROUNDS:
             break
@@ -75,22 +82,28 @@ def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | N
             problem, inner_problem, Position(point.theta, values, inner), damping, tolerance
         )
         damping = max(damping / 4, 1e-10) if share == 1 else min(damping * 2 / max(share, 0.1), 1.0)
-        values, inner = position.values, position.inner
+        values = position.values
+        inner = position.inner
         auxiliary = _read_auxiliary(inner_problem, inner)
-        point, mass = Point(position.theta, auxiliary, inner.multipliers), inner.mass
+        point = Point(position.theta, auxiliary, inner.multipliers)
+        mass = inner.mass
 
         certificate = certify(problem, values, point)
         if certificate is None:
             continue
-        previous, pattern = pattern, _zeros(problem, point)
+        previous = pattern
+        pattern = _zeros(problem, point)
         settled = np.array_equal(previous, pattern)
         if certificate.residual > _TARGET and settled and round_number >= next_newton:
             values, certificate = _polish(problem, values, certificate)
-            point, mass = certificate.point, certificate.mass
-            next_newton, patience = round_number + patience, min(2 * patience, 16)
+            point = certificate.point
+            mass = certificate.mass
+            next_newton = round_number + patience
+            patience = min(2 * patience, 16)
         residual = certificate.residual
         if residual < lowest:
-            lowest, lowest_round = residual, round_number
+            lowest = residual
+            lowest_round = round_number
         if residual <= _TARGET:
             break
     return certificate and _centre_released(problem, values, certificate)
@@ -134,7 +147,8 @@ def _polish(
             better = better and _centre_released(problem, moved, better)
             if better is None or better.residual > certificate.residual / 2:
                 break
-            values, certificate = moved, better
+            values = moved
+            certificate = better
     return values, certificate
 
 

@@ -22,7 +22,8 @@ class Guard:
     """
 
     def __init__(self, model: MomentModel, scale: Scale, pilot: Solution, rule: Rule):
-        self._model, parameters = model, model.parameters
+        self._model = model
+        parameters = model.parameters
         self._spread = scale.moments[model.valid]
         self._free = np.flatnonzero(~parameters.penalized)
         self._controls = np.flatnonzero([] if parameters.controls is None else parameters.controls)
@@ -42,17 +43,16 @@ class Guard:
     def _ratio(self, theta: Floats) -> float:
         """Return the EL ratio, less what a Gauss-Newton step in the controls would take off."""
         valid = restrict(self._model, self._model.valid, theta)
-        values, problem = valid.at(theta), InnerProblem.unpenalized(valid.n_obs, self._spread)
+        values = valid.at(theta)
+        problem = InnerProblem.unpenalized(valid.n_obs, self._spread)
         inner = solve_multipliers(values, problem, np.zeros_like(self._spread), tolerance=1e-8)
         if not inner.converged:
             return np.inf
         ratio = 2 * inner.objective
         if len(self._controls):
             jacobian = values.jacobian(inner.weights, valid.valid, self._controls)
-            gram, gradient = (
-                values.gram(valid.valid, inner.root_curvature),
-                inner.multipliers @ jacobian,
-            )
+            gram = values.gram(valid.valid, inner.root_curvature)
+            gradient = inner.multipliers @ jacobian
             information = jacobian.T @ solve_semidefinite(gram, jacobian)
             ratio -= float(gradient @ solve_semidefinite(information, gradient))
         return max(valid.n_obs * float(ratio), 0.0)

@@ -57,7 +57,8 @@ def solve_multipliers(
     denominators = problem.offset + values.combine(multipliers)
     objective = problem.objective(denominators, multipliers)
     if problem.offset > 0 and not objective >= np.log(problem.offset) - 0.1:
-        multipliers, denominators = np.zeros_like(start), np.full(problem.n_obs, problem.offset)
+        multipliers = np.zeros_like(start)
+        denominators = np.full(problem.n_obs, problem.offset)
         objective = problem.objective(denominators, multipliers)
 
     for steps in range(_MAX_STEPS + 1):
@@ -86,11 +87,15 @@ def solve_multipliers(
             reached = problem.objective(denominators + change, target)
             if reached - objective >= 1e-4 * promised - _ROUNDING:
                 break
-            step, change, promised = step / 2, change / 2, promised / 2
+            step = step / 2
+            change = change / 2
+            promised = promised / 2
             target = multipliers + step
         else:
             break
-        multipliers, denominators, objective = target, denominators + change, reached
+        multipliers = target
+        denominators = denominators + change
+        objective = reached
     return InnerSolution(
         multipliers,
         weights,

@@ -16,7 +16,9 @@ from pelcli.models.protocol import MomentValues, Role
 
 def newton_step(problem: Problem, values: MomentValues, here: Certificate) -> Point | None:
     """Return the next point, or None if the step would not lead to a local minimum."""
-    model, scale, point = problem.model, problem.scale, here.point
+    model = problem.model
+    scale = problem.scale
+    point = here.point
     bounds = model.parameters
     binding = ((point.multipliers != 0) | (model.roles == Role.VALID)).nonzero()[0]
     shrunk = binding[point.auxiliary[binding] != 0]
@@ -58,9 +60,12 @@ def _hessian(
     moving: Indices,
 ) -> Floats:
     """Return the second derivatives of the objective in (λ_binding, ξ_shrunk, θ_moving)."""
-    point, weights = here.point, here.weights
-    n_binding, n_shrunk = len(binding), len(shrunk)
-    on_lambda, on_theta = slice(n_binding), slice(n_binding + n_shrunk, None)
+    point = here.point
+    weights = here.weights
+    n_binding = len(binding)
+    n_shrunk = len(shrunk)
+    on_lambda = slice(n_binding)
+    on_theta = slice(n_binding + n_shrunk, None)
     on_xi = np.arange(n_binding, n_binding + n_shrunk)
 
     # The gradient of 1 + λ'h_i is (h_i, -λ, ∇g_i'λ). Its middle is the same for every row,
@@ -68,7 +73,8 @@ def _hessian(
     root = weights * np.sqrt(len(weights))
     others = np.vstack([np.ones(len(root)), values.row_gradients(point.multipliers, moving)])
     weighted = others * root**2
-    cross, size = values.weighted_sum(weighted, binding), n_binding + len(others)
+    cross = values.weighted_sum(weighted, binding)
+    size = n_binding + len(others)
     gram = np.block([[values.gram(binding, root), cross], [cross.T, weighted @ others.T]])
     # Subtracting ξ times the row of ones turns g into h.
     gram[on_lambda] -= np.outer(point.auxiliary[binding], gram[n_binding])
@@ -103,7 +109,8 @@ def _moment_curvature(
     problem: Problem, values: MomentValues, here: Certificate, moving: Indices
 ) -> Floats:
     """Return Σ w_i ∇²(λ'g_i) by differences, since models supply first derivatives only."""
-    theta, multipliers = here.point.theta, here.point.multipliers
+    theta = here.point.theta
+    multipliers = here.point.multipliers
     gradient = values.gradient(here.weights, multipliers)
     curvature = np.empty((len(moving), len(moving)))
     for row, index in enumerate(moving):

@@ -46,7 +46,8 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
     from scipy.optimize import least_squares
 
     scale = scale or measure_scale(model, theta)
-    moments, parameters = np.arange(model.n_moments), np.arange(model.n_parameters)
+    moments = np.arange(model.n_moments)
+    parameters = np.arange(model.n_parameters)
 
     def means(trial: Floats) -> Floats:
         try:

@@ -47,10 +47,13 @@ class Problem:
         cls, model: MomentModel, scale: Scale, penalties: Penalties, pi: float, nu: float
     ) -> "Problem":
         if penalties.standardize:
-            per_moment, per_parameter = 1 / (scale.moments * scale.leeway), 1 / scale.parameters
+            per_moment = 1 / (scale.moments * scale.leeway)
+            per_parameter = 1 / scale.parameters
         else:
-            per_moment, per_parameter = model.units.moments.factor, model.units.parameters.factor
-        first, second = SHAPES[penalties.auxiliary], SHAPES[penalties.multiplier]
+            per_moment = model.units.moments.factor
+            per_parameter = model.units.parameters.factor
+        first = SHAPES[penalties.auxiliary]
+        second = SHAPES[penalties.multiplier]
         weight = 1.0 if model.released is None else 1.0 - model.released
         return cls(
             model,

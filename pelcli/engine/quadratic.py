@@ -18,7 +18,8 @@ def minimize_quadratic(
     Each pass fixes the signs, which leaves a smooth problem on a box, and takes a Newton step
     in it. Every pass lowers the objective, and zeros and bounds are met exactly.
     """
-    x, smooth_slope = start, gradient
+    x = start
+    smooth_slope = gradient
     kinked = l1 > 0
     if not kinked.any():
         # Without kinks, the plain Newton step is the answer unless it leaves the bounds.
@@ -66,7 +67,8 @@ def _pinned_newton(
     hessian: Floats, slope: Floats, x: Floats, free: Indices, low: Floats, high: Floats
 ) -> Floats:
     """Take a Newton step; pin the coordinates that overshoot, and solve again for the rest."""
-    point, slope_left = x, slope
+    point = x
+    slope_left = slope
     while len(free):
         target = point.copy()
         target[free] -= solve_semidefinite(hessian.take(free, 0).take(free, 1), slope_left[free])

@@ -41,7 +41,8 @@ def measure_scale(model: MomentModel, theta: Floats) -> Scale:
     sensitivity = values.sensitivity(trusted, spread[trusted])
     per_parameter = 1.0 / np.where(sensitivity > 1e-100, sensitivity, 1.0)
 
-    own_moment, leeway = np.full(model.n_parameters, -1), np.ones(model.n_moments)
+    own_moment = np.full(model.n_parameters, -1)
+    leeway = np.ones(model.n_moments)
     assumed = np.flatnonzero(model.roles == Role.ASSUMED)
     penalized = np.flatnonzero(model.parameters.penalized)
     if len(assumed) and len(penalized):
@@ -49,14 +50,16 @@ def measure_scale(model: MomentModel, theta: Floats) -> Scale:
 
         pull = values.jacobian(model.equal_weights, assumed, penalized) * per_parameter[penalized]
         moments, owners = linear_sum_assignment(np.abs(pull) / spread[assumed, None], maximize=True)
-        moments, owners = assumed[moments], penalized[owners]
+        moments = assumed[moments]
+        owners = penalized[owners]
         own_moment[owners] = moments
         leeway[moments] = np.where(theta[owners] == 0, _LEEWAY_AT_ZERO, _LEEWAY_ONCE_KEPT)
     return Scale(spread, per_parameter, own_moment, leeway)
 
 
 def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
-    valid, weights = model.valid, model.equal_weights
+    valid = model.valid
+    weights = model.equal_weights
     means = values.weighted_sum(weights)
     variance = values.squares(weights) - means**2
     covariance = -np.outer(means[valid], means)

@@ -113,11 +113,13 @@ def tune(
     nu_grid = [AUTO_NU * u] if nus is None else sorted(set(nus))
     grid: list[GridPoint] = []
     for nu in nu_grid:
-        point, reached = start, FIRST_PI * u
+        point = start
+        reached = FIRST_PI * u
         for pi in pi_grid:
             point = _climb(partial(problem_at, nu=nu), point, reached, pi)
             grid.append(_grid_point(problem_at(pi, nu), point, guard))
-            point, reached = _if_converged(grid[-1].fit, point), max(pi, FIRST_PI * u)
+            point = _if_converged(grid[-1].fit, point)
+            reached = max(pi, FIRST_PI * u)
             announce("Tuning", len(grid), len(pi_grid) * len(nu_grid))
 
     # As π falls, θ slides back to the pilot, which passes the guard by construction.
@@ -137,13 +139,16 @@ def _settle(
 ) -> tuple[Point, Scale]:
     """Return the first fit, from which the path starts, and the scale that it then keeps."""
     standard = replace(penalties, standardize=True)
-    origin, start = pilot, Point.cold(pilot.point.theta, model.n_moments)
+    origin = pilot
+    start = Point.cold(pilot.point.theta, model.n_moments)
     for _ in range(_MAX_RESCALINGS):
         problem = Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
         first = first_fit(problem, origin, guard, START_THRESHOLD * u)
         if first is None:
             break
-        origin, start, scale = first, first.point, measure_scale(model, first.point.theta)
+        origin = first
+        start = first.point
+        scale = measure_scale(model, first.point.theta)
         if np.median(problem.scale.moments / scale.moments) < _SETTLED_SCALE:
             break
     return start, scale

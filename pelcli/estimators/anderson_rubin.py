@@ -10,10 +10,8 @@ from pelcli.errors import WithheldError
 from pelcli.estimators.request import Request
 from pelcli.inference.distributions import critical_value
 from pelcli.inference.regression import LinearMoments, ReducedForm
-from pelcli.inference.score_test import ConfidenceSet, accepted, pencil
+from pelcli.inference.score_test import WHOLE_LINE, ConfidenceSet, accepted, pencil
 from pelcli.linalg.dense import checked_inverse
-
-_WHOLE_LINE = ConfidenceSet([(-np.inf, np.inf)])
 
 
 def classical_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
@@ -56,7 +54,7 @@ def _classical_set(form: ReducedForm, position: int, level: float) -> Confidence
     others = np.delete(np.arange(form.n_endogenous), position)
     nuisance = room[np.ix_(others, others)]
     if (np.linalg.eigvalsh(nuisance) >= 0).any():
-        return _WHOLE_LINE
+        return WHOLE_LINE
     cross = room[np.ix_(others, own)]
     most_room = room[np.ix_(own, own)] - cross.T @ np.linalg.solve(nuisance, cross)
     return accepted(most_room.reshape(2, 1, 2, 1))
@@ -95,7 +93,7 @@ def _range_of_joint_set(form: ReducedForm, position: int, critical: float) -> Co
     first_stage = form.slopes[:, :-1]
     directions = np.linalg.svd(first_stage, full_matrices=False)[2]
     if min(lowest(each, 0.0).fun for each in directions) <= critical:
-        return _WHOLE_LINE
+        return WHOLE_LINE
     best = lowest(np.linalg.lstsq(first_stage, form.slopes[:, -1])[0], -1.0)
     if best.fun > critical:
         return ConfidenceSet([])

@@ -9,6 +9,7 @@ import numpy as np
 from pelcli.arrays import Floats, Indices
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Influence
+from pelcli.inference.distributions import t_quantile
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.scores import Scores
 
@@ -35,6 +36,10 @@ class Estimates:
     @classmethod
     def withheld(cls, names: Sequence[str]) -> "Estimates":
         return cls.without_errors(names, np.full(len(names), np.nan))
+
+    def margins(self, level: float) -> Floats:
+        """Return the intervals' half-widths."""
+        return t_quantile((1 + level) / 2, self.degrees) * self.std_errors
 
     def noting(self, *notes: str) -> "Estimates":
         return replace(self, notes=[*self.notes, *notes])

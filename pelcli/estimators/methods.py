@@ -16,7 +16,7 @@ class Gives(Enum):
 
     ESTIMATES = auto()  # `Estimates`, for estimates.csv
     SETS = auto()  # a record of confidence sets, among the diagnostics
-    TOLERANCE = auto()  # a `Tolerance`, for tolerance.csv
+    TOLERANCE = auto()  # a `Tolerance`, for tolerance.csv; it is also given PPEL's estimates
 
 
 @dataclass(frozen=True)
@@ -66,14 +66,7 @@ def _trusted_set(name: str, label: str, function: str) -> Method:
 
 METHODS = (
     Method("ppel", "PPEL", "PPEL", "ppel:ppel", needs_trusted=True),
-    Method(
-        "tolerant",
-        "Tolerant set",
-        "The tolerant set",
-        "tolerant:tolerant_sets",
-        Gives.TOLERANCE,
-        _LINEAR,
-    ),
+    Method("tolerant", "Tolerant set", "The tolerant set", "tolerant:tolerant", Gives.TOLERANCE),
     Method("refit", "Refit", "The refit", "refit:refit", models=_LINEAR, caveat=_NO_PROOF),
     Method("refit", "Refit", "The refit", "panel_refit:refit", models=_PANEL, caveat=_NO_PROOF),
     Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", models=_LINEAR, needs_trusted=True),

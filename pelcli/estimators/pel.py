@@ -10,7 +10,7 @@ from pelcli.arrays import Floats
 from pelcli.errors import WithheldError
 from pelcli.estimators.estimates import Estimates, from_influence
 from pelcli.estimators.request import Request
-from pelcli.inference.gmm import efficient_loadings
+from pelcli.inference.gmm import efficient_loadings, independent_moments
 from pelcli.inference.moments import ReducedMoments
 
 
@@ -47,6 +47,9 @@ def debiased_pel(moments: ReducedMoments, request: Request) -> Estimates:
 def _loadings(moments: ReducedMoments) -> Floats:
     binding = np.flatnonzero((moments.point.multipliers != 0) & moments.kept)
     chosen = np.union1d(moments.trusted_for(moments.nonzero), binding)
+    chosen = independent_moments(moments, chosen)
+    if len(chosen) < len(moments.nonzero):
+        raise WithheldError("fewer moments bind than there are parameters")
     return efficient_loadings(moments.model, moments.values, chosen, moments.nonzero)
 
 

@@ -120,7 +120,8 @@ class Projection(ABC):
 
     def of_one(self, name: str, target: int) -> Estimates:
         if target >= self._first_control:
-            estimates, at = self._controls, [target - self._first_control]
+            estimates = self._controls
+            at = [target - self._first_control]
             return Estimates(
                 [name], estimates.values[at], estimates.std_errors[at], estimates.degrees[at]
             )

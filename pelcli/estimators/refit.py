@@ -41,6 +41,8 @@ def refit(moments: LinearMoments, request: Request) -> Estimates | None:
             f"its {len(kept.instruments):,} instruments outnumber the {sampling.n_obs:,} clusters, "
             "and selecting among them then biases it towards least squares"
         )
+    if len(kept.instruments) < count:
+        raise WithheldError("too few instruments were kept")
     step = _Step(kept, kappa)
     if checked and (strength := step.strength()) < _LEAST_STRENGTH:
         raise WithheldError(

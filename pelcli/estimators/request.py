@@ -75,7 +75,7 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
     if section.el_ratio:
         joint += [{name: at} for name, at in single.items() if {name: at} not in joint]
     tested = [name for group in joint for name in group]
-    tested += setup.focus[:1]  # The breakdown count tests it.
+    tested += setup.focus  # The breakdown counts test them.
     for name in section.hypothesis:
         if name not in tested:
             raise SpecError(

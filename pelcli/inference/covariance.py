@@ -34,6 +34,8 @@ _BARTLETT_DEGREES = 1.5
 # With m rows for each unit of squared skewness, a 95% interval loses up to 0.25/m of its coverage.
 # Past this m the loss is under half a point, and the sandwich is left as it is.
 _ENOUGH_ROWS = 50
+# In a scale, the pooled variance counts as this many observations.
+_POOLED_ROWS = 50
 # The most by which a slow score's variance is multiplied.
 _MOST_WIDENING = 4.0
 
@@ -127,11 +129,46 @@ class Covariance:
         """Return the (a·m, a·m) covariance of all the sums, one series after another."""
         return self._sandwich(scores, jointly=True)[0]
 
+    def forms_of_terms(self, terms: Floats) -> Floats:
+        """Return the forms of m moments that have no residual, but are c @ terms (a, m, n)."""
+        weighted = terms * self.sampling.by_row
+        parts = []
+        for grouping in self.groupings:
+            totals = weighted
+            if grouping.sums is not None:
+                totals = np.array([(grouping.sums @ each.T).T for each in weighted])
+            parts.append(totals.swapaxes(0, 1) @ totals.transpose(1, 2, 0))
+        return self._joined(parts, Scores.of(DenseMatrix(terms[0]), None), jointly=False)
+
+    def steadied(self, forms: Floats, scores: Scores) -> Floats:
+        """Shrink the forms towards the pooled ones, for use as scales.
+
+        A scale from few rows moves with its own sum, and with skewed errors that biases every
+        t-ratio one way. Its own share is ν/(ν + 50), for the ν squares that it is worth. Clusters
+        and kernels change the pooled one by the mean of what they do to the others.
+        """
+        pooled = self._pooled(scores, jointly=False)
+        squares = scores.series[0] ** 2
+        relative_variance = max(squares.var() / squares.mean() ** 2, 1e-12)
+        if self.sampling.clusters is None and not self.sampling.is_serial:
+            pooled *= self.inflation
+            worth = self.carrying_rows(scores.columns) / relative_variance
+        else:
+            pooled *= np.mean(forms[:, 0, 0] / np.maximum(pooled[:, 0, 0], 1e-300))
+            rows = self.carrying_rows(scores.columns) / relative_variance
+            worth = np.minimum(rows, self.rough_degrees(scores.columns) / 2)
+        own_share = (worth / (worth + _POOLED_ROWS))[:, None, None]
+        return own_share * forms + (1 - own_share) * pooled
+
     def _sandwich(self, scores: Scores, jointly: bool) -> Floats:
         """Return semidefinite matrices: one for each column, or `jointly` one for all."""
         if self.is_classical:
             return self.inflation * self._pooled(scores, jointly)
         parts = [self._squares(scores, grouping, jointly) for grouping in self.groupings]
+        return self._joined(parts, scores, jointly)
+
+    def _joined(self, parts: Sequence[Floats], scores: Scores, jointly: bool) -> Floats:
+        """Combine the groupings' sums of squares, and correct them."""
         total = self._two_way(*parts) if parts[1:] else parts[0]
         if self.is_corrected:
             total = self._raised_for_skew(total, scores, jointly)

@@ -14,6 +14,7 @@ from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.moments import ReducedMoments
 from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower
+from pelcli.linalg.independence import independent_in_order
 from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 
 # Estimating V pays only with this many degrees of freedom for each moment beyond the parameters.
@@ -43,15 +44,29 @@ class Distance:
         return cls(max(whole - removable, 0.0), removable)
 
 
-def distance(moments: ReducedMoments, theta: Floats, chosen: Indices) -> Distance:
-    """Measure some moments at θ. Raise LinAlgError if their covariance is singular."""
+def distance(
+    moments: ReducedMoments, theta: Floats, chosen: Indices, free: Indices | None = None
+) -> Distance:
+    """Measure some moments at θ, with the `free` parameters or else the active ones.
+
+    Raise LinAlgError if their covariance is singular.
+    """
     weights = moments.model.equal_weights
     values = moments.model.at(theta)
     return Distance.of(
         means=values.weighted_sum(weights, chosen),
-        jacobian=values.jacobian(weights, chosen, moments.active),
+        jacobian=values.jacobian(weights, chosen, moments.active if free is None else free),
         precision=checked_inverse(moments.covariance_of(values, chosen)),
     )
+
+
+def independent_moments(moments: ReducedMoments, chosen: Indices) -> Indices:
+    """Leave out those that earlier ones add up to, such as the last member of a complete set."""
+    if len(chosen) >= moments.model.n_obs:
+        return chosen
+    mean_square = moments.values.gram(chosen, np.sqrt(moments.model.equal_weights))
+    unit = np.sqrt(np.maximum(mean_square.diagonal(), 1e-300))
+    return chosen[independent_in_order(mean_square / np.outer(unit, unit))]
 
 
 def efficient_loadings(

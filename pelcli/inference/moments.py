@@ -8,9 +8,10 @@ that are left at zero. The *trusted* moments are the valid ones, and the own mom
 penalized parameter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,17 @@ from pelcli.engine.pilot import fit_el
 from pelcli.engine.tuning import TuningPath
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance, Influence
+from pelcli.inference.linearized import ArraySums, InstrumentSums, Linearized, orthogonalizing
 from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import orthonormal, solve_semidefinite
-from pelcli.models.protocol import MomentValues, Role
+from pelcli.linalg.matrix import Matrix
+from pelcli.models.protocol import MomentArray, MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.restricted import restrict
 from pelcli.models.setup import Setup
 from pelcli.spec.schema import Spec
+
+# The step of a central difference, in a parameter's standard units.
+_STEP = 1e-4
 
 
 class ReducedMoments:
@@ -37,6 +43,10 @@ class ReducedMoments:
 
     # A test inverts a covariance matrix only up to this many moments for each observation.
     most_inverted_share = 1 / 3
+    # Why the tolerant set waits until the spec gives max_invalid, if it does.
+    tolerance_needs_asking = ""
+    # Whether the spec could have allowed for direct effects, and does not.
+    herd_may_leak = False
     # The names of the functions of θ that `derived` gives.
     derived_names: Sequence[str] = ()
 
@@ -50,6 +60,7 @@ class ReducedMoments:
         self.families = setup.families
         self.family_tests = setup.family_tests
         self.unreported = setup.unreported
+        self.notes = setup.all_notes
         self.path = path
         self.point = path.point
         self.scale = path.scale
@@ -202,6 +213,81 @@ class ReducedMoments:
             means = self.model.at(theta).weighted_sum(self.model.equal_weights)
             moved[self.active] -= loadings @ means
         return moved
+
+    @cached_property
+    def linearized(self) -> Linearized:
+        """Return the moments as sums that are linear in the active parameters, near PEL."""
+        chosen = np.r_[self.trusted, self.model.uncertain]
+        rows = self.values.by_row
+        weights = self.sampling.by_row
+        if rows.residual is not None:
+            series = self._expansion(lambda rows: rows.residual)
+            columns = rows.columns.take(chosen)
+            return self._instrument_sums(chosen, len(self.trusted), self.active, columns, series)
+        terms = self._expansion(lambda rows: rows.columns.block(chosen))
+        trusted = terms[:, : len(self.trusted)]
+        cross = (
+            self.sampling.totals(terms[0] * weights) @ self.sampling.totals(trusted[0] * weights).T
+        )
+        terms += orthogonalizing(cross / self.model.n_obs) @ trusted
+        reach = self.sampling.n_rows / self.model.units.moments.factor[chosen]
+        sums = terms @ weights
+        return ArraySums(
+            chosen,
+            len(self.trusted),
+            self.active,
+            self.point.theta,
+            sums,
+            lambda: reach,
+            self.covariance,
+            terms,
+        )
+
+    @property
+    def _residual_unit(self) -> float:
+        """Return the size of one working unit of the residual, in the user's units."""
+        return 1.0
+
+    def _expansion(self, part: Callable[[MomentArray], Any]) -> Floats:
+        """Stack a part of the moments at PEL on minus its derivative in each active parameter."""
+        bounds = self.model.parameters
+        theta = self.point.theta
+        terms = [part(self.values.by_row)]
+        for index in self.active:
+            step = _STEP * self.scale.parameters[index] * (np.arange(len(theta)) == index)
+            below, above = np.clip([theta - step, theta + step], bounds.lower, bounds.upper)
+            try:
+                fall = part(self.model.at(below).by_row) - part(self.model.at(above).by_row)
+            except NonFiniteMomentsError:
+                raise WithheldError("the moments are not defined all round the estimate") from None
+            terms.append(fall / (above - below)[index])
+        return np.array(terms)
+
+    def _instrument_sums(
+        self, chosen: Indices, n_trusted: int, parameters: Indices, columns: Matrix, series: Floats
+    ) -> InstrumentSums:
+        """Make the other instruments orthogonal to the first `n_trusted`, and take their sums."""
+        weights = self.sampling.by_row
+        if n_trusted:
+            trusted = columns.block(np.arange(n_trusted))
+            cross = columns.dot(trusted * self.sampling.row_shares)
+            columns = columns.lazily_plus(orthogonalizing(cross), trusted)
+        return InstrumentSums(
+            moments=chosen,
+            n_trusted=n_trusted,
+            parameters=parameters,
+            theta=self.point.theta,
+            sums=columns.dot(series * weights).T,
+            reach=cache(
+                lambda: (
+                    np.sqrt(len(weights) * columns.squares(weights).clip(min=0))
+                    / self._residual_unit
+                )
+            ),
+            covariance=self.covariance,
+            columns=columns,
+            series=series,
+        )
 
     def derived(self, theta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
         """Return the functions of the user's θ that go with it, and their gradients.

@@ -27,6 +27,9 @@ class PanelMoments(ReducedMoments):
     # Its few valid moments are often too weak to judge by, so the assumed ones are worth the
     # more conservative test that comes with inverting so large a covariance.
     most_inverted_share = 0.85
+    tolerance_needs_asking = (
+        "a panel's moments fail by the family, so it needs inference.max_invalid"
+    )
 
     def __init__(self, spec: Spec, setup: Setup, path: TuningPath):
         super().__init__(spec, setup, path)

@@ -1,7 +1,7 @@
 """The reduced moments of a regression: instruments times a residual, beside controls."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 
@@ -14,6 +14,7 @@ from pelcli.engine.tuning import TuningPath
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.double_selection import predicting_controls
+from pelcli.inference.linearized import Constants, InstrumentSums
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.scores import Scores
 from pelcli.linalg.linear_system import LinearSystem
@@ -135,6 +136,59 @@ class RegressionMoments(ReducedMoments):
             raise WithheldError(f"a single {self.sampling.unit} carries the valid instruments")
         return ReducedForm(instruments, system.slopes, residuals, df, covariance, degrees)
 
+    @cached_property
+    def linearized(self) -> InstrumentSums:
+        """Return sums that are linear in the coefficients of main interest, free of the others."""
+        design = self.design
+        parameters = self.active[: self.system.n_endogenous]
+        if not len(parameters):
+            raise WithheldError("the model lists no endogenous regressor")
+        trusted = self.trusted[np.isin(design.uses[self.trusted], EXCLUDED)]
+        chosen = np.r_[trusted, self.model.uncertain]
+        sums = self._instrument_sums(
+            chosen, len(trusted), parameters, *self._free_of_controls(chosen)
+        )
+        covariance = self.covariance
+        if (
+            covariance.is_corrected
+        ):  # θ is given rather than fitted, so only controls have leverage.
+            covariance = regression_covariance(design, self.system, self.system.columns[:0])
+        return replace(sums, covariance=covariance, constants=self._constants(chosen))
+
+    def _free_of_controls(self, chosen: Indices) -> tuple[Matrix, Floats]:
+        """Return instruments that the controls' coefficients do not move, and the residual.
+
+        In its series, those coefficients follow the others so as to keep their own moments at zero.
+        """
+        weights = self.sampling.by_row
+        basis = self.system.control_basis
+        series, slopes = np.split(
+            self._expansion(lambda rows: rows.residual), [1 + self.system.n_endogenous]
+        )
+        try:
+            inverse = np.linalg.inv((basis * weights) @ slopes.T)
+        except np.linalg.LinAlgError:
+            raise WithheldError("the controls' own moments do not identify them") from None
+        series = series - (series * weights) @ basis.T @ inverse.T @ slopes
+        columns = self.design.values.take(chosen)
+        return columns.lazily_plus(-columns.dot(slopes * weights) @ inverse, basis), series
+
+    def _constants(self, chosen: Indices) -> Constants | None:
+        position = {name: at for at, name in enumerate(self.design.names_at(chosen))}
+        slopes = np.zeros(len(chosen))
+        sets = []
+        for each in self.design.complete_sets:
+            members = np.array([position[name] for name in each.members])
+            slopes[members] = (
+                self._constant_slopes(each.sizes) / self.design.spread[chosen[members]]
+            )
+            sets.append(members)
+        return Constants.of(sets, slopes)
+
+    def _constant_slopes(self, sizes: Floats) -> Floats:
+        """Return what a shift of the residual adds to a complete set's sums."""
+        return sizes
+
 
 @dataclass(frozen=True)
 class KeptInstruments:
@@ -169,6 +223,8 @@ class KeptInstruments:
 class LinearMoments(RegressionMoments):
     """Linear IV, in which an invalid instrument is correlated with the error."""
 
+    herd_may_leak = True
+
     @cached_property
     def two_stage(self) -> tuple[Floats, Floats]:
         """Return 2SLS's θ and residual, or raise WithheldError."""
@@ -202,12 +258,6 @@ class LinearMoments(RegressionMoments):
         """Return the moments of the user's own instruments."""
         return np.setdiff1d(self.design.where(*EXCLUDED), self.design.stand_ins)
 
-    @property
-    def assumed_instruments(self) -> Indices:
-        """Return those that the spec lists as assumed, and not those that a stand-in replaces."""
-        listed = [self.design.columns[at].term.use == Use.ASSUMED for at in self.excluded]
-        return self.excluded[listed]
-
     def sums(self, columns: Matrix, chosen: Indices) -> Floats:
         """Return (k, m + 1): the chosen moments' sums with each regressor and with the outcome.
 
@@ -215,10 +265,31 @@ class LinearMoments(RegressionMoments):
         """
         return columns.dot(self.system.columns * self.system.weights)
 
-    def reach(self, columns: Matrix, chosen: Indices) -> Floats:
-        """Return the most that each sum moves, if a standard deviation of it moves y by one."""
-        (outcome_unit,) = self.design.spread[self.design.where(Use.OUTCOME)]
-        return np.sqrt(self.sampling.n_rows * columns.squares(self.system.weights)) / outcome_unit
+    @property
+    def _residual_unit(self) -> float:
+        return float(self.design.spread[self.design.where(Use.OUTCOME)][0])
+
+    def _free_of_controls(self, chosen: Indices) -> tuple[Matrix, Floats]:
+        regressors = self.system.columns[:-1]
+        residual = self.system.columns[-1] - self.point.theta[: len(regressors)] @ regressors
+        basis = self.system.control_basis
+        columns = self.design.instruments.take(chosen)
+        columns = columns.lazily_plus(-columns.dot(basis * self.system.weights), basis)
+        return columns, np.vstack([residual, regressors])
+
+    def echoes(self, violators: Indices) -> Floats:
+        """Return (K, f): what a direct effect of each violator adds to every linear sum."""
+        columns = self.linearized.columns
+        return columns.dot(columns.block(violators) * self.system.weights)
+
+    def mixed_design(self, loadings: Floats, violators: Indices) -> Design:
+        """Return the design whose moments gain (K, f) loadings times the violators'."""
+        design = self.design
+        positions = self.linearized.moments
+        placed = np.zeros((len(design.values), len(violators)))
+        placed[positions] = loadings
+        sources = self.system.partialled(design.values, positions[violators])
+        return replace(design, values=design.values.plus(placed, sources.block(sources.every)))
 
     def kept_instruments(self) -> KeptInstruments:
         chosen = self.excluded[self.kept[self.excluded]]
@@ -236,6 +307,8 @@ class DirectMoments(LinearMoments):
     The herd are controls in `design`, and instruments in a second one.
     """
 
+    herd_may_leak = False
+
     def __init__(self, spec: Spec, setup: Setup, path: TuningPath):
         super().__init__(spec, setup, path)
         assert setup.with_herd and isinstance(setup.model, ShiftedModel)
@@ -247,18 +320,51 @@ class DirectMoments(LinearMoments):
         return 1.0
 
     def sums(self, columns: Matrix, chosen: Indices) -> Floats:
+        return super().sums(columns, chosen) + self._direct_sums(chosen)
+
+    def _direct_sums(self, chosen: Indices) -> Floats:
         slopes = self._slopes[chosen]
         count = self.system.n_endogenous
         of_outcome = slopes[:, count:] @ np.append(-self.point.theta[count:], 1.0)
-        direct = self.model.n_obs * np.c_[slopes[:, :count], of_outcome]
-        return super().sums(columns, chosen) + direct
+        return self.model.n_obs * np.c_[slopes[:, :count], of_outcome]
 
-    def reach(self, columns: Matrix, chosen: Indices) -> Floats:
+    @cached_property
+    def linearized(self) -> InstrumentSums:
+        """Add the herd's coefficients, which the residual no longer holds."""
         design = self.design
-        (outcome_unit,) = design.spread[design.where(Use.OUTCOME)]
+        found = super().linearized
+        count = self.system.n_endogenous
+        direct = self._direct_sums(found.moments).T
+        at_pel = direct[-1] - self.point.theta[:count] @ direct[:-1]
         spreads = dict(zip(self._with_herd.instrument_names, self._with_herd.spread, strict=False))
-        own = np.array([spreads.get(name, np.inf) for name in design.names_at(chosen)])
-        return self.sampling.n_obs / (own * design.spread[chosen] * outcome_unit)
+        own = np.array([spreads.get(name, np.inf) for name in design.names_at(found.moments)])
+        reach = self.sampling.n_obs / (own * design.spread[found.moments] * self._residual_unit)
+        return replace(
+            found, sums=found.sums + np.vstack([at_pel, direct[:-1]]), reach=lambda: reach
+        )
+
+    def _constant_slopes(self, sizes: Floats) -> Floats:
+        return np.ones(len(sizes))
+
+    def echoes(self, violators: Indices) -> Floats:
+        """A coefficient is measured from its set's weighted mean, which a direct effect moves."""
+        positions = self.linearized.moments
+        shares = {
+            name: share
+            for each in self.design.complete_sets
+            for name, share in zip(each.members, each.sizes / each.sizes.sum(), strict=True)
+        }
+        of_mean = [shares[name] for name in self.design.names_at(positions[violators])]
+        own = np.equal.outer(np.arange(len(positions)), violators)
+        return (own - np.array(of_mean)) / self.design.spread[positions, None]
+
+    def mixed_design(self, loadings: Floats, violators: Indices) -> Design:
+        assert self.design.direct_slopes is not None
+        first = self.linearized.n_trusted
+        spread = self.design.spread[self.model.uncertain, None]
+        slopes = self.design.direct_slopes / spread
+        slopes = slopes + loadings[first:] @ slopes[violators - first]
+        return replace(super().mixed_design(loadings, violators), direct_slopes=slopes * spread)
 
     def kept_instruments(self) -> KeptInstruments:
         """Make a control of each instrument that was rejected."""

@@ -2,20 +2,25 @@
 
 Let k sums s(β) = s_y - β s_x have the covariance V(β), which is quadratic in β. The test accepts
 when s'V⁻¹s ≤ c, that is, when the *pencil* cV - ss' has no negative eigenvalue. The set's ends are
-where the pencil is singular, so no grid is needed (Fieller 1954; Anderson and Rubin 1949).
+where the pencil is singular, so no grid is needed (Fieller 1954; Anderson and Rubin 1949). A
+score of any other form is followed outwards until its test first rejects.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Indices
 
 # Any β that is not itself an end will do.
 _PIVOT = 1 / np.pi
+# A walk outwards takes this many steps, each longer by this factor.
+_WALK_STEPS = 12
+_WALK_GROWTH = 1.3
 
 
 def shape_words(bounded: bool, connected: bool) -> str:
@@ -58,6 +63,9 @@ class ConfidenceSet:
 
     def record(self) -> dict[str, Any]:
         return {"shape": self.shape, "pieces": self.pieces}
+
+
+WHOLE_LINE = ConfidenceSet([(-np.inf, np.inf)])
 
 
 def pencil(sums: Floats, covariance: Floats, critical: Floats | float) -> Floats:
@@ -108,3 +116,49 @@ def _roots(pencil: Floats) -> Floats:
     reciprocals = np.linalg.eigvals(np.vstack([np.eye(size, 2 * size, size), -lower]))
     roots = _PIVOT + 1 / reciprocals[reciprocals != 0]
     return np.where(np.abs(roots.imag) < 1e-9, roots.real, np.nan)
+
+
+def first_crossings(
+    function: Callable[[Floats, Indices], Floats],
+    starts: Floats,
+    steps: Floats,
+    at_starts: Floats | None = None,
+    tolerance: float = 1e-3,
+) -> Floats:
+    """Walk from B starts, where B functions are negative, to where each first is not; or NaN.
+
+    `function` takes points and says which of the B each is for. A bracket is closed by the Illinois
+    method, to within `tolerance` of the first step. Each result depends on its own function alone.
+    """
+    every = np.arange(len(starts))
+    ends = np.array([starts, starts + steps])
+    if at_starts is None:
+        values = function(ends.ravel(), np.tile(every, 2)).reshape(2, -1)
+    else:
+        values = np.array([at_starts, function(ends[1], every)])
+    for taken in range(1, _WALK_STEPS):
+        if not len(rows := np.flatnonzero(~(values[1] > 0))):
+            break
+        ends[0, rows] = ends[1, rows]
+        values[0, rows] = values[1, rows]
+        ends[1, rows] += steps[rows] * _WALK_GROWTH**taken
+        values[1, rows] = function(ends[1, rows], rows)
+
+    roots = np.full(len(starts), np.nan)
+    rows = np.flatnonzero((values[1] > 0) & (values[0] <= 0))
+    last_side = np.full(len(starts), -1)
+    for _ in range(40):
+        (inner, outer) = ends[:, rows]
+        (low, high) = values[:, rows]
+        trial = inner + (outer - inner) * low / (low - high)
+        moving = ~(np.abs(trial - roots[rows]) < tolerance * np.abs(steps[rows]))
+        roots[rows] = trial
+        if not len(rows := rows[moving]):
+            break
+        found = function(roots[rows], rows)
+        side = (found > 0).astype(np.intp)
+        values[1 - side, rows] /= np.where(side == last_side[rows], 2, 1)
+        ends[side, rows] = roots[rows]
+        values[side, rows] = found
+        last_side[rows] = side
+    return roots

@@ -11,8 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats
-from pelcli.linalg.dense import whitening
+from pelcli.linalg.dense import blocks, whitening
 from pelcli.linalg.matrix import DenseMatrix, Matrix
+
+# No correlation matrix has more rows than this. Beyond it, random probes stand in for one.
+_MOST_CORRELATED = 256
+_PROBES = 64
+# With this many groups for each column, a group's product with itself is too small to take out.
+_LONG = 200
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,8 @@ def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None
         squares = [each.squares() for each in totals]
         products = np.empty((len(columns), len(first)))
         for at, (one, other) in enumerate(zip(first, second, strict=True)):
-            left, right = totals[one], totals[other]
+            left = totals[one]
+            right = totals[other]
             if one == other:
                 products[:, at] = squares[one]
             elif isinstance(left, DenseMatrix) and isinstance(right, DenseMatrix):
@@ -89,3 +96,43 @@ def squared_skewness(series: Floats) -> float:
     white = whitening(centred @ centred.T / series.shape[1])[1] @ centred
     thirds = np.array([(white * each) @ white.T for each in white]) / series.shape[1]
     return float((thirds**2).sum())
+
+
+def mean_squared_correlation(
+    columns: Matrix, series: Floats, groups: sparse.csr_array | None
+) -> float:
+    """Return tr(R²)/m, for the correlations R of the sums of m columns with one series.
+
+    With s_g (m) a group's standardized totals, tr(R²) is estimated without bias by the sum of
+    (s_g's_h)² over pairs of different groups.
+    """
+    if groups is not None:
+        columns = columns.summed(groups, series)
+        series = np.ones(groups.shape[0])
+    every = columns.every
+    if len(columns) <= _MOST_CORRELATED and _LONG * len(columns) < len(series):
+        gram = columns.gram(every, series)
+        precision = 1 / np.maximum(gram.diagonal(), 1e-300)
+        return float(precision @ gram**2 @ precision) / len(columns)
+    precision = 1 / np.maximum(columns.squares(series**2), 1e-300)
+    if len(series) <= len(columns):
+        products = np.zeros((len(series), len(series)))
+        for part in blocks(len(every), len(series), at_least=_MOST_CORRELATED):
+            scores = columns.block(every[part]) * series * np.sqrt(precision[part, None])
+            products += scores.T @ scores
+        np.fill_diagonal(products, 0.0)
+        return float(np.vdot(products, products)) / len(columns)
+    own = columns.quadratic(sparse.diags_array(precision, format="csr")) * series**2
+    if len(columns) <= _MOST_CORRELATED:
+        whole = precision @ columns.gram(every, series) ** 2 @ precision
+        return float(whole - own @ own) / len(columns)
+    # Random signs estimate the sum (Hutchinson 1990). They go by the rows' size, not their order.
+    rng = np.random.default_rng(0)
+    order = np.argsort(own, kind="stable")
+    signs = np.empty((4, len(own)))
+    total = 0.0
+    for _ in range(_PROBES // len(signs)):
+        signs[:, order] = rng.choice([-1.0, 1.0], signs.shape)
+        through = columns.combine(columns.dot(signs * series).T * precision) * series
+        total += ((through - signs * own) ** 2).sum()
+    return total / _PROBES / len(columns)

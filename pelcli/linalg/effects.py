@@ -135,12 +135,13 @@ class FixedEffects:
 
     def _iterate(self, right: Floats) -> Floats:
         """Solve Sα = right by conjugate gradients, preconditioned by the levels' weights."""
-        first, later = (
-            self.level_weights[0][:, None],
-            np.concatenate(self.level_weights[1:])[:, None],
-        )
-        back, target = self._links.T.tocsr(), _TOLERANCE**2 * self.weights.sum()
-        solution, residual, direction = np.zeros_like(right), right.copy(), right / later
+        first = self.level_weights[0][:, None]
+        later = np.concatenate(self.level_weights[1:])[:, None]
+        back = self._links.T.tocsr()
+        target = _TOLERANCE**2 * self.weights.sum()
+        solution = np.zeros_like(right)
+        residual = right.copy()
+        direction = right / later
         size = (residual * direction).sum(axis=0)
         for _ in range(MOST_ITERATIONS):
             if not (active := size > target).any():
@@ -149,7 +150,8 @@ class FixedEffects:
             step = active * size / np.where(active, (direction * change).sum(axis=0), 1)
             solution += step * direction
             residual -= step * change
-            previous, size = size, (residual**2 / later).sum(axis=0)
+            previous = size
+            size = (residual**2 / later).sum(axis=0)
             direction = residual / later + active * size / np.where(active, previous, 1) * direction
         raise FitError(
             f"Demeaning did not converge in {MOST_ITERATIONS:,} iterations: the fixed effects are "
@@ -160,13 +162,15 @@ class FixedEffects:
 
 def singletons(factors: Sequence[Indices]) -> Mask:
     """Mark the rows that are alone at some level, or become so once those are left out."""
-    alone, left = np.zeros(len(factors[0]), dtype=bool), np.arange(len(factors[0]))
+    alone = np.zeros(len(factors[0]), dtype=bool)
+    left = np.arange(len(factors[0]))
     while len(left):
         found = np.any([np.bincount(codes)[codes] == 1 for codes in factors], axis=0)
         if not found.any():
             break
         alone[left[found]] = True
-        left, factors = left[~found], [codes[~found] for codes in factors]
+        left = left[~found]
+        factors = [codes[~found] for codes in factors]
     return alone
 
 

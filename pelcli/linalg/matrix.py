@@ -187,15 +187,18 @@ class UpdatedMatrix(Matrix):
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
     ) -> Floats:
-        weights = None if first is None else first * (first if second is None else second)
-        half = self._half(weights)[chosen] @ self.loadings[chosen].T
+        weights = np.ones(self.n_rows)
+        if first is not None:
+            weights = first * (first if second is None else second)
+        half = self._half(weights[None])[chosen] @ self.loadings[chosen].T
         return self.base.gram(chosen, first, second) + half + half.T
 
     def squares(self, weights: Floats | None = None) -> Floats:
-        if weights is not None and weights.ndim > 1:
-            added = np.array([self._added_squares(each) for each in weights.T]).T
-            return self.base.squares(weights) + added
-        return self.base.squares(weights) + self._added_squares(weights)
+        each = np.ones((1, self.n_rows)) if weights is None else np.atleast_2d(weights.T)
+        halves = self._half(each).reshape(len(self), len(each), len(self.series))
+        added = 2 * np.einsum("jks,js->jk", halves, self.loadings)
+        squares = self.base.squares(weights)
+        return squares + added.reshape(squares.shape)
 
     def quadratic(self, inner: Floats) -> Floats:
         mix = self.loadings.T @ inner
@@ -217,12 +220,12 @@ class UpdatedMatrix(Matrix):
         series = (sums @ (self.series * times).T).T
         return self.base.summed(sums, times).plus(self.loadings, series)
 
-    def _added_squares(self, weights: Floats | None) -> Floats:
-        return 2 * (self._half(weights) * self.loadings).sum(axis=1)
+    def _half(self, weights: Floats) -> Floats:
+        """Return X, such that X loadings' and its transpose hold every product with `series`.
 
-    def _half(self, weights: Floats | None) -> Floats:
-        """Return X, such that X loadings' and its transpose hold every product with `series`."""
-        weighted = self.series if weights is None else self.series * weights
+        Each row of the (k, n) weights gives a block of its columns.
+        """
+        weighted = (weights[:, None] * self.series).reshape(-1, self.n_rows)
         return self.base.dot(weighted) + self.loadings @ (self.series @ weighted.T) / 2
 
 
@@ -394,12 +397,16 @@ def evenness(
         first = own.sum(axis=1)
         second = own.power(2) @ stretch
     dense = np.flatnonzero(first == 0)
-    for part in blocks(len(dense), len(weights), at_least=1):
-        squares = np.square(columns.block(dense[part])) * weights
-        if groups is not None:
-            squares = (groups @ squares.T).T
-        first[dense[part]] = squares.sum(axis=1)
-        second[dense[part]] = squares**2 @ stretch
+    if groups is None:
+        for rows in blocks(len(weights) if len(dense) else 0, len(dense)):
+            squares = np.square(columns.block(dense, rows))
+            first[dense] += squares @ weights[rows]
+            second[dense] += np.square(squares, out=squares) @ (stretch[rows] * weights[rows] ** 2)
+    else:
+        for part in blocks(len(dense), len(weights), at_least=1):
+            squares = groups @ (np.square(columns.block(dense[part])) * weights).T
+            first[dense[part]] = squares.sum(axis=0)
+            second[dense[part]] = stretch @ squares**2
     return first**2 / np.maximum(second, 1e-300)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import qr
 
 from pelcli.arrays import Floats
+from pelcli.design.columns import Design
 from pelcli.errors import DataError, ModelError, SpecError, counted, name_list
 from pelcli.models.dynamic_panel import set_up_dynamic
-from pelcli.models.linear_iv import set_up_linear
+from pelcli.models.linear_iv import linear_model, set_up_linear
 from pelcli.models.nonlinear_iv import set_up_nonlinear
 from pelcli.models.panel_decay import set_up_panel
 from pelcli.models.poisson_iv import set_up_poisson
@@ -39,11 +40,7 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_dynamic(spec, section, table)
         case sections.RegisteredSection():
             setup = set_up_user_model(spec, section, table)
-    model = under_sampling(setup.model, setup.sampling, spec.rule.n_unit_moments)
-    if setup.design and setup.design.direct_slopes is not None:
-        slopes, units = np.zeros((model.n_moments, model.n_parameters + 1)), model.units
-        slopes[model.uncertain] = setup.design.direct_slopes * np.append(units.parameters.factor, 1)
-        model = ShiftedModel.of(model, slopes / units.moments.factor[:, None])
+    model = _wrapped(setup.model, setup, spec)
     setup = replace(setup, model=model)
     _require_enough_valid(model, spec)
     if not model.is_linear:
@@ -62,9 +59,29 @@ def build_setup(spec: Spec, table: Table) -> Setup:
     return setup
 
 
+def with_new_instruments(spec: Spec, setup: Setup, design: Design) -> Setup:
+    """Rebuild a linear model on a design that differs only in its uncertain instruments' values."""
+    setup = replace(setup, design=design, notes=[*setup.notes, *design.notes])
+    model = replace(linear_model(design, setup.model.roles), covariance=setup.model.covariance)
+    return replace(setup, model=_wrapped(model, setup, spec))
+
+
+def _wrapped(model: MomentModel, setup: Setup, spec: Spec) -> MomentModel:
+    """Add the weights and clusters, and any direct effects."""
+    model = under_sampling(model, setup.sampling, spec.rule.n_unit_moments)
+    if not setup.design or setup.design.direct_slopes is None:
+        return model
+    slopes = np.zeros((model.n_moments, model.n_parameters + 1))
+    slopes[model.uncertain] = setup.design.direct_slopes * np.append(
+        model.units.parameters.factor, 1
+    )
+    return ShiftedModel.of(model, slopes / model.units.moments.factor[:, None])
+
+
 def _require_enough_valid(model: MomentModel, spec: Spec) -> None:
     section = spec.moment_section
-    n_valid, n_free = len(model.valid), len(model.parameters.unpenalized_names)
+    n_valid = len(model.valid)
+    n_free = len(model.parameters.unpenalized_names)
     if n_valid < max(n_free, 1) and not spec.trusts_nothing:
         raise SpecError(
             f"too few valid {section}: {counted(n_valid, 'valid moment')} cannot identify "
@@ -78,14 +95,16 @@ def _with_fewer_valid(setup: Setup, start: Floats, most_valid_share: float) -> S
 
     Those that best identify the parameters at the start stay, and then the first ones listed.
     """
-    model, free = setup.model, np.flatnonzero(~setup.model.parameters.penalized)
+    model = setup.model
+    free = np.flatnonzero(~setup.model.parameters.penalized)
     most = max(
         int(Rule.most_valid_share * model.n_obs), min(2 * len(free), model.n_obs - 2), len(free)
     )
     needed = len(model.valid) + 2 > model.n_obs or len(model.valid) > most_valid_share * model.n_obs
     if len(model.valid) <= most or not needed or setup.design:
         return setup
-    values, weights = model.at(start), model.equal_weights
+    values = model.at(start)
+    weights = model.equal_weights
     spread = np.sqrt(np.maximum(values.squares(weights)[model.valid], 1e-300))
     jacobian = values.jacobian(weights, model.valid, free) / spread[:, None]
     identifying = qr(jacobian.T, mode="r", pivoting=True)[1][: len(free)].tolist()

@@ -70,7 +70,8 @@ class DynamicPanel(MomentModel):
 
 class _Values(DenseArray, MomentValues):
     def __init__(self, model: DynamicPanel, theta: Floats):
-        self._slopes, moments = model.slopes, np.tensordot(-theta, model.slopes, 1)
+        self._slopes = model.slopes
+        moments = np.tensordot(-theta, model.slopes, 1)
         moments += model.offsets
         super().__init__(moments)
 
@@ -102,22 +103,20 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
         for role in (Role.VALID, Role.ASSUMED, Role.UNCERTAIN)
         for at in np.flatnonzero(roles == role)
     ]
-    chosen, roles = [offered[at] for at in order], roles[order]
+    chosen = [offered[at] for at in order]
+    roles = roles[order]
 
     centred = [_centred(equations, each, section.time_effects) for each in chosen]
-    instruments, sizes = (
-        equations.matrix(centred),
-        np.array([np.linalg.norm(each.values) for each in chosen]),
-    )
+    instruments = equations.matrix(centred)
+    sizes = np.array([np.linalg.norm(each.values) for each in chosen])
     gram = (instruments.T @ instruments).toarray()
     norms = np.where(gram.diagonal() > 1e-24 * sizes**2, np.sqrt(gram.diagonal()), np.inf)
     independent = independent_in_order(gram / np.outer(norms, norms))
     notes = data.notes + _redundancy_notes(chosen, independent)
-    chosen, roles = (
-        [each for each, keep in zip(chosen, independent, strict=True) if keep],
-        roles[independent],
-    )
-    n_obs, n_parameters = data.sample.sampling.n_rows, len(data.regressors)
+    chosen = [each for each, keep in zip(chosen, independent, strict=True) if keep]
+    roles = roles[independent]
+    n_obs = data.sample.sampling.n_rows
+    n_parameters = len(data.regressors)
     require_memory(n_obs, len(chosen) * (n_parameters + 3) // 3)
     instrument_unit = norms[independent] / np.sqrt(n_obs)
     instruments = instruments[:, independent].multiply(1 / instrument_unit).tocsr()
@@ -171,7 +170,8 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
 
 def _offered(data: PanelData, section: DynamicPanelSection, deepest: int) -> Iterator[Instrument]:
     """Yield every moment that the spec can give a role."""
-    equations, n_periods = data.equations, len(data.equations.period_names)
+    equations = data.equations
+    n_periods = len(data.equations.period_names)
     count = (
         sum(bool(each.first_lag) for each in data.variables)
         * deepest
@@ -184,7 +184,8 @@ def _offered(data: PanelData, section: DynamicPanelSection, deepest: int) -> Ite
             ("model", "max_lag"),
         )
     for variable in data.variables:
-        name, first = variable.name, variable.first_lag
+        name = variable.name
+        first = variable.first_lag
         if first is None:
             group = f"{'control' if name in data.regressors else 'outside'}[{name}]"
             yield from equations.instruments(
@@ -217,7 +218,8 @@ def _with_defaults(
         f"{'predetermined' if each.first_lag == 2 else 'exogenous'}[{each.name}]"
         for each in variables
     ]
-    herd: list[Any] = [LEVELS] * bool(levels) + [each for each in stronger if each in groups]
+    herd: list[Any] = [LEVELS] if levels else []
+    herd += [each for each in stronger if each in groups]
     if left := [each for each in levels if each not in trusted]:
         herd[0] = LEVELS if left == levels else Family(family=LEVELS, members=left)
     elif levels:
@@ -336,4 +338,4 @@ def _redundancy_notes(chosen: list[Instrument], independent: Mask) -> list[str]:
         else:
             dropped.append(each.name)
     count = counted(len(dropped), "redundant moment")
-    return [f"Dropped {count}: {name_list(dropped)}."] * bool(dropped)
+    return [f"Dropped {count}: {name_list(dropped)}."] if dropped else []

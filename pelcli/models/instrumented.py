@@ -22,9 +22,11 @@ class InstrumentedValues(MomentValues):
     def __init__(self, instruments: Matrix, residual: Floats, regressors: Callable[[], Floats]):
         if not np.isfinite(residual @ residual):
             raise NonFiniteMomentsError
-        self.columns, self.residual = instruments, residual
+        self.columns = instruments
+        self.residual = residual
         self._compute_regressors = regressors
-        self._last_key, self._last = b"", residual
+        self._last_key = b""
+        self._last = residual
 
     @cached_property
     def _regressors(self) -> Floats:
@@ -33,7 +35,8 @@ class InstrumentedValues(MomentValues):
     def _combined(self, coefficients: Floats) -> Floats:
         """Return coefficients' z_i. The engine often asks for the same ones several times over."""
         if (key := coefficients.tobytes()) != self._last_key:
-            self._last_key, self._last = key, self.columns.combine(coefficients)
+            self._last_key = key
+            self._last = self.columns.combine(coefficients)
         return self._last
 
     def combine(self, coefficients: Floats) -> Floats:

@@ -58,7 +58,8 @@ class Instrumented:
 
     def regression_setup(self, model: MomentModel) -> Setup:
         design = self.design
-        endogenous, controls = design.where(Use.ENDOGENOUS), design.where(Use.CONTROL, Use.CONSTANT)
+        endogenous = design.where(Use.ENDOGENOUS)
+        controls = design.where(Use.CONTROL, Use.CONSTANT)
         columns = (
             design.controls.columns if design.controls else [design.columns[at] for at in controls]
         )
@@ -145,8 +146,8 @@ def instrument_design(
             trusting=not spec.trusts_nothing,
         )
         if listed.violation == "direct" and listed.uncertain:
-            design, unreported = build(projecting=True, direct=True)
             with_herd = build(projecting=True)[0]
+            design, unreported = build(projecting=True, with_herd=with_herd)
         else:
             design, unreported = build(projecting=section.project_controls)
     families, resolved[KEYS[Use.UNCERTAIN]] = _families(
@@ -196,7 +197,8 @@ def _families(
     listed: Instruments, design: Design, table: Table, written: list[Any]
 ) -> tuple[list[MomentFamily], list[Any]]:
     """Find the families among the uncertain columns, and restore them to the list written out."""
-    key, names = KEYS[Use.UNCERTAIN], table.names
+    key = KEYS[Use.UNCERTAIN]
+    names = table.names
     by_term: dict[tuple[int, ...], list[int]] = {}
     for position in design.where(Use.UNCERTAIN).tolist():
         factors = design.columns[position].term.factors
@@ -221,9 +223,11 @@ def _families(
 
 
 def _instrument_roles(design: Design, n_needed: int) -> tuple[Indices, list[str]]:
-    roles, rare = _ROLES[design.uses[: len(design.instruments)]], rare_instruments(design)
+    roles = _ROLES[design.uses[: len(design.instruments)]]
+    rare = rare_instruments(design)
     if len(design.stand_ins):
-        roles[design.where(Use.VALID)], roles[design.stand_ins] = Role.ASSUMED, Role.VALID
+        roles[design.where(Use.VALID)] = Role.ASSUMED
+        roles[design.stand_ins] = Role.VALID
         return roles, []
     if not len(rare) or len(design.where(Use.VALID)) - len(rare) < n_needed:
         return roles, []

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Indices
+from pelcli.design.columns import Design
 from pelcli.design.terms import Use
 from pelcli.linalg.dense import combine_rows
 from pelcli.linalg.matrix import Matrix
@@ -34,13 +35,16 @@ class LinearIV(MomentModel):
 
 def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
     built = regression_design(spec, section, table)
-    design = built.design
+    return built.regression_setup(linear_model(built.design, built.roles))
+
+
+def linear_model(design: Design, roles: Indices) -> LinearIV:
     (outcome,) = design.where(Use.OUTCOME)
-    model = LinearIV(
-        name=section.kind,
+    return LinearIV(
+        name="linear_iv",
         n_obs=design.sampling.n_rows,
         moment_names=design.instrument_names,
-        roles=built.roles,
+        roles=roles,
         parameters=regression_parameters(design),
         units=regression_units(design, design.centre[outcome], design.spread[outcome]),
         is_linear=True,
@@ -48,4 +52,3 @@ def set_up_linear(spec: Spec, section: LinearIVSection, table: Table) -> Setup:
         regressors=design.values.block(design.regressors),
         instruments=design.instruments,
     )
-    return built.regression_setup(model)

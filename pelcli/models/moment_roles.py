@@ -42,7 +42,8 @@ def resolve_moments(section: Moments, moment_names: list[str], kind: str) -> Mom
         lists[keys[role]] = [entry for entry in lists[keys[role]] if entry != _REST]
 
     roles = np.full(len(moment_names), takers[0] if takers else -1)
-    expanded, notes = assign_roles(names, lists), []
+    expanded = assign_roles(names, lists)
+    notes = []
     for role, key in keys.items():
         roles[[names.position(name) for matched in expanded[key] for name in matched]] = role
     if unused := [moment_names[position] for position in np.flatnonzero(roles < 0).tolist()]:

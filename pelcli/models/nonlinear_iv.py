@@ -41,7 +41,8 @@ class NonlinearIV(MomentModel):
         residual: Callable[[Floats], Floats],
         derivatives: Callable[[Floats], Floats],
     ) -> "NonlinearIV":
-        instruments, names = built.design.instruments, built.design.instrument_names
+        instruments = built.design.instruments
+        names = built.design.instrument_names
         n_rows = built.design.sampling.n_rows
         return cls(
             name,
@@ -83,7 +84,8 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
     parameters = merge_parameters(section.parameters, {})
     table = built.sample.table
     residual = Residual(expression, parameters.names, table, _RESIDUAL)
-    rows, ones = (table.n_rows,), np.ones(len(parameters.names))
+    rows = (table.n_rows,)
+    ones = np.ones(len(parameters.names))
     model = NonlinearIV.of(
         section.kind,
         built,

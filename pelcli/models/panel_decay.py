@@ -94,7 +94,8 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         later=later,
         periods=(used + 1).astype(float),
     )
-    resolved, notes = moments.resolved | {_PERIODS: columns}, moments.notes
+    resolved = moments.resolved | {_PERIODS: columns}
+    notes = moments.notes
     return Setup(model, list(defaults), resolved, sample, notes, families=moments.families)
 
 

@@ -55,7 +55,8 @@ def _refuse_separation(design: Design, regressors: Floats, outcome: Floats, name
     """
     columns = design.regressors
     free = design.uses[columns] != Use.PENALIZED_CONTROL
-    positive, zero = regressors[free][:, outcome > 0], regressors[free][:, outcome == 0]
+    positive = regressors[free][:, outcome > 0]
+    zero = regressors[free][:, outcome == 0]
     values, vectors = np.linalg.eigh(positive @ positive.T / len(outcome))
     if not (flat := vectors[:, values < 1e-12]).size or not zero.size:
         return

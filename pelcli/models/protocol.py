@@ -72,7 +72,8 @@ class MomentArray:
     @staticmethod
     def of(columns: Matrix, residual: Floats | None) -> "MomentArray":
         array = MomentArray()
-        array.columns, array.residual = columns, residual
+        array.columns = columns
+        array.residual = residual
         return array
 
     def _times(self, series: Floats) -> Floats:
@@ -110,7 +111,8 @@ class DenseArray(MomentArray):
     def __init__(self, matrix: Floats):
         if not np.isfinite(np.einsum("ij,ij->", matrix, matrix)):
             raise NonFiniteMomentsError
-        self.matrix, self.columns = matrix, DenseMatrix(matrix)
+        self.matrix = matrix
+        self.columns = DenseMatrix(matrix)
 
 
 class MomentValues(MomentArray, ABC):

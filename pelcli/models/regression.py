@@ -36,8 +36,10 @@ def regression_parameters(design: Design, outcome: Floats | None = None) -> Para
 
     `outcome` takes the place of the design's own.
     """
-    columns, system = design.regressors, design.unpenalized_system
-    free, start = design.uses[columns] != Use.PENALIZED_CONTROL, np.zeros(len(columns))
+    columns = design.regressors
+    system = design.unpenalized_system
+    free = design.uses[columns] != Use.PENALIZED_CONTROL
+    start = np.zeros(len(columns))
     try:
         if system.n_endogenous and not len(system.instruments):
             start[:] = 0.0  # With no valid instrument, the pipeline finds the start.

@@ -70,7 +70,8 @@ class _RestrictedValues(MomentValues):
         self._moments = model.moments
         self._free = model.free
         self._n_whole = model.whole.n_moments
-        self._whole, self.residual = whole, whole.residual
+        self._whole = whole
+        self.residual = whole.residual
 
     def _padded(self, coefficients: Floats) -> Floats:
         padded = np.zeros(self._n_whole)

@@ -35,11 +35,15 @@ def under_sampling(
 
 class _SampledValues(MomentValues):
     def __init__(self, model: SampledModel, by_row: MomentValues):
-        self._model, self._by_row, sampling = model, by_row, model.sampling
-        self._row_weights, self._weights = sampling.row_weights, sampling.by_row
+        self._model = model
+        self._by_row = by_row
+        sampling = model.sampling
+        self._row_weights = sampling.row_weights
+        self._weights = sampling.by_row
         times = self._weights if by_row.residual is None else self._weights * by_row.residual
         if sampling.clusters is None:
-            self.columns, self.residual = by_row.columns, times
+            self.columns = by_row.columns
+            self.residual = times
         else:
             self.columns = by_row.columns.summed(sampling.membership, times)
 

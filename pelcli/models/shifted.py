@@ -28,8 +28,11 @@ class ShiftedModel(MomentModel):
 
 class _ShiftedValues(MomentValues):
     def __init__(self, inner: MomentValues, shift: Floats, slope: Floats):
-        self._inner, self._shift, self._slope = inner, shift, slope
-        self.columns, self.residual = inner.columns, inner.residual
+        self._inner = inner
+        self._shift = shift
+        self._slope = slope
+        self.columns = inner.columns
+        self.residual = inner.residual
 
     @property
     def shift(self) -> Floats:
@@ -52,7 +55,8 @@ class _ShiftedValues(MomentValues):
         )
 
     def gram(self, moments: Indices, root_weights: Floats) -> Floats:
-        weights, shift = root_weights**2, self._shift[moments]
+        weights = root_weights**2
+        shift = self._shift[moments]
         half = np.outer(
             self._inner.weighted_sum(weights, moments) + weights.sum() * shift / 2, shift
         )

@@ -58,7 +58,9 @@ class Residual:
     def __init__(
         self, expression: Expression, parameters: Sequence[str], data: Variables, key: Key
     ):
-        self._expression, self._data, self._key = expression, data, key
+        self._expression = expression
+        self._data = data
+        self._key = key
         self._parameters = {name: sympy.Symbol(f"p{at}") for at, name in enumerate(parameters)}
         self._constants: dict[sympy.Symbol, Floats] = {}
         formula = self._convert(expression.tree)

@@ -44,7 +44,8 @@ class UserModel(MomentModel):
         """Compare a supplied Jacobian with finite differences, and raise if they disagree."""
         if self.functions.registered.jacobian is None:
             return None
-        values, every = _UserValues(self, theta), np.arange(self.n_parameters)
+        values = _UserValues(self, theta)
+        every = np.arange(self.n_parameters)
         # Unequal weights expose a Jacobian that ignores them.
         weights = np.random.default_rng(0).uniform(0.5, 1.5, self.n_obs) / self.n_obs
         supplied = values.jacobian(weights, np.arange(self.n_moments), every)
@@ -68,7 +69,8 @@ class UserModel(MomentModel):
 class _UserValues(DenseArray, MomentValues):
     def __init__(self, model: UserModel, theta: Floats):
         super().__init__(model.matrix(theta))
-        self._model, self._theta = model, theta
+        self._model = model
+        self._theta = theta
         self._supplied = model.functions.registered.jacobian is not None
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
@@ -112,7 +114,8 @@ class _UserValues(DenseArray, MomentValues):
 
     def _difference(self, index: int, step: float) -> Floats:
         """Take a central difference, or a one-sided one beside a bound or a singularity."""
-        bounds, ends = self._model.parameters, []
+        bounds = self._model.parameters
+        ends = []
         for signed in (step, -step):
             theta = self._theta.copy()
             theta[index] = np.clip(theta[index] + signed, bounds.lower[index], bounds.upper[index])

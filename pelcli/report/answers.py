@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pelcli.errors import counted
 from pelcli.estimators.methods import LABELS
 from pelcli.report import wording
-from pelcli.report.digits import Record, confidence_set, estimate_cells, percent
+from pelcli.report.digits import Record, confidence_set, estimate_cells, number, percent
 
 WITHHELD = "withheld"
 MOST_FOCUS = 3
@@ -13,10 +13,13 @@ MOST_FOCUS = 3
 
 @dataclass(frozen=True)
 class Answer:
+    """One that is not worth reporting has a `reason`, and is left off the screen."""
+
     method: str
     assumption: str
     estimate: str
     extent: str
+    reason: str = ""
 
     @property
     def label(self) -> str:
@@ -24,74 +27,78 @@ class Answer:
 
 
 def headers(result: Record) -> list[str]:
-    return [
-        "if you grant that",
-        "report",
-        "estimate",
-        f"{percent(wording.first_level(result))} interval",
-    ]
+    level = percent(wording.first_level(result))
+    return ["if you grant that", "report", "estimate", f"{level} interval"]
 
 
-def tolerant(result: Record, parameter: str | None = None) -> Record | None:
-    """Return the record of the tolerant sets, if there is one for this parameter."""
+def tolerant_records(result: Record) -> list[Record]:
+    """Return the record of the tolerant sets for each parameter that has one."""
     record = result.get("tolerant", {})
-    return record if "curve" in record and parameter in (None, record["parameter"]) else None
+    return [record, *record.get("others", [])] if "curve" in record else []
 
 
-def answers(result: Record, parameter: str) -> list[Answer]:
+def tolerant(result: Record, parameter: str) -> Record | None:
+    return next((each for each in tolerant_records(result) if each["parameter"] == parameter), None)
+
+
+def every_answer(result: Record, parameter: str) -> list[Answer]:
     """Return those that the model has, from the weakest assumption to the strongest."""
     rows = {row["method"]: row for row in wording.rows_for(result, "estimates", parameter)}
-    noun, size, found = wording.moment_noun(result), len(wording.uncertain_moments(result)), []
-
-    def add(method: str, assumption: str) -> None:
-        row = rows.get(method)
-        estimate, _, extent = estimate_cells(row) if row else ("", "", "")
-        found.append(
-            Answer(
-                method,
-                assumption,
-                estimate,
-                extent if row and row["ci_lower"] is not None else WITHHELD,
-            )
-        )
-
+    found = []
+    also = ""
     if trusts_any(result):
-        add("ppel", f"the trusted {noun}s are valid")
+        assumption = f"the trusted {wording.moment_noun(result)}s are valid"
+        found.append(Answer("ppel", assumption, *_cells(rows.get("ppel"))))
+        also = "and "
     if record := tolerant(result, parameter):
-        count = record["max_invalid"]
-        chosen = next(each for each in record["curve"] if each["max_invalid"] == count)
-        claim = (
-            f"at most {count:,} of {size:,} uncertain ones {'is' if count == 1 else 'are'} invalid"
-        )
-        if record["max_violation"]:
-            claim += f" by over {record['max_violation']:g}"
-        found.append(
-            Answer(
-                "tolerant",
-                _also(found) + claim,
-                "",
-                confidence_set(chosen, precision(result, parameter)),
-            )
-        )
-    model = result["spec"]["model"]
-    if "refit" in rows or (
-        size and ("panel" in result or (model["kind"] == "linear_iv" and model["endogenous"]))
-    ):
+        found.append(_tolerant_answer(result, record, also))
+    if "refit" in rows or _has_refit(result):
         unused = result.get("panel", {}).get("only_tested", [])
-        kept = sum(
-            row["selected"] and row["moment"] not in unused
-            for row in wording.uncertain_moments(result)
-        )
-        add("refit", f"{_also(found[:1] * trusts_any(result))}all {kept:,} kept ones are valid")
+        herd = wording.uncertain_moments(result)
+        n_kept = sum(row["selected"] and row["moment"] not in unused for row in herd)
+        reason = result.get("refit_set_aside", {}).get(parameter, "")
+        assumption = f"{also}all {n_kept:,} kept ones are valid"
+        found.append(Answer("refit", assumption, *_cells(rows.get("refit")), reason))
     return found
 
 
-def _also(earlier: list[Answer]) -> str:
-    return "and " * bool(earlier)
+def answers(result: Record, parameter: str) -> list[Answer]:
+    """Return those that are worth reporting."""
+    return [each for each in every_answer(result, parameter) if not each.reason]
+
+
+def _cells(row: Record | None) -> tuple[str, str]:
+    if row is None:
+        return "", WITHHELD
+    estimate, _, extent = estimate_cells(row)
+    return estimate, WITHHELD if row["ci_lower"] is None else extent
+
+
+def _has_refit(result: Record) -> bool:
+    model = result["spec"]["model"]
+    linear = model["kind"] == "linear_iv" and model["endogenous"]
+    return bool(wording.uncertain_moments(result) and (linear or "panel" in result))
+
+
+def _tolerant_answer(result: Record, record: Record, also: str) -> Answer:
+    count = record["max_invalid"]
+    size = len(wording.uncertain_moments(result))
+    chosen = next(each for each in record["curve"] if each["max_invalid"] == count)
+    claim = f"at most {count:,} of {size:,} uncertain ones {'is' if count == 1 else 'are'} invalid"
+    if record["max_violation"]:
+        claim += f" by over {record['max_violation']:g}"
+    reason = ""
+    # Results of release 1.1 have neither an estimate nor uses_herd.
+    if also and chosen["pieces"] and not chosen.get("uses_herd", True):
+        reason = f"with up to {count:,} of {size:,} invalid, the herd adds nothing"
+    digits = precision(result, record["parameter"])
+    estimate = "" if chosen.get("estimate") is None else number(chosen["estimate"], digits)
+    return Answer("tolerant", also + claim, estimate, confidence_set(chosen, digits), reason)
 
 
 def trusts_any(result: Record) -> bool:
-    return any(row["method"] == "ppel" for row in result["estimates"]) or not tolerant(result)
+    has_ppel = any(row["method"] == "ppel" for row in result["estimates"])
+    return has_ppel or not tolerant_records(result)
 
 
 def precision(result: Record, parameter: str) -> float | None:
@@ -100,45 +107,66 @@ def precision(result: Record, parameter: str) -> float | None:
     return next(filter(None, errors), None)
 
 
-def advice(result: Record, shown: list[Answer]) -> str:
+def advice(shown: list[Answer]) -> str:
     if len(shown) < 2:
         return ""
     text = "Report the first row. Add another if you can also defend its assumption."
-    if shown[-1].method == "refit" and shown[-1].extent != WITHHELD:
+    methods = [each.method for each in shown if each.extent != WITHHELD]
+    if {"tolerant", "refit"} & set(methods):
+        text += " Those that use the herd also assume a common effect."
+    if "refit" in methods:
         text += " The refit has no proof, and misses when many are slightly invalid."
     return text
 
 
-def breakdown(result: Record) -> str:
-    """Say how many instruments must be invalid, and how many may be with the finding intact."""
-    if not (record := tolerant(result)):
+def set_aside(result: Record, parameters: list[str]) -> list[str]:
+    """Say, in a line for each reason, why an answer is not shown."""
+    names: dict[tuple[str, str], list[str]] = {}
+    for name in parameters:
+        for each in every_answer(result, name):
+            if each.reason:
+                names.setdefault((each.method, each.reason), []).append(name)
+    lines = []
+    for (method, reason), affected in names.items():
+        subject = "" if affected == parameters else f" for {', '.join(affected)}"
+        if method == "tolerant":
+            lines.append(f"Tolerant set{subject}: same as PPEL; {reason}.")
+        else:
+            lines.append(f"Refit{subject}: not shown, since {reason}.")
+    return lines
+
+
+def breakdown(result: Record, advising: bool = True) -> str:
+    """Say how many instruments must be invalid, and how many may be with each finding intact."""
+    size = len(wording.uncertain_moments(result))
+    if not (records := tolerant_records(result)[:MOST_FOCUS]):
         reason = result.get("tolerant", {}).get("withheld")
-        return f"There is no tolerant set: {reason}." * bool(
-            reason and wording.uncertain_moments(result) and "panel" not in result
-        )
-    size, fewest, most = (
-        len(wording.uncertain_moments(result)),
-        record["fewest_invalid"],
-        record["breakdown"],
-    )
-    null, herd = (
-        f"{record['parameter']} = {record['hypothesis']:g}",
-        counted(size, "uncertain instrument"),
-    )
-    if fewest is None:
-        return "Every tolerant set is empty: the trusted instruments contradict one another."
-    if most is None:
-        finding = f"{null} is not ruled out, however few are taken to be invalid."
-    elif most == size:
-        finding = f"{null} is ruled out however many of the {herd} are invalid."
+        if not (reason and size) or "panel" in result:
+            return ""
+        return f"There is no tolerant set: {reason}."
+    noun = wording.moment_noun(result)
+    if (fewest := records[0]["fewest_invalid"]) is None:
+        return f"Every tolerant set is empty: the trusted {noun}s contradict one another."
+    sentences = [_finding(each, size, noun) for each in records]
+    if fewest:
+        sentences.append(f"The data require at least {fewest:,} to be invalid.")
     else:
-        verb = "is" if most == 1 else "are"
-        finding = f"{null} is ruled out if at most {most:,} of the {herd} {verb} invalid."
-    finding += (
-        f" The data require at least {fewest:,} to be invalid."
-        if fewest
-        else " The data allow all to be valid."
-    )
-    if "max_invalid" not in result["spec"]["inference"]:
-        finding += " The set above allows a fifth; see inference.max_invalid."
-    return finding
+        sentences.append("The data allow all to be valid.")
+    if advising and "max_invalid" not in result["spec"]["inference"]:
+        allowed = (
+            "those and a fifth of the rest" if fewest and "others" in records[0] else "a fifth"
+        )
+        sentences.append(f"The tolerant set allows {allowed}; see inference.max_invalid.")
+    return " ".join(sentences)
+
+
+def _finding(record: Record, size: int, noun: str) -> str:
+    null = f"{record['parameter']} = {record['hypothesis']:g}"
+    herd = counted(size, f"uncertain {noun}")
+    most = record["breakdown"]
+    if most is None:
+        return f"{null} is not ruled out, even if the fewest possible are invalid."
+    if most == size:
+        return f"{null} is ruled out however many of the {herd} are invalid."
+    verb = "is" if most == 1 else "are"
+    return f"{null} is ruled out if at most {most:,} of the {herd} {verb} invalid."

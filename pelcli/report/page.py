@@ -67,6 +67,7 @@ def _fit_parts(result: Record) -> dict[str, Any]:
 
     estimates, sensitivity = result["estimates"], result["sensitivity"]
     found = {name: answers.answers(result, name) for name in result["focus"] * bool(estimates)}
+    advice = answers.advice(max(found.values(), key=len, default=[]))
     main = [row for name in result["focus"] for row in estimates if row["parameter"] == name]
     others = [row for row in estimates if row["parameter"] not in result["focus"]]
     return {
@@ -81,9 +82,7 @@ def _fit_parts(result: Record) -> dict[str, Any]:
                 for each in listed
             ],
             labels=3,
-            notes=list(
-                filter(None, [answers.advice(result, max(found.values(), key=len, default=[]))])
-            ),
+            notes=list(filter(None, [advice, *answers.set_aside(result, list(found))])),
         ),
         "breakdown": answers.breakdown(result) if estimates else "",
         "main": by_method(main),

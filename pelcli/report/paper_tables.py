@@ -31,10 +31,8 @@ def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
         columns = [(label, result, method) for label, result in results.items()]
     else:
         (result,) = results.values()
-        present = {row["method"] for row in result["estimates"]}
-        present |= {"tolerant"} if answers.tolerant(result) else set()
-        shown = dict.fromkeys([method, "tolerant", "refit", "2sls" if "2sls" in present else "el"])
-        columns = [(LABELS[each], result, each) for each in shown if each in present]
+        shown = _methods_shown(result, method)
+        columns = [(LABELS[each], result, each) for each in shown]
     found = [_column(result, each) for _, result, each in columns]
     rows = []
     for name in dict.fromkeys(
@@ -52,16 +50,7 @@ def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     source = f"{LABELS[method]} estimates. " * (len(results) > 1)
     notes = [f"{source}Standard errors are in parentheses, and {levels} intervals in brackets."]
     if len(results) == 1:
-        assumed = [
-            each
-            for name in result["focus"][:1]
-            for each in answers.answers(result, name)
-            if each.method in present
-        ]
-        notes += [f"{each.label}: holds if {_in_full(each, assumed[0])}." for each in assumed]
-        notes += [answers.breakdown(result).partition(" The set above")[0]] * bool(
-            answers.tolerant(result)
-        )
+        notes += _assumptions(result, shown)
     notes += dict.fromkeys(CAVEATS[each] for _, _, each in columns if each in CAVEATS)
     if not all(wording.is_trusted(each) for each in results.values()):
         notes.append("The valid moments reject a fit shown here; see its warnings.")
@@ -76,29 +65,57 @@ def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     return TextTable(["", *(label for label, _, _ in columns)], rows, footer=footer, notes=notes)
 
 
+def _methods_shown(result: Record, method: str) -> list[str]:
+    """Lead with `method`, and follow with the answers worth reporting and a benchmark."""
+    present = {row["method"] for row in result["estimates"]}
+    if answers.tolerant_records(result):
+        present.add("tolerant")
+    worthwhile = [each.method for name in result["focus"] for each in answers.answers(result, name)]
+    later = [each for each in ("tolerant", "refit") if each in worthwhile]
+    first = [method, "ppel"] if method == "tolerant" else [method]
+    wanted = dict.fromkeys([*first, *later, "2sls" if "2sls" in present else "el"])
+    return [each for each in wanted if each in present]
+
+
+def _assumptions(result: Record, shown: list[str]) -> list[str]:
+    focus = result["focus"][: answers.MOST_FOCUS]
+    every = answers.every_answer(result, focus[0]) if focus else []
+    notes = [
+        f"{each.label}: holds if {_in_full(each, every[0])}."
+        for each in every
+        if each.method in shown
+    ]
+    notes += answers.set_aside(result, focus)
+    if answers.tolerant_records(result):
+        notes.append(answers.breakdown(result, advising=False))
+    return notes
+
+
 def _column(result: Record, method: str) -> dict[str, list[str]]:
     if method == "tolerant":
-        name = result["tolerant"]["parameter"]
-        (answer,) = (each for each in answers.answers(result, name) if each.method == method)
-        return {name: ["", "", answer.extent]}
+        return {
+            name: [each.estimate, "", each.extent]
+            for name in result["focus"]
+            for each in answers.every_answer(result, name)
+            if each.method == method
+        }
     rows = wording.rows_for(result, "estimates")
     return {row["parameter"]: _estimate_cells(row) for row in rows if row["method"] == method}
 
 
 def _in_full(answer: answers.Answer, first: answers.Answer) -> str:
-    return (
-        f"{first.assumption} {answer.assumption}"
-        if answer.assumption.startswith("and ")
-        else answer.assumption
-    )
+    if answer.method == "ppel":
+        return answer.assumption
+    before = f"{first.assumption} " if first.method == "ppel" else ""
+    return f"{before}{answer.assumption}, with a common effect"
 
 
 def _later_answers(result: Record) -> dict[str, str]:
     """Return the tolerant set and the refit as rows beneath a column of estimates."""
     facts = {}
-    for name in result["focus"][:1] * bool(result["estimates"]):
-        for each in answers.answers(result, name):
-            if each.method != "ppel":
+    for name in result["focus"][:1] if result["estimates"] else []:
+        for each in answers.every_answer(result, name):
+            if each.method == "tolerant" or (each.method == "refit" and not each.reason):
                 facts[f"{each.label} for {name}"] = each.extent
             if each.method == "tolerant":
                 record = result["tolerant"]

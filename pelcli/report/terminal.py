@@ -66,9 +66,12 @@ def _answers(result: Record) -> Iterator[RenderableType]:
             for position, each in enumerate(listed)
         ]
         yield grid(["", *answers.headers(result)], lines, labels=3)
-    yield from map(
-        paragraph, filter(None, [answers.advice(result, shown), answers.breakdown(result)])
-    )
+    sentences = [
+        answers.advice(shown),
+        *answers.set_aside(result, list(found)),
+        answers.breakdown(result),
+    ]
+    yield from map(paragraph, filter(None, sentences))
 
 
 def _parameters(result: Record) -> Iterator[RenderableType]:
@@ -97,6 +100,8 @@ def _parameters(result: Record) -> Iterator[RenderableType]:
 def _panel_benchmarks(result: Record) -> Iterator[RenderableType]:
     rows = {(row["parameter"], row["method"]): row for row in wording.rows_for(result, "estimates")}
     methods = [each for each in ("refit", "difference_gmm", "system_gmm") if _rows(result, each)]
+    if set(result.get("refit_set_aside", {})) >= set(result["focus"]) and "refit" in methods:
+        methods.remove("refit")
     if "panel" in result and methods:
         names = list(dict.fromkeys(row["parameter"] for row in _rows(result, methods[0])))
         lines = [

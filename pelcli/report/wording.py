@@ -189,7 +189,7 @@ def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
         elif "z" in record:
             rows.append((title, f"z = {record['z']:.2f}, p {_relation(record['p_value'])}", True))
         rows += [
-            (title, f"{row['parameter']}: conditional F = {row['conditional_f']:.1f}", True)
+            (title, f"{row['parameter']}: conditional F {_strength(row['conditional_f'])}", True)
             for row in record.get("strengths", [])
         ]
         for row in record.get("regressors", []):
@@ -205,6 +205,10 @@ def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
             extent = confidence_set(row, precision.get(row["parameter"]))
             rows.append((title, f"{row['parameter']}: {percent(row['level'])} {extent}", True))
     return rows
+
+
+def _strength(value: float) -> str:
+    return "> 10,000" if value > 10_000 else f"= {value:.1f}"
 
 
 def _relation(value: float) -> str:

@@ -11,14 +11,15 @@ from pelcli.diagnostics.each_family import suggested_families, withheld_notes
 from pelcli.diagnostics.each_instrument import OwnEstimates, own_estimates
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.diagnostics.identification import on_bounds, require_identified
-from pelcli.diagnostics.meaning import herd_doubts
+from pelcli.diagnostics.meaning import herd_doubts, leak_doubts
+from pelcli.diagnostics.overidentification import SIZE
 from pelcli.diagnostics.strength import first_stage_doubts
 from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.methods import LABELS, Gives, methods_giving
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
-from pelcli.estimators.request import Request
+from pelcli.estimators.request import Request, Targets
 from pelcli.estimators.tolerant import Tolerance
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.regression import LinearMoments
@@ -37,7 +38,8 @@ class Analysis:
     """Everything inferred from one fit.
 
     `doubts` are reasons to distrust it, the gravest first, and `notes` say what was withheld.
-    `tolerance` is the reason in words where a model has no tolerant set.
+    `tolerance` is the reason in words where a model has no tolerant set. `refit_set_aside` gives,
+    for each parameter whose refit is not worth reporting, the reason.
     """
 
     moments: ReducedMoments
@@ -51,6 +53,8 @@ class Analysis:
     regions: Sequence[dict[str, Any]] = ()
     own: OwnEstimates | None = None
     tolerance: Tolerance | str = "it comes from pel estimate"
+    kept_fail_together: bool = False
+    refit_set_aside: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def trusts_any(self) -> bool:
@@ -80,6 +84,7 @@ def analyze(moments: ReducedMoments, request: Request, intervals: bool) -> Analy
         analysis = analysis.revised(lambda each: each.without(moments.unreported))
         analysis = _minding_few_observations(analysis)
         analysis = _with_tolerance(analysis)
+        analysis = _with_refit_judged(analysis)
     return _minding_bounds(analysis)
 
 
@@ -108,7 +113,8 @@ def _with_validity(analysis: Analysis) -> Analysis:
         validity = validity_tests(moments)
     except WithheldError as reason:
         return analysis.adding(notes=[reason.note("The validity test of each moment")])
-    return replace(analysis, validity=validity).adding(suggested_families(moments, validity))
+    failing = suggested_families(moments, validity)
+    return replace(analysis, validity=validity, kept_fail_together=bool(failing)).adding(failing)
 
 
 def _with_estimates(analysis: Analysis) -> Analysis:
@@ -152,25 +158,82 @@ def _with_more_ppel(analysis: Analysis) -> Analysis:
 
 
 def _with_tolerance(analysis: Analysis) -> Analysis:
+    moments = analysis.moments
     settings = analysis.request.settings
     (method,) = methods_giving(Gives.TOLERANCE)
     try:
-        if not method.is_for(analysis.moments.kind):
-            raise WithheldError(
-                "it needs linear_iv, in which every moment is linear in one coefficient"
-            )
-        tolerance = method.load()(analysis.moments, analysis.request)
+        if moments.tolerance_needs_asking and settings.max_invalid is None:
+            raise WithheldError(moments.tolerance_needs_asking)
+        if on_bounds(moments):
+            raise WithheldError("a parameter is on a bound")
+        if not len(moments.model.uncertain):
+            raise WithheldError("there are no uncertain moments")
+        tolerance = method.load()(moments, analysis.request, _first_row(analysis))
     except WithheldError as reason:
         asked = settings.max_invalid is not None or any(settings.max_violation)
         notes = [reason.note(method.subject)] if asked else []
         return replace(analysis, tolerance=str(reason)).adding(notes=notes)
-    doubts = []
-    if settings.max_invalid is not None and not tolerance.curves[0].sets[tolerance.headline].pieces:
-        doubts.append(
-            f"The tolerant set is empty: the data refute that at most {tolerance.headline:,} of "
-            f"the uncertain instruments are invalid. Raise inference.max_invalid."
-        )
+    doubts = _refuted_counts(tolerance, settings.max_invalid is not None)
+    doubts += leak_doubts(moments, tolerance)
     return replace(analysis, tolerance=tolerance, doubts=[*doubts, *analysis.doubts])
+
+
+def _first_row(analysis: Analysis) -> Estimates:
+    """Return PPEL for the parameters of main interest, also where the spec's targets omit one."""
+    if not analysis.trusts_any:
+        return Estimates.without_errors()
+    found = analysis.estimates["ppel"]
+    names = analysis.moments.model.parameters.names
+    if lacking := [name for name in analysis.moments.focus if name not in found.names]:
+        targets = Targets({name: names.index(name) for name in lacking}, [])
+        more = ppel(analysis.moments, replace(analysis.request, targets=targets))
+        found += more.without_errors_for(_carried(more))
+    return found
+
+
+def _refuted_counts(tolerance: Tolerance, asked: bool) -> list[str]:
+    fewest = tolerance.fewest_invalid
+    if fewest is None:
+        return ["Every tolerant set is empty: the trusted moments contradict one another."]
+    refuted = [count for count in tolerance.counts if count < fewest]
+    if not (asked and refuted):
+        return []
+    return [
+        f"The tolerant set is empty for inference.max_invalid = {name_list(map(str, refuted))}: "
+        f"the data require at least {fewest:,} of the uncertain moments to be invalid. Raise it."
+    ]
+
+
+def _with_refit_judged(analysis: Analysis) -> Analysis:
+    """Set the refit aside where it is no shorter than PPEL, or where this run refutes it."""
+    if not (refit := analysis.estimates.get("refit")):
+        return analysis
+    level = analysis.request.settings.levels[0]
+    first_row = analysis.estimates.get("ppel", Estimates.without_errors())
+    refuted = _against_kept_moments(analysis)
+    reasons = {}
+    for name in analysis.moments.focus:
+        own = refit.only([name])
+        first = first_row.only([name])
+        if refuted:
+            reasons[name] = refuted
+        elif first.names and abs(own.values - first.values) > first.margins(level):
+            reasons[name] = "it lies outside PPEL's interval"
+        elif first.names and own.margins(level) >= first.margins(level):
+            reasons[name] = "it is no shorter than PPEL"
+    return replace(analysis, refit_set_aside=reasons)
+
+
+def _against_kept_moments(analysis: Analysis) -> str:
+    n_rejected = int((~analysis.moments.kept).sum())
+    fewest = 0 if isinstance(analysis.tolerance, str) else analysis.tolerance.fewest_invalid
+    if fewest is None or fewest > n_rejected:
+        return "more moments must be invalid than were rejected"
+    if analysis.diagnostics["agreement"].get("p_value", 1) < SIZE:
+        return "the trusted moments disagree with the kept ones"
+    if analysis.kept_fail_together:
+        return "the kept moments together fail their test"
+    return ""
 
 
 def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
@@ -186,23 +249,24 @@ def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
     return []
 
 
+def _carried(estimates: Estimates) -> list[str]:
+    return list(compress(estimates.names, estimates.degrees == 0))
+
+
 def _minding_few_observations(analysis: Analysis) -> Analysis:
     """Withhold an interval that rests on one observation, and point out those that rest on few."""
-
-    def carried(estimates: Estimates) -> list[str]:
-        return list(compress(estimates.names, estimates.degrees == 0))
 
     unit = analysis.moments.sampling.unit
     headline = analysis.estimates.get("ppel", Estimates.without_errors())
     headline = headline.only(analysis.moments.focus)
     warnings = []
-    if alone := dict.fromkeys(chain(*map(carried, analysis.estimates.values()))):
-        methods = [LABELS[name] for name, each in analysis.estimates.items() if carried(each)]
+    if alone := dict.fromkeys(chain(*map(_carried, analysis.estimates.values()))):
+        methods = [LABELS[name] for name, each in analysis.estimates.items() if _carried(each)]
         warnings.append(
             f"A single {unit} carries the estimate of {name_list(alone)} by {name_list(methods)}, "
             "and its error leaves no trace in the residuals. Such intervals are withheld."
         )
-        analysis = analysis.revised(lambda each: each.without_errors_for(carried(each)))
+        analysis = analysis.revised(lambda each: each.without_errors_for(_carried(each)))
     warnings += [
         f"A few {unit}s carry the estimate of {name}: its variance has only {degrees:.1f} degrees "
         "of freedom. The interval is widened to match, and is rough."

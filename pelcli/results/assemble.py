@@ -30,7 +30,7 @@ def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -
     groups = {
         "doubt": [*doubts, *analysis.doubts, *setup.table.doubts],
         "withheld": [*analysis.notes, *analysis.request.targets.notes],
-        "adjusted": [*setup.all_notes, *passed_over],
+        "adjusted": [*analysis.moments.notes, *passed_over],
     }
     kinds = {text: kind for kind, texts in groups.items() for text in texts}
     content = {
@@ -43,6 +43,7 @@ def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -
         "instruments": tables.instruments_table(analysis),
         "tolerance": tables.tolerance_table(analysis),
         "tolerant": tables.tolerant_record(analysis),
+        "refit_set_aside": analysis.refit_set_aside,
         "tuning": tables.tuning_table(model, tuned),
         "path": tables.path_records(model, tuned, setup.focus),
         "sensitivity": tables.sensitivity_table(analysis, levels)
@@ -61,7 +62,8 @@ def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -
 
 def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]:
     """Return the content of check.json."""
-    model, parameters = setup.model, setup.model.parameters
+    model = setup.model
+    parameters = setup.model.parameters
     projected = setup.controls.names if setup.controls else []
     roles = np.where(parameters.penalized, "penalized", "free")
     return sample_record(setup) | {
@@ -100,7 +102,8 @@ def sample_record(setup: Setup) -> dict[str, Any]:
 
 
 def _penalized(analysis: Analysis) -> dict[str, list[str]]:
-    parameters, theta = analysis.moments.model.parameters, analysis.moments.point.theta
+    parameters = analysis.moments.model.parameters
+    theta = analysis.moments.point.theta
     names = np.array(parameters.names)
     return {
         "kept": names[parameters.penalized & (theta != 0)].tolist(),

@@ -1,6 +1,7 @@
 """The result tables, in the user's units."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ TOLERANCE_COLUMNS = [
     "shape",
     "ci_lower",
     "ci_upper",
+    "estimate",
+    "uses_herd",
 ]
 ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat", "df"]
 
@@ -75,7 +78,14 @@ def _intervals(
 
 def estimates_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
     columns = _intervals(analysis.estimates, "method", levels)
-    columns["caveat"] = [CAVEATS.get(each, "") for each in columns["method"]]
+    set_aside = {
+        ("refit", name): f"Do not report it: {reason}. "
+        for name, reason in analysis.refit_set_aside.items()
+    }
+    columns["caveat"] = [
+        set_aside.get((method, name), "") + CAVEATS.get(method, "")
+        for method, name in zip(columns["method"], columns["parameter"], strict=True)
+    ]
     return Columns({name: columns[name] for name in ESTIMATE_COLUMNS})
 
 
@@ -90,7 +100,8 @@ def moments_table(analysis: Analysis, level: float) -> Columns:
     unit = model.units.moments.factor
     multipliers = model.units.user_multipliers(point.multipliers)
     tests = analysis.validity or ValidityTests.none(model.n_moments)
-    tested, std_errors = tests.estimates, tests.std_errors
+    tested = tests.estimates
+    std_errors = tests.std_errors
     wald = _wald(tested, std_errors, tests.degrees, level)
     columns: dict[str, Any] = {
         "moment": list(model.moment_names),
@@ -155,43 +166,45 @@ def instruments_table(analysis: Analysis) -> Columns | list[Any]:
 def tolerance_table(analysis: Analysis) -> list[dict[str, Any]]:
     if isinstance(tolerance := analysis.tolerance, str):
         return []
-    rows = [
-        (
-            tolerance.parameter,
-            count,
-            curve.max_violation,
-            curve.level,
-            found.shape,
-            *map(_finite, found.hull),
-        )
-        for count in tolerance.counts
-        for curve in tolerance.curves
-        for found in [curve.sets[count]]
-    ]
+    rows = []
+    for parameter, count in product(tolerance.parameters, tolerance.counts):
+        for curve in parameter.curves:
+            answer = curve.answers[count]
+            settings = (parameter.name, count, curve.max_violation, curve.level)
+            numbers = map(_finite, (*answer.region.hull, answer.estimate))
+            rows.append((*settings, answer.region.shape, *numbers, answer.uses_herd))
     return [dict(zip(TOLERANCE_COLUMNS, row, strict=True)) for row in rows]
 
 
 def tolerant_record(analysis: Analysis) -> dict[str, Any]:
-    """Return the first curve whole, with its pieces, and the numbers read off it."""
+    """Return each parameter's first curve whole, with its pieces, and the numbers read off it."""
     if isinstance(tolerance := analysis.tolerance, str):
         return {"withheld": tolerance}
-    first = tolerance.curves[0]
-    return {
-        "parameter": tolerance.parameter,
-        "max_invalid": tolerance.headline,
-        "max_violation": first.max_violation,
-        "level": first.level,
-        "fewest_invalid": tolerance.fewest_invalid,
-        "hypothesis": tolerance.hypothesis,
-        "breakdown": tolerance.breakdown,
-        "curve": [{"max_invalid": count} | each.record() for count, each in first.sets.items()],
-    }
+    first, *others = (
+        {
+            "parameter": parameter.name,
+            "max_invalid": tolerance.headline,
+            "max_violation": parameter.curves[0].max_violation,
+            "level": parameter.curves[0].level,
+            "fewest_invalid": tolerance.fewest_invalid,
+            "hypothesis": parameter.hypothesis,
+            "breakdown": parameter.breakdown,
+            "curve": [
+                {"max_invalid": count, "estimate": answer.estimate, "uses_herd": answer.uses_herd}
+                | answer.region.record()
+                for count, answer in parameter.curves[0].answers.items()
+            ],
+        }
+        for parameter in tolerance.parameters
+    )
+    return first | {"others": others}
 
 
 def tuning_table(model: MomentModel, tuned: TuningPath) -> Columns:
     rows = []
     for each in tuned.grid:
-        fit, uncertain = each.fit, model.uncertain
+        fit = each.fit
+        uncertain = model.uncertain
         rows.append(
             {
                 "pi": each.pi,

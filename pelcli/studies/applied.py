@@ -39,12 +39,14 @@ class _Drawer:
     """Standard normal columns, which `grouped` and `persistent` make dependent across rows."""
 
     def __init__(self, design: AppliedDesign, rng: np.random.Generator):
-        self.design, self.rng = design, rng
+        self.design = design
+        self.rng = rng
         self.normals: Callable[[int], Floats] = lambda count: rng.standard_normal((count, design.n))
 
     def grouped(self, *groupings: Indices) -> None:
         """Give each grouping, and each row by itself, an equal part of every column's variance."""
-        own, parts = self.normals, len(groupings) + 1
+        own = self.normals
+        parts = len(groupings) + 1
 
         def normals(count: int) -> Floats:
             shared = (
@@ -57,7 +59,8 @@ class _Drawer:
     def persistent(self, correlation: float) -> None:
         from scipy.signal import lfilter
 
-        own, innovation = self.normals, np.sqrt(1 - correlation**2)
+        own = self.normals
+        innovation = np.sqrt(1 - correlation**2)
         self.normals = lambda count: lfilter(
             [innovation], [1, -correlation], own(count), zi=correlation * own(count)[:, :1]
         )[0]
@@ -75,8 +78,10 @@ class _Drawer:
     ) -> _Study:
         """Draw independent instruments. Invalid ones act on y if `direct`, or share its error."""
         design = self.design
-        (error, noise), instruments = self.normals(2), self.normals(trusted[0])
-        herd, controls = self.normals(design.instruments), self.normals(n_controls)
+        (error, noise) = self.normals(2)
+        instruments = self.normals(trusted[0])
+        herd = self.normals(design.instruments)
+        controls = self.normals(n_controls)
         x = trusted[1] * instruments.sum(axis=0) + strength * herd.sum(axis=0)
         x += endogeneity * error + np.sqrt(1 - endogeneity**2) * noise
         invalid = herd[design.instruments - design.invalid :]
@@ -92,7 +97,8 @@ def _several_valid(draw: _Drawer) -> _Study:
 
 
 def _common_factor(draw: _Drawer) -> _Study:
-    study, (factor, noise) = draw.basic((1, 0.5), 0.0), draw.normals(2)
+    study = draw.basic((1, 0.5), 0.0)
+    (factor, noise) = draw.normals(2)
     study.herd += factor
     study.x = factor + 0.5 * (study.trusted[0] + study.error + noise)
     return study
@@ -101,7 +107,8 @@ def _common_factor(draw: _Drawer) -> _Study:
 def _clustered(draw: _Drawer, clusters: Indices, **settings: Any) -> _Study:
     draw.grouped(clusters)
     study = draw.basic(**settings)
-    study.columns["cluster"], study.sections["inference"] = clusters, {"cluster": "cluster"}
+    study.columns["cluster"] = clusters
+    study.sections["inference"] = {"cluster": "cluster"}
     return study
 
 
@@ -119,10 +126,13 @@ def _crowded(draw: _Drawer) -> _Study:
 
 
 def _pairs(draw: _Drawer) -> _Study:
-    study, pair = draw.basic((1, 1.0), 0.3), np.arange(draw.design.n) // 2
+    study = draw.basic((1, 1.0), 0.3)
+    pair = np.arange(draw.design.n) // 2
     effects = draw.rng.standard_normal(pair.max() + 1)
-    study.x, study.error = study.x + effects[pair], study.error + effects[pair]
-    study.columns["pair"], study.sections["model"] = pair, {"absorb": ["pair"]}
+    study.x = study.x + effects[pair]
+    study.error = study.error + effects[pair]
+    study.columns["pair"] = pair
+    study.sections["model"] = {"absorb": ["pair"]}
     study.targets = ("x", "c_1")
     return study
 
@@ -187,8 +197,10 @@ def _two_regressors(draw: _Drawer) -> _Study:
     valid = study.herd[: draw.design.instruments - draw.design.invalid]
     second = 0.6 * (study.trusted[0] - study.trusted[1]) + 0.2 * valid[::2].sum(axis=0)
     second += 0.5 * study.error + draw.normals(1)[0]
-    study.columns["x2"], study.error = second, study.error - second
-    study.sections["model"], study.truth = {"endogenous": ["x", "x2"]}, {"x2": -1.0}
+    study.columns["x2"] = second
+    study.error = study.error - second
+    study.sections["model"] = {"endogenous": ["x", "x2"]}
+    study.truth = {"x2": -1.0}
     study.targets = ("x", "x2", "c_1", "const")
     return study
 
@@ -206,9 +218,11 @@ def _counts(draw: _Drawer) -> _Study:
 
 
 def _hidden_control(draw: _Drawer) -> _Study:
-    study, further = draw.basic((1, 1.0)), draw.normals(100)
+    study = draw.basic((1, 1.0))
+    further = draw.normals(100)
     shared = further[:8].sum(axis=0)
-    study.trusted, study.x = study.trusted + 0.6 * shared, study.x + 0.6 * shared
+    study.trusted = study.trusted + 0.6 * shared
+    study.x = study.x + 0.6 * shared
     study.error = study.error + 0.12 * shared + further[50]
     study.columns |= dict(zip(numbered("p", len(further)), further, strict=True))
     study.sections["model"] = {"penalized_controls": ["p_*"]}
@@ -227,7 +241,8 @@ def _strongest_invalid(draw: _Drawer) -> _Study:
 
 def _judges(draw: _Drawer) -> _Study:
     """Send each case to a judge of its court, who rules for it if it passes the judge's bar."""
-    design, (error, noise, control, trusted) = draw.design, draw.normals(4)
+    design = draw.design
+    (error, noise, control, trusted) = draw.normals(4)
     judges = np.arange(design.n) % design.instruments
     leniency = 0.5 * draw.rng.standard_normal(design.instruments)[judges]
     x = 1.0 * (leniency + 0.4 * trusted + 0.6 * error + 0.8 * noise > 0.5)
@@ -366,12 +381,14 @@ def _chain(
 
     The settings are those of Guo (2023) and of Windmeijer, Liang, Hartwig and Bowden (2021).
     """
-    n_valid, (error, noise) = draw.design.instruments - draw.design.invalid + 1, draw.normals(2)
+    n_valid = draw.design.instruments - draw.design.invalid + 1
+    (error, noise) = draw.normals(2)
     count = n_valid + len(effects)
     columns = draw.normals(count + n_controls)
     for position in range(1, len(columns)):
         columns[position] = 0.5 * columns[position - 1] + np.sqrt(0.75) * columns[position]
-    instruments, controls = columns[:count], columns[count:] if n_controls else draw.normals(1)
+    instruments = columns[:count]
+    controls = columns[count:] if n_controls else draw.normals(1)
     steps = np.arange(1, n_controls + 1) / 10
     x = first_stage * instruments.sum(axis=0) + (1 + steps) @ columns[count:]
     x += endogeneity * error + np.sqrt(1 - endogeneity**2) * noise
@@ -438,10 +455,8 @@ _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
 
 
 def draw_applied(design: AppliedDesign, rng: np.random.Generator) -> Draw:
-    study, n_valid = (
-        _DESIGNS[design.kind](_Drawer(design, rng)),
-        design.instruments - design.invalid,
-    )
+    study = _DESIGNS[design.kind](_Drawer(design, rng))
+    n_valid = design.instruments - design.invalid
     groups = {
         "w1": study.trusted,
         "w2": study.herd[:n_valid],

@@ -96,7 +96,8 @@ def _linear(design: LinearDesign, rng: np.random.Generator) -> Draw:
     elif design.penalized_controls:
         spec["model"]["penalized_controls"] = ["c_*"]
     if design.cluster_size > 1:
-        data["cluster"], spec["inference"] = cluster + 1, {"cluster": "cluster"}
+        data["cluster"] = cluster + 1
+        spec["inference"] = {"cluster": "cluster"}
     strongest = np.argsort(-np.abs(strength), kind="stable")[: design.n // 10]
     return Draw(
         data,

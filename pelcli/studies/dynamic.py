@@ -7,7 +7,9 @@ from pelcli.reading.memory import require_memory
 from pelcli.spec.designs import DynamicDesign
 from pelcli.studies.designs import Draw
 
-_SLOPE, _X_PERSISTENCE, _X_ON_EFFECT = 0.5, 0.5, 0.25
+_SLOPE = 0.5
+_X_PERSISTENCE = 0.5
+_X_ON_EFFECT = 0.25
 _WARM_UP = 50
 
 

@@ -46,10 +46,13 @@ def run_study(
             if progress:
                 progress("Draws", len(outcomes), len(tasks))
 
-    summary, distributions, warnings = [], [], []
+    summary = []
+    distributions = []
+    warnings = []
     for index, label in enumerate(_labels(study)):
         drawn_here = [outcomes[index, number] for number in range(study.draws)]
-        columns, paper = design_columns(study.design[index]), published_figures(study.design[index])
+        columns = design_columns(study.design[index])
+        paper = published_figures(study.design[index])
         summary += [
             {"design": label}
             | columns

@@ -13,7 +13,7 @@ from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.ppel import projection_for
 from pelcli.estimators.regions import el_statistic, wald_statistic
 from pelcli.estimators.request import Positions, Request, Targets
-from pelcli.estimators.tolerant import asked_counts
+from pelcli.estimators.tolerant import Answer, asked_counts
 from pelcli.inference.covariance import Covariance, Influence
 from pelcli.inference.distributions import chi_square_test, holm
 from pelcli.inference.score_test import ConfidenceSet
@@ -40,7 +40,8 @@ def draw_data(study: StudySpec, design: int, number: int) -> Draw:
     So a design gives the same draws alone or in a list, and designs that differ only in
     severity share their random numbers, as the paper's do.
     """
-    settings, rng = study.design[design], np.random.default_rng([study.seed, number])
+    settings = study.design[design]
+    rng = np.random.default_rng([study.seed, number])
     if isinstance(settings, DynamicDesign):
         return draw_dynamic(settings, rng)
     return (
@@ -104,6 +105,10 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
             )
             if name in targets.single
         ],
+        "herd_use": [
+            [method, name, answer.uses_herd, answer.estimate - drawn.truth[name]]
+            for (method, name), answer in _tolerant_answers(analysis).items()
+        ],
         "sets": _sets(analysis, drawn),
         "p_values": [
             row for group in targets.joint for row in _joint_tests(analysis, group, drawn)
@@ -121,25 +126,37 @@ def _calls_some_invalid(analysis: Analysis) -> bool:
 
 def _sets(analysis: Analysis, drawn: Draw) -> list[list[Any]]:
     """Return whether each tolerant set and the Anderson-Rubin set covers, and its hull's width."""
-    if isinstance(tolerance := analysis.tolerance, str):
-        return []
-    asked = asked_counts(analysis.moments, analysis.request)
-    names = ["tolerant", "tolerant_twice", "tolerant_all"]
-    if len(asked) != len(names) or asked[1] != min(2 * asked[0], asked[2]):
-        names = ["tolerant", *(f"tolerant_{count}" for count in asked[1:])]
-    sets = {name: tolerance.curves[0].sets[count] for name, count in zip(names, asked, strict=True)}
-    for record in analysis.diagnostics["anderson_rubin_robust"].get("sets", []):
-        sets["anderson_rubin"] = ConfidenceSet(record["pieces"])
-    truth = drawn.truth[tolerance.parameter]
+    sets = {
+        ("anderson_rubin", record["parameter"]): ConfidenceSet(record["pieces"])
+        for record in analysis.diagnostics["anderson_rubin_robust"].get("sets", [])
+    }
+    for (method, name), answer in _tolerant_answers(analysis).items():
+        sets[method, name] = answer.region
     return [
-        [
-            name,
-            tolerance.parameter,
-            truth in each,
-            min(np.nan_to_num(np.diff(each.hull)[0]), UNBOUNDED),
-        ]
-        for name, each in sets.items()
+        [method, name, drawn.truth[name] in found, min(_width(found), UNBOUNDED)]
+        for (method, name), found in sets.items()
     ]
+
+
+def _width(found: ConfidenceSet) -> float:
+    low, high = found.hull
+    return high - low if found.pieces else 0.0
+
+
+def _tolerant_answers(analysis: Analysis) -> dict[tuple[str, str], Answer]:
+    """Name the answers by method and parameter."""
+    if isinstance(tolerance := analysis.tolerance, str):
+        return {}
+    size = len(analysis.moments.model.uncertain)
+    asked = asked_counts(analysis.request.settings.max_invalid or [], size)
+    methods = ["tolerant", "tolerant_twice", "tolerant_all"]
+    if len(asked) != len(methods) or asked[1] != min(2 * asked[0], asked[2]):
+        methods = ["tolerant", *(f"tolerant_{count}" for count in asked[1:])]
+    return {
+        (method, parameter.name): parameter.curves[0].answers[count]
+        for parameter in tolerance.parameters
+        for method, count in zip(methods, asked, strict=True)
+    }
 
 
 def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
@@ -175,7 +192,8 @@ def _joint_tests(analysis: Analysis, group: Positions, drawn: Draw) -> list[list
             "ppel_el_ratio": el_statistic(estimate, truth),
         }
     except WithheldError:
-        statistics, degrees = {"ppel_wald": np.nan, "ppel_el_ratio": np.nan}, np.inf
+        statistics = {"ppel_wald": np.nan, "ppel_el_ratio": np.nan}
+        degrees = np.inf
     return [
         [method, "_and_".join(group), chi_square_test(statistic, len(group), degrees)["p_value"]]
         for method, statistic in statistics.items()

@@ -24,21 +24,20 @@ def _by_design() -> dict[tuple[str, ...], Figures]:
 def design_columns(design: AnyDesign) -> dict[str, str | int]:
     """Describe a design as the paper's tables do."""
     if isinstance(design, PanelDesign):
-        model, size, severity = "panel", design.moments, f"{design.shift:g}"
+        model = "panel"
+        size = design.moments
+        severity = f"{design.shift:g}"
     elif isinstance(design, DynamicDesign):
-        model, size, severity = (
-            "dynamic_panel",
-            design.periods,
-            f"start {design.start:g}, feedback {design.feedback:g}",
-        )
+        model = "dynamic_panel"
+        size = design.periods
+        severity = f"start {design.start:g}, feedback {design.feedback:g}"
     elif isinstance(design, AppliedDesign):
-        model, size, severity = (
-            "applied",
-            design.instruments,
-            f"{design.violation * bool(design.invalid):g}",
-        )
+        model = "applied"
+        size = design.instruments
+        severity = f"{design.violation * bool(design.invalid):g}"
     else:
-        model, size = "linear_iv", design.instruments
+        model = "linear_iv"
+        size = design.instruments
         severity = "{:g} to {:g}".format(*design.delta) if design.delta else design.severity
     return {
         "model": model,

@@ -63,9 +63,11 @@ def run_stability(job: Job, workers: Workers, progress: Listener | None = None) 
             "inference.covariance: hac."
         )
     result = run(job, intervals=True)
-    full, settings = result.to_dict(), job.spec.stability
+    full = result.to_dict()
+    settings = job.spec.stability
     setup = prepare(job)[0]
-    table, clusters = setup.table, setup.sampling.clusters
+    table = setup.table
+    clusters = setup.sampling.clusters
     clusters = setup.sample.observations if setup.panel else clusters
     units = np.arange(table.n_rows) if clusters is None else clusters
     with job.origin.locating_errors():

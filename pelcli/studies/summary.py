@@ -77,6 +77,10 @@ def summarize(outcomes: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             ("median_width_95", median, error if error < UNBOUNDED / 1e6 else np.nan)
         ] * bool(median < UNBOUNDED / 1e6)
         yield from rows(method, parameter, int(np.isnan(covered).sum()), figures)
+    for (method, parameter), series in collect(outcomes, "herd_use").items():
+        used, missed_by = series.T
+        figures = [("uses_herd", *_mean(np.nan_to_num(used))), *_accuracy(missed_by)]
+        yield from rows(method, parameter, int(np.isnan(missed_by).sum()), figures)
     for (method, parameter), p_values in collect(outcomes, "p_values").items():
         coverage = [
             (f"coverage_{level}", *_mean((p_values >= 1 - level / 100).astype(float)))

@@ -146,7 +146,7 @@ def test_quarter_of_birth(reference):
     spec = ROOT / "specs" / "quarter_of_birth.yaml"
     screened = pelcli.estimate(spec, reference / "ak70.parquet")
     assert screened.tuning["converged"].all()
-    assert (screened.moments["role"] == "uncertain").sum() == 30
+    assert (screened.moments["role"] == "uncertain").sum() == 40
 
     trusting = screened.to_dict()["spec"] | {
         "instruments": {"valid": [{"interact": ["qob", "yob"]}]}

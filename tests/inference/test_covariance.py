@@ -171,6 +171,8 @@ def test_no_variance_is_negative_and_no_list_has_an_order(kind):
             pd.DataFrame(each.to_dict()[name]).set_index(keys).sort_index()
             for each in (result, backwards)
         )
+        # A caveat may come from testing a pattern as a whole, and the saved spec spells that out.
+        one, other = (each.drop(columns="caveat", errors="ignore") for each in (one, other))
         pd.testing.assert_frame_equal(one, other, rtol=1e-4, atol=1e-5)
     assert (method(result, "ppel")["std_error"] > 0).all()
     assert (result.moments.query("role == 'uncertain'")["std_error"] > 0).all()

@@ -15,6 +15,7 @@ from pelcli.report.digits import (
     Record,
     percent,
 )
+from pelcli.report.figures.of_tolerance import tolerance_plot
 from pelcli.report.figures.style import (
     ACCENT,
     ALERT,
@@ -32,8 +33,8 @@ _MOST_PANELS = 3
 def fit_plots(result: Record) -> Iterator[Plot]:
     if result["estimates"]:
         yield _intervals(result)
-    if record := answers.tolerant(result):
-        yield _tolerance(result, record)
+    if answers.tolerant_records(result):
+        yield tolerance_plot(result)
     if any(row["ci_lower"] is not None for row in wording.uncertain_moments(result)):
         yield _moments(result)
     if len(result.get("instruments", [])) > 1:
@@ -87,81 +88,6 @@ def _intervals(result: Record) -> Plot:
         f"Estimates with {percent(level)} intervals. A hollow marker is a method with a caveat."
     )
     return Plot("intervals", caption, figure)
-
-
-def _tolerance(result: Record, record: Record) -> Plot:
-    curve, figure = record["curve"], new_figure(3.0)
-    axes, places = figure.subplots(), np.arange(len(record["curve"]))
-    rows = {
-        row["method"]: row
-        for row in wording.rows_for(result, "estimates", record["parameter"])
-        if row["ci_lower"] is not None
-    }
-    bands = [
-        (rows[name], colour)
-        for name, colour in (("ppel", ACCENT), ("refit", MUTED))
-        if name in rows
-    ]
-    pieces = [
-        (place, *piece)
-        for place, each in zip(places, curve, strict=True)
-        for piece in each["pieces"]
-    ]
-    # Far pieces would squeeze the rest, so the window reaches only so far beyond the main ones.
-    ends = [end for _, *piece in pieces for end in piece if end is not None]
-    core = [row[end] for row, _ in bands for end in ("ci_lower", "ci_upper")] + ends[:2] or [
-        record["hypothesis"] - 1,
-        record["hypothesis"] + 1,
-    ]
-    reach = 3 * (max(core) - min(core)) + 1e-12
-    shown = [
-        each
-        for each in [*core, *ends, record["hypothesis"]]
-        if min(core) - reach < each < max(core) + reach
-    ]
-    bottom, top = min(shown) - 0.03 * reach, max(shown) + 0.03 * reach
-    for row, colour in bands:
-        axes.axhspan(
-            row["ci_lower"],
-            row["ci_upper"],
-            color=colour,
-            alpha=0.16 if colour == ACCENT else 0.4,
-            linewidth=0,
-            label=LABELS[row["method"]],
-        )
-    for place, low, high in pieces:
-        low, high = (
-            bottom if low is None else max(low, bottom),
-            top if high is None else min(high, top),
-        )
-        headline = curve[place]["max_invalid"] == record["max_invalid"]
-        if low <= high:
-            axes.vlines(
-                place, low, high, ALERT if headline else INK, linewidth=3.5 if headline else 2
-            )
-        for end, marker in ((bottom, "v"), (top, "^")):
-            if (low if marker == "v" else high) == end:
-                axes.plot(place, end, marker, color=INK, clip_on=False)
-    for place in places[[not each["pieces"] for each in curve]]:
-        axes.text(
-            place, (bottom + top) / 2, "empty", rotation=90, ha="center", va="center", color=INK
-        )
-    if bottom < record["hypothesis"] < top:
-        axes.axhline(record["hypothesis"], color=INK, linewidth=0.6, linestyle="--")
-    axes.set_xticks(places, [f"{each['max_invalid']:,}" for each in curve])
-    axes.set(
-        xlim=(-0.5, len(curve) - 0.5),
-        ylim=(bottom, top),
-        xlabel="The most uncertain instruments that may be invalid",
-        ylabel=short(record["parameter"]),
-    )
-    if bands:
-        figure.legend(loc="outside upper right", ncols=2)
-    caption = (
-        f"The {percent(record['level'])} tolerant set, as more instruments may be invalid. The "
-        f"thick one is in the table, and an arrow marks one that runs off the figure."
-    )
-    return Plot("tolerance", caption, figure)
 
 
 def _moments(result: Record) -> Plot:
