@@ -12,6 +12,7 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pelcli.diagnostics.meaning import leak_doubts
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
+from pelcli.estimators import methods
 from pelcli.estimators.el import trusted_el
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.ppel import ppel
@@ -39,6 +41,7 @@ from pelcli.threads import single_blas_thread
 
 ROOT = Path(__file__).parent.parent
 MANY_INSTRUMENTS = ROOT / "specs" / "many_instruments.yaml"
+CLASSICAL_METHODS = ("ols", "liml", "stages", "clr")
 Lines = Iterator[tuple[str, str]]
 
 
@@ -343,6 +346,27 @@ def tolerant_curve() -> Lines:
         yield f"{n_rows:,} x {size:,}", f"adds {curve / (whole - curve):.0%} to the rest"
 
 
+def _without_classical_methods(spec: dict, data: pd.DataFrame) -> None:
+    others = tuple(each for each in methods.METHODS if each.name not in CLASSICAL_METHODS)
+    with mock.patch.object(methods, "METHODS", others):
+        pelcli.estimate(spec, data)
+
+
+def classical_methods() -> Lines:
+    """What OLS, LIML, the stages and the CLR set add to a whole fit"""
+    for n_rows, size, trusted in ((200, 240, 1), (1000, 50, 1), (1000, 50, 5), (100_000, 50, 5)):
+        drawn = _draw(n=n_rows, instruments=size, invalid=5, relevant=40)
+        valid = ["w1", *(f"w2_{at}" for at in range(1, trusted))]
+        spec = drawn.spec | {"instruments": {"valid": valid, "uncertain": ["w2_*", "w3_*"]}}
+        fits = (pelcli.estimate, _without_classical_methods)
+        repeats = 61 if n_rows <= 1000 else 5
+        times = [
+            [seconds(partial(fit, spec, drawn.data), 1) for fit in fits] for _ in range(repeats)
+        ]
+        share = np.median([whole / rest for whole, rest in times]) - 1
+        yield f"{n_rows:,} x {size}, {trusted} trusted", f"adds {share:.1%} to the rest"
+
+
 def start_up() -> Lines:
     """pel --help"""
     commands = (
@@ -366,6 +390,7 @@ CASES = (
     many_effects,
     dynamic_panel,
     tolerant_curve,
+    classical_methods,
     long_data,
     wide_data,
     start_up,

@@ -29,7 +29,7 @@ from pelcli.results.analysis import analyze
 from pelcli.results.assemble import assemble
 from pelcli.results.result import Result
 from pelcli.spec.document import Origin
-from pelcli.spec.loader import SpecSource, load_spec
+from pelcli.spec.loader import Override, SpecSource, load_spec
 from pelcli.spec.models import RegisteredSection
 from pelcli.spec.schema import Spec, grid_values
 from pelcli.threads import single_blas_thread
@@ -50,7 +50,9 @@ class Job:
         return [path for path in (self.origin.path, self.table.source.path) if path]
 
 
-def open_job(source: SpecSource, data: DataSource = None, overrides: Sequence[str] = ()) -> Job:
+def open_job(
+    source: SpecSource, data: DataSource = None, overrides: Sequence[Override] = ()
+) -> Job:
     """Read the spec and open the data; `data` takes the place of the spec's own."""
     loaded = load_spec(source, Spec, overrides)
     path = loaded.resolve(loaded.spec.data.path, ("data", "path"))

@@ -23,6 +23,7 @@ FLOW = [
     "report",
     "pipeline",
     "api",
+    "tabulation",
     "studies",
     "cli",
 ]
@@ -43,7 +44,7 @@ BARRED = dict.fromkeys(
     "results": {"rich", "click", "matplotlib", "jinja2"},
 }
 # The one step back: print(result) shows the terminal's view.
-PRINTING = {"pelcli.report.terminal.result_text"}
+PRINTING = {"pelcli.report.terminal.result_text", "pelcli.report.terminal.result_html"}
 
 
 def test_every_part_of_the_package_has_a_place():
@@ -80,6 +81,7 @@ def test_the_public_surface():
         "tuning",
         "families",
         "tolerance",
+        "stages",
         "warnings",
         "to_dict",
         "save",

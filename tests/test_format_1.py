@@ -26,4 +26,7 @@ def test_the_spec_and_the_saved_spec_give_these_numbers_with_the_earlier_setting
         result = pelcli.estimate(earlier, FIXTURES / "data.csv")
         for table in ("estimates", "moments"):
             old = getattr(saved, table).drop(columns="caveat", errors="ignore")
-            pd.testing.assert_frame_equal(getattr(result, table)[old.columns], old, atol=1e-6)
+            new = getattr(result, table)[old.columns]
+            if table == "estimates":
+                new = new[new["method"].isin(old["method"])].reset_index(drop=True)
+            pd.testing.assert_frame_equal(new, old, atol=1e-6)

@@ -85,15 +85,19 @@ def models(plugin: tuple[str, ...], output_format: str) -> None:
 
 @click.command(epilog=example("pel schema > pel.schema.json"))
 @click.option("--simulate", is_flag=True, help="Describe the spec of a simulation instead.")
+@click.option("--table", is_flag=True, help="Describe the spec of a paper's table instead.")
 @debug_option
-def schema(simulate: bool) -> None:
+def schema(simulate: bool, table: bool) -> None:
     """Print the spec's JSON Schema, for completion in editors."""
     import json
 
     from pelcli.spec.schema import Spec
     from pelcli.spec.study import StudySpec
+    from pelcli.spec.table import TableSpec
 
+    if simulate and table:
+        raise click.UsageError("Give --simulate or --table, not both.")
     document = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    document |= (StudySpec if simulate else Spec).model_json_schema()
+    document |= (StudySpec if simulate else TableSpec if table else Spec).model_json_schema()
     # The forms of a key overlap, which oneOf would count as a fault.
     click.echo(json.dumps(document, indent=2, ensure_ascii=False).replace('"oneOf":', '"anyOf":'))

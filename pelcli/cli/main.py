@@ -12,6 +12,7 @@ from pelcli.cli.inspecting import check, init, models, schema
 from pelcli.cli.options import debug_option, example
 from pelcli.cli.reporting import report
 from pelcli.cli.studies import simulate, stability
+from pelcli.cli.tables import table
 from pelcli.errors import PelError
 from pelcli.version import __version__
 
@@ -80,7 +81,7 @@ def pel() -> None:
     """
 
 
-for _command in (estimate, select, init, check, stability, simulate, report, models, schema):
+for _command in (estimate, select, init, check, table, stability, simulate, report, models, schema):
     pel.add_command(_command)
 
 

@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from rich.console import Console, RenderableType
+from rich.console import Console, Group, RenderableType
 
 from pelcli.progress import Listener
-from pelcli.report.text import as_text, literal
+from pelcli.report.text import as_text, grid, literal, paragraph, wrapped
+from pelcli.report.wording import shortened
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_NAMES = 9
+    from pelcli.report.paper_tables import TextTable
+
 _STYLES = {"error": "bold red", "warning": "bold yellow"}
 
 
@@ -30,9 +32,14 @@ def _is_quiet() -> bool:
 
 
 def complain(kind: str, message: str) -> None:
-    """Print an error or a warning."""
-    line = literal(f"{kind}: ", _STYLES[kind]).append(literal(message, "not bold default"))
-    _console(stderr=True, soft_wrap=True).print(line)
+    """Print an error or a warning. For a program that reads them, each stays on one line."""
+    console = _console(stderr=True, soft_wrap=True)
+    text = f"{kind}: {message}"
+    if kind == "warning" and (sys.stderr.isatty() or "COLUMNS" in os.environ):
+        text = "\n".join(wrapped(text, max(console.width, 40)))
+    line = literal(text)
+    line.stylize(_STYLES[kind], 0, len(kind) + 1)
+    console.print(line)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -47,9 +54,19 @@ def notice(message: str) -> None:
 
 def show(view: RenderableType) -> None:
     if sys.stdout.isatty():
-        _console().print(view)
+        _console().print(view, soft_wrap=True)
     else:
         click.echo(as_text(view))
+
+
+def show_table(table: "TextTable", output_format: str) -> None:
+    from pelcli.report.markup import WRITERS
+
+    if output_format == "table":
+        body = grid(table.headers, [*table.rows, *table.footer], table.labels)
+        show(Group(body, paragraph(" ".join(table.notes), "dim")))
+    else:
+        click.echo(WRITERS[output_format](table), nl=False)
 
 
 def emit(
@@ -66,16 +83,7 @@ def emit(
             sys.stdout.flush()
     finally:
         warnings = content["warnings"] if isinstance(content, Mapping) else []
-        warn(map(_shortened, warnings) if output_format == "table" else warnings)
-
-
-def _shortened(warning: str) -> str:
-    """Cut a long list of names. The result files have it whole."""
-    head, colon, names = warning.rpartition(": ")
-    listed = names.split(", ")
-    if len(listed) <= _MOST_NAMES or not colon:
-        return warning
-    return f"{head}: {', '.join(listed[:_MOST_NAMES])} and more, which results.json lists."
+        warn(map(shortened, warnings) if output_format == "table" else warnings)
 
 
 def save_files(directory: str | None, files: Mapping[str, Any], inputs: Sequence[Path]) -> None:

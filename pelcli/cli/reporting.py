@@ -107,12 +107,10 @@ def _save(contents: dict[str, Any], method: str, directory: Path, inputs: list[P
 def _print(contents: dict[str, Any], output_format: str, table: str | None, method: str) -> None:
     import pandas as pd
 
-    from pelcli.cli.output import emit, show, warn
+    from pelcli.cli.output import emit, show_table, warn
     from pelcli.report import files as report
-    from pelcli.report import markup
     from pelcli.report.study_views import study_view
     from pelcli.report.terminal import result_view
-    from pelcli.report.text import grid
 
     first, *others = contents.values()
     if output_format == "html":
@@ -122,12 +120,7 @@ def _print(contents: dict[str, Any], output_format: str, table: str | None, meth
         if table and table not in tables:
             raise click.UsageError("The results of select hold no estimates. Use --table moments.")
         chosen = tables[table or next(iter(tables))]
-        if output_format == "table":
-            show(grid(chosen.headers, [*chosen.rows, *chosen.footer], chosen.labels))
-        else:
-            click.echo(
-                (markup.latex if output_format == "latex" else markup.markdown)(chosen), nl=False
-            )
+        show_table(chosen, output_format)
         warn(
             f"{label.rstrip(':')}: {text}" if others else text
             for label, each in contents.items()

@@ -20,16 +20,23 @@ LEVELS = "levels"
 
 @dataclass(frozen=True)
 class Variable:
-    """Values by (unit, period), NaN where missing. Its lags from `first_lag` on are valid.
+    """Values by (unit, period), NaN where missing. Its role makes lags from `first_lag` on valid.
 
-    It has no `first_lag` if it enters as one ordinary instrument, like a control. `n_regressors`
-    counts the regressors that it must identify: itself and its lags.
+    It has no `first_lag` if it enters as one ordinary instrument, like a control. `lags` are those
+    that the spec uses. `n_regressors` counts the regressors that it must identify: itself and its
+    lags.
     """
 
     name: str
     grid: Floats
-    first_lag: int | None = None
-    n_regressors: int = 1
+    first_lag: int | None
+    lags: range
+    n_regressors: int
+
+    @property
+    def skips_lags(self) -> bool:
+        """Say whether the spec distrusts lags that the role would allow."""
+        return not self.lags or self.lags.start != self.first_lag
 
 
 @dataclass(frozen=True)
@@ -164,12 +171,11 @@ def lagged_levels(
 
 
 def lagged_difference(
-    equations: Equations, variable: Variable, collapsed: bool
+    equations: Equations, variable: Variable, lag: int, collapsed: bool
 ) -> Iterator[Instrument]:
     """Yield the moments of Blundell and Bond (1998): a change times the level error."""
-    assert variable.first_lag
-    name = f"d.{variable.name}({'t-1' if variable.first_lag == 2 else 't'})"
-    grid = shifted(differenced(variable.grid), variable.first_lag - 1)
+    name = f"d.{variable.name}(t-{lag})" if lag else f"d.{variable.name}(t)"
+    grid = shifted(differenced(variable.grid), lag)
     return equations.instruments(name, f"{LEVELS}[{variable.name}]", grid, True, collapsed)
 
 
@@ -186,7 +192,6 @@ class Panel:
     section: DynamicPanelSection
     equations: Equations
     variables: Sequence[Variable]
-    deepest_lag: int
     pattern: Floats
     sums: dict[str, list[int]]
     only_tested: Mask

@@ -10,7 +10,7 @@ from pelcli.design.lineage import role_doubts
 from pelcli.design.panel import Equations, Variable, differenced, shifted
 from pelcli.design.roles import assign_roles
 from pelcli.design.sample import Sample, Sampling, settle_sample
-from pelcli.errors import DataError, Key, SpecError, counted
+from pelcli.errors import DataError, Key, SpecError, counted, suggestion
 from pelcli.linalg.independence import independent_in_order
 from pelcli.reading.columns import TIME
 from pelcli.reading.memory import require_memory
@@ -26,6 +26,12 @@ _FIRST_LAG = {
     "controls": None,
     "instruments": None,
 }
+
+_EQUATIONS = ("model", "equations")
+_SKIPPED_LAGS = (
+    "System GMM instruments the levels with the latest change, as pgmm does, in spite of "
+    "model.min_lag. If the errors are serially correlated, it is biased."
+)
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,15 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
             ("model", "lags"),
         )
 
+    if section.equations:
+        picked = grid(table.condition(section.equations, _EQUATIONS)) == 1
+        level &= picked
+        difference &= picked
+        if not difference.any():
+            raise DataError(
+                "no row that meets it has all its lags. Change the condition.", _EQUATIONS
+            )
+
     # A unit with no difference equation could inform only the uncertain moments.
     used = difference.any(axis=1)
     level &= used[:, None]
@@ -117,27 +132,60 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
 
     notes = _gap_notes(table, roles, used[units])
     if not used.all():
-        table = table.without(
-            ~used[units], f"of {counted(int((~used).sum()), 'unit')} with too few periods in a row"
-        )
-    table = table.doubting(_role_doubts(spec, section, table, roles))
-    noun = "cluster" if observation.max() + 1 < used.sum() else "unit"
-    sampling = Sampling(int(observation.max()) + 1, row_noun=noun)
-    sample = Sample(table, sampling, rows.notes, observations=observation[units][used[units]])
+        lack = "no equation that is picked" if section.equations else "too few periods in a row"
+        table = table.without(~used[units], f"of {counted(int((~used).sum()), 'unit')} with {lack}")
     variables = [
         Variable(
             name,
             grids[name],
             _FIRST_LAG[role],
+            _lags(section, name, _FIRST_LAG[role], len(period_names)),
             section.lags if role == "outcome" else list(bases.values()).count(name),
         )
         for name, role in roles.items()
         if (role != "outcome" or section.lags) and (_FIRST_LAG[role] is None or bases[name] == name)
     ]
+    _require_lagged(section, [each.name for each in variables if each.first_lag])
+    table = table.doubting(_role_doubts(spec, section, table, roles))
+    if any(each.lags and each.skips_lags for each in variables):
+        table = table.doubting([_SKIPPED_LAGS])
+    noun = "cluster" if observation.max() + 1 < used.sum() else "unit"
+    sampling = Sampling(int(observation.max()) + 1, row_noun=noun)
+    sample = Sample(table, sampling, rows.notes, observations=observation[units][used[units]])
     sums: dict[str, list[int]] = {}
     for at, name in enumerate(others, section.lags):
         sums.setdefault(bases[name], []).append(at)
     return PanelData(sample, equations, variables, regressors, sums, resolved, notes)
+
+
+def _lags(section: DynamicPanelSection, name: str, first: int | None, n_periods: int) -> range:
+    """Return the lags that serve as a variable's instruments, given the `first` that is valid."""
+    if first is None:
+        return range(0)
+    nearest = section.min_lag.get(name) if isinstance(section.min_lag, dict) else section.min_lag
+    deepest = section.max_lag.get(name) if isinstance(section.max_lag, dict) else section.max_lag
+    if isinstance(section.min_lag, dict) and nearest is not None and nearest < first:
+        raise SpecError(
+            f"the role of '{name}' makes its lags valid only from {first}. Raise this, or give it "
+            "a stronger role.",
+            ("model", "min_lag", name),
+        )
+    if nearest and deepest and nearest > deepest:
+        raise SpecError(
+            f"this is beyond model.max_lag for '{name}'. Lower it.", ("model", "min_lag")
+        )
+    last = n_periods - 1 if deepest is None else min(deepest, n_periods - 1)
+    return range(max(first, nearest or 0), last + 1)
+
+
+def _require_lagged(section: DynamicPanelSection, names: list[str]) -> None:
+    for key, limit in (("min_lag", section.min_lag), ("max_lag", section.max_lag)):
+        for name in limit if isinstance(limit, dict) else ():
+            if name not in names:
+                raise SpecError(
+                    f"no lags of '{name}' are instruments. {suggestion(name, names)}",
+                    ("model", key, name),
+                )
 
 
 def _role_doubts(

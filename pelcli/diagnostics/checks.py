@@ -46,6 +46,7 @@ CHECKS = (
     ),
     Check("ar1", partial(panel.autocorrelation, order=1), models=_PANEL),
     Check("ar2", partial(panel.autocorrelation, order=2), panel.autocorrelation_doubts, _PANEL),
+    Check("ar_at_min_lag", panel.at_min_lag, panel.autocorrelation_doubts, _PANEL),
     Check("panel_strength", strength.panel_strength, strength.panel_doubts, _PANEL),
     Check("difference_gmm_j", panel.difference_j, models=_PANEL),
     Check("untested_j", panel.untested_j, panel.overidentification_doubts, _PANEL),

@@ -14,16 +14,33 @@ Record = dict[str, Any]
 
 
 def autocorrelation(moments: PanelMoments, order: int) -> Record:
-    return moments.difference_gmm.autocorrelation(order)
+    """It `matters` from the order at which it would make some instrument invalid."""
+    record = moments.difference_gmm.autocorrelation(order)
+    return record | {"order": order, "matters": order >= _first_harmful_order(moments)}
+
+
+def at_min_lag(moments: PanelMoments) -> Record:
+    if (order := _first_harmful_order(moments)) <= 2:
+        raise WithheldError("AR(2) is the test that matters")
+    return autocorrelation(moments, order)
+
+
+def _first_harmful_order(moments: PanelMoments) -> int:
+    """Each lag that a variable skips allows for one more order of serial correlation."""
+    variables = moments.panel.variables
+    skipped = [
+        each.lags.start - each.first_lag for each in variables if each.first_lag and each.lags
+    ]
+    return 2 + min(skipped, default=0)
 
 
 def autocorrelation_doubts(record: Record) -> list[str]:
-    if record["p_value"] >= SIZE:
+    if record["p_value"] >= SIZE or not record["matters"]:
         return []
     return [
-        f"The AR(2) test fails (p = {record['p_value']:.2g}): the errors are serially correlated, "
-        "so the nearest lags are not valid instruments, and no method here can be trusted. Add a "
-        "lag to the model."
+        f"The AR({record['order']}) test fails (p = {record['p_value']:.2g}): the errors are "
+        "serially correlated, so the nearest lags are not valid instruments, and no method here "
+        "can be trusted. Add a lag to the model, or raise model.min_lag."
     ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pelcli.arrays import Floats
 from pelcli.errors import name_list
+from pelcli.estimators.methods import WEAK_F
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.gmm import Distance, efficient_loadings
 from pelcli.inference.moments import ReducedMoments
@@ -16,7 +17,6 @@ from pelcli.linalg.dense import checked_inverse
 from pelcli.linalg.matrix import DenseMatrix
 
 Record = dict[str, Any]
-WEAK_F = 10.0
 # What is reported for a slope that is the same in every observation.
 _EXACT_F = 1e6
 
@@ -51,8 +51,8 @@ def _of_regressor(form: ReducedForm, position: int) -> Record:
     }
 
 
-def first_stage_doubts(record: Record, has_set: bool) -> list[str]:
-    advice = "Report the Anderson-Rubin set." if has_set else "Look for a stronger one."
+def first_stage_doubts(record: Record, set_label: str) -> list[str]:
+    advice = f"Report the {set_label} set." if set_label else "Look for a stronger one."
     return [
         f"The valid instruments are weak for {row['parameter']} (effective F = "
         f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "

@@ -17,20 +17,21 @@ from pelcli.linalg.dense import checked_inverse
 def classical_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
     if moments.sampling.dependence or not moments.sampling.is_plain:
         raise WithheldError("it does not allow for clusters, weights or serial correlation")
-    return _record(moments, request, _classical_set)
+    return set_record(moments, request, _classical_set)
 
 
 def robust_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
     if moments.is_classical:
         raise WithheldError("the spec asks for classical variances")
-    return _record(moments, request, _robust_set)
+    return set_record(moments, request, _robust_set)
 
 
-def _record(
+def set_record(
     moments: LinearMoments,
     request: Request,
     find: Callable[[ReducedForm, int, float], ConfidenceSet],
 ) -> dict[str, Any]:
+    """Return the set that `find` gives for each regressor and level, in the user's units."""
     form = moments.reduced_form
     sets = []
     for position in range(form.n_endogenous):

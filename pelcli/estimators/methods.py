@@ -15,6 +15,7 @@ class Gives(Enum):
     """What a method returns, and so where it goes in the result."""
 
     ESTIMATES = auto()  # `Estimates`, for estimates.csv
+    STAGES = auto()  # `Estimates` for each equation, for stages.csv
     SETS = auto()  # a record of confidence sets, among the diagnostics
     TOLERANCE = auto()  # a `Tolerance`, for tolerance.csv; it is also given PPEL's estimates
 
@@ -70,6 +71,8 @@ METHODS = (
     Method("refit", "Refit", "The refit", "refit:refit", models=_LINEAR, caveat=_NO_PROOF),
     Method("refit", "Refit", "The refit", "panel_refit:refit", models=_PANEL, caveat=_NO_PROOF),
     Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", models=_LINEAR, needs_trusted=True),
+    Method("liml", "LIML", "LIML", "liml:liml", models=_LINEAR, needs_trusted=True),
+    Method("ols", "OLS", "OLS", "ols:ols", models=_LINEAR),
     _panel_benchmark("difference_gmm", "Difference GMM"),
     _panel_benchmark("system_gmm", "System GMM"),
     Method("el", "EL", "EL on the valid moments", "el:trusted_el", needs_trusted=True),
@@ -77,13 +80,18 @@ METHODS = (
     Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW),
     _trusted_set("anderson_rubin", "Anderson-Rubin", "anderson_rubin:classical_sets"),
     _trusted_set("anderson_rubin_robust", "Anderson-Rubin", "anderson_rubin:robust_sets"),
+    _trusted_set("clr", "CLR", "clr:clr_sets"),
+    Method("stages", "Stages", "The first stage", "stages:stages", Gives.STAGES, _LINEAR, True),
 )
+# The first of these that a model has is the one to report when its instruments are weak.
+WEAK_INSTRUMENT_SETS = ("clr", "anderson_rubin_robust", "anderson_rubin")
+WEAK_F = 10.0
 CAVEATS = {method.name: method.caveat for method in METHODS if method.caveat}
+SUBJECTS = {method.name: method.subject for method in METHODS}
 # A simulation also shows benchmarks that need the truth, and the coverage of regions.
 LABELS = {method.name: method.label for method in METHODS} | {
     "tolerant_twice": "Tolerant, 2s",
     "tolerant_all": "Tolerant, all",
-    "ols": "OLS",
     "oracle": "Oracle",
     "ppel_wald": "Wald region",
     "ppel_el_ratio": "EL-ratio region",

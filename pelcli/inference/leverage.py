@@ -8,7 +8,7 @@ errors' variance (Pustejovsky and Tipton 2018).
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -105,19 +105,20 @@ class Leverage:
         """Use Γ = diag(sizes) - C, with C = (A'B + B'A)/2 for the totals A of Q u and B of R u."""
         hat = self.hat
         sizes = self._totals(stretched**2)
-        pairs = [[self._totals(each.dense * stretched) for each in (hat.left, hat.right)]]
+        factors = list(dict.fromkeys([hat.left, hat.right]))  # Without weights they are one.
+        parts = [[self._totals(each.dense * stretched) for each in factors]]
         if hat.has_levels:
-            by_row = [
-                indicators(hat.levels, each.at_level * stretched) for each in (hat.left, hat.right)
-            ]
-            pairs.append(
+            by_row = [indicators(hat.levels, each.at_level * stretched) for each in factors]
+            parts.append(
                 [each if self._membership is None else each @ self._membership.T for each in by_row]
             )
-        diagonal = sum((a * b).sum(axis=0) for a, b in pairs)
+        diagonal = sum((part[0] * part[-1]).sum(axis=0) for part in parts)
         square = sum(
-            _inner(a, b, c, d) + _inner(a, b, d, c) for (a, b), (c, d) in product(pairs, pairs)
+            _inner(one[0], one[-1], order[0], order[-1]) / len(factors)
+            for one, other in product(parts, parts)
+            for order in permutations(other)
         )
-        trace_of_square = sizes @ (sizes - 2 * diagonal) + square / 2
+        trace_of_square = sizes @ (sizes - 2 * diagonal) + square
         return float((sizes - diagonal).sum() ** 2 / max(trace_of_square, 1e-300))
 
     def rough_degrees(self, columns: Matrix) -> Floats:

@@ -183,10 +183,11 @@ def _effects(equations: Equations, time_effects: bool, system: bool) -> list[Flo
 def _instruments(equations: Equations, panel: Panel) -> Iterator[Instrument]:
     section = panel.section
     for variable in panel.variables:
-        if variable.first_lag:
-            lags = range(variable.first_lag, panel.deepest_lag + 1)
-            yield from lagged_levels(equations, variable, lags, "", section.collapse)
-            yield from lagged_difference(equations, variable, section.collapse)
-        else:
+        if variable.first_lag and variable.lags:
+            yield from lagged_levels(equations, variable, variable.lags, "", section.collapse)
+            # As in pgmm, the latest change that the role allows, even if its lags are skipped.
+            latest = variable.first_lag - 1
+            yield from lagged_difference(equations, variable, latest, section.collapse)
+        elif not variable.first_lag:
             yield from equations.instruments("", "", differenced(variable.grid), False, True)
             yield from equations.instruments("", "", variable.grid, True, True)

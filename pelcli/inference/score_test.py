@@ -123,6 +123,7 @@ def first_crossings(
     starts: Floats,
     steps: Floats,
     at_starts: Floats | None = None,
+    at_first_steps: Floats | None = None,
     tolerance: float = 1e-3,
 ) -> Floats:
     """Walk from B starts, where B functions are negative, to where each first is not; or NaN.
@@ -134,8 +135,10 @@ def first_crossings(
     ends = np.array([starts, starts + steps])
     if at_starts is None:
         values = function(ends.ravel(), np.tile(every, 2)).reshape(2, -1)
-    else:
+    elif at_first_steps is None:
         values = np.array([at_starts, function(ends[1], every)])
+    else:
+        values = np.array([at_starts, at_first_steps])
     for taken in range(1, _WALK_STEPS):
         if not len(rows := np.flatnonzero(~(values[1] > 0))):
             break
@@ -162,3 +165,27 @@ def first_crossings(
         values[side, rows] = found
         last_side[rows] = side
     return roots
+
+
+def scanned(excess: Callable[[Floats], Floats], grid: Floats) -> ConfidenceSet:
+    """Return where `excess` is not positive, from a rising grid whose ends stand for infinity."""
+    values = excess(grid)
+    inside = values <= 0
+    changes = np.flatnonzero(inside[1:] != inside[:-1])
+    inner = np.where(inside[changes], changes, changes + 1)
+    outer = np.where(inside[changes], changes + 1, changes)
+    angles = np.arctan(grid)
+    ends = first_crossings(
+        lambda trials, rows: excess(np.tan(trials)),
+        angles[inner],
+        angles[outer] - angles[inner],
+        values[inner],
+        values[outer],
+        tolerance=1e-5,
+    )
+    bounds = np.tan(ends).tolist()
+    if inside[0]:
+        bounds.insert(0, -np.inf)
+    if inside[-1]:
+        bounds.append(np.inf)
+    return ConfidenceSet(list(zip(bounds[::2], bounds[1::2], strict=True)))

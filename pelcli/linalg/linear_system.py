@@ -18,7 +18,8 @@ class LinearSystem:
 
     `columns` (m + 1, n) are those regressors and then the outcome, less their fit on the
     controls, whose coefficients are `control_slopes` (q, m + 1). The controls are `triangle`'
-    times `control_basis`. That and the `instruments` are orthonormal under the weights.
+    times `control_basis`. That and the `instruments` are orthonormal under the weights, and
+    the valid instruments, less their fit on the controls, are `loadings` (k, k) times those.
     """
 
     columns: Floats
@@ -26,6 +27,7 @@ class LinearSystem:
     triangle: Floats
     control_slopes: Floats
     instruments: Matrix
+    loadings: Floats
     weights: Floats
 
     @classmethod
@@ -36,14 +38,20 @@ class LinearSystem:
         along = (basis * weights) @ columns.T
         instruments = _residuals(excluded, excluded.every, basis, weights)
         if isinstance(instruments, DenseMatrix) or len(instruments) <= _FEW:
-            instruments = DenseMatrix(orthonormal(instruments.block(instruments.every), weights)[0])
+            rotated, upper = orthonormal(instruments.block(instruments.every), weights)
+            instruments = DenseMatrix(rotated)
+            loadings = upper.T
         else:
             # Sparse columns would fill in under QR. Two passes of Cholesky are as accurate.
+            loadings = np.eye(len(instruments))
             for _ in range(2):
                 root = damped_cholesky(instruments.gram(instruments.every, np.sqrt(weights)))
                 instruments = instruments.mixed(solve_lower(root, np.eye(len(root))))
+                loadings = loadings @ root
         slopes = solve_upper(triangle, along)
-        return cls(columns - along.T @ basis, basis, triangle, slopes, instruments, weights)
+        return cls(
+            columns - along.T @ basis, basis, triangle, slopes, instruments, loadings, weights
+        )
 
     @property
     def n_endogenous(self) -> int:
@@ -82,17 +90,23 @@ class LinearSystem:
 
         A is (X̂'WX̂)⁻¹X̂', for the regressors' fitted values X̂, by back-substitution.
         """
-        endogenous = (
-            solve_upper(self._first_stage[1], np.eye(self.n_endogenous)) @ self.fitted_basis
-        )
+        inverse = solve_upper(self._first_stage[1], np.eye(self.n_endogenous))
+        return self.with_controls(inverse @ self.fitted_basis)
+
+    def with_controls(self, endogenous: Floats) -> Floats:
+        """Follow the endogenous coefficients' effective instruments with the controls'."""
         controls = solve_upper(self.triangle, np.eye(len(self.triangle))) @ self.control_basis
         return np.vstack([endogenous, controls - self.control_slopes[:, :-1] @ endogenous])
 
     def two_stage(self) -> tuple[Floats, Floats]:
         """Return the 2SLS coefficients, the endogenous ones first, and the residual."""
         rotation, triangle = self._first_stage
-        mix = np.append(-solve_upper(triangle, rotation.T @ self.slopes[:, -1]), 1.0)
-        return np.append(-mix[:-1], self.control_slopes @ mix), mix @ self.columns
+        return self.completed(solve_upper(triangle, rotation.T @ self.slopes[:, -1]))
+
+    def completed(self, endogenous: Floats) -> tuple[Floats, Floats]:
+        """Follow the endogenous coefficients with the controls'. Return them and the residual."""
+        mix = np.append(-endogenous, 1.0)
+        return np.append(endogenous, self.control_slopes @ mix), mix @ self.columns
 
 
 def _residuals(matrix: Matrix, chosen: Indices, basis: Floats, weights: Floats) -> Matrix:

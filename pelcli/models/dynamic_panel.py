@@ -94,8 +94,7 @@ class _Values(DenseArray, MomentValues):
 def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Setup:
     data = read_panel(spec, section, table)
     equations = data.equations
-    deepest = min(section.max_lag or len(equations.period_names), len(equations.period_names) - 1)
-    offered = list(_offered(data, section, deepest))
+    offered = list(_offered(data, section))
     moments = _with_defaults(spec.moments, data.variables, offered)
     roles = _roles(moments, offered)
     order = [
@@ -144,7 +143,7 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     pattern = equations.pattern(instruments) * np.equal.outer(is_level, is_level)
     only_tested = _only_tested(spec.moments, chosen, roles)
     long_runs = data.sums if section.lags else {}
-    panel = Panel(section, equations, data.variables, deepest, pattern, long_runs, only_tested)
+    panel = Panel(section, equations, data.variables, pattern, long_runs, only_tested)
     focus = [name for name, key in data.regressors.items() if key[1] != "controls"] or list(
         data.regressors
     )
@@ -168,14 +167,12 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     )
 
 
-def _offered(data: PanelData, section: DynamicPanelSection, deepest: int) -> Iterator[Instrument]:
+def _offered(data: PanelData, section: DynamicPanelSection) -> Iterator[Instrument]:
     """Yield every moment that the spec can give a role."""
     equations = data.equations
     n_periods = len(data.equations.period_names)
-    count = (
-        sum(bool(each.first_lag) for each in data.variables)
-        * deepest
-        * (1 if section.collapse else n_periods - deepest // 2)
+    count = sum(
+        1 if section.collapse else n_periods - lag for each in data.variables for lag in each.lags
     )
     if count > limits.PANEL_MOMENTS:
         raise SpecError(
@@ -192,14 +189,15 @@ def _offered(data: PanelData, section: DynamicPanelSection, deepest: int) -> Ite
                 f"d.{name}", group, differenced(variable.grid), False, True
             )
             continue
-        valid = range(first, deepest + 1)
+        valid = variable.lags
         nearest = valid[: variable.n_regressors + 1]
         lags = partial(lagged_levels, equations, variable)
         yield from lags(nearest, f"nearest[{name}]", True)
         yield from lags(
             valid[len(nearest) * section.collapse :], f"differences[{name}]", section.collapse
         )
-        yield from lagged_difference(equations, variable, section.collapse)
+        if valid:
+            yield from lagged_difference(equations, variable, valid.start - 1, section.collapse)
         if name in data.regressors:
             yield from lags([1] * (first == 2), f"predetermined[{name}]", section.collapse)
             yield from lags([0], f"exogenous[{name}]", section.collapse)
@@ -217,6 +215,7 @@ def _with_defaults(
     stronger = [
         f"{'predetermined' if each.first_lag == 2 else 'exogenous'}[{each.name}]"
         for each in variables
+        if not each.skips_lags
     ]
     herd: list[Any] = [LEVELS] if levels else []
     herd += [each for each in stronger if each in groups]

@@ -11,6 +11,7 @@ from pelcli.arrays import Floats, Indices
 _PERIOD = re.compile(r"(\d{4})[-_ ]?([qmhw])0?(\d{1,2})", re.IGNORECASE)
 _IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")
+_SPAN_OF_YEARS = re.compile(r"[12]\d{3} ?[-–/] ?[12]\d{3}")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _STATA_EPOCH = np.datetime64("1960-01-01")
 
@@ -23,6 +24,8 @@ def period_numbers(levels: list[str]) -> Indices:
     levels = list(map(_in_iso_form, levels))
     if all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels):
         counts = _from_numbers(np.array(levels, dtype=float))
+    elif all(map(_SPAN_OF_YEARS.fullmatch, levels)):
+        counts = np.array([int(level[:4]) for level in levels])
     elif all(map(_ISO_DATE.fullmatch, levels)):
         counts = _from_dates(pd.to_datetime(levels, format="ISO8601", utc=True).tz_localize(None))
     else:
@@ -52,6 +55,8 @@ def _in_iso_form(level: str) -> str:
 
 def _from_numbers(values: Floats) -> Indices:
     if (values != np.round(values)).any():
+        if (numbered := _from_numbered_parts(values)) is not None:
+            return numbered
         # Quarters and months as fractions of a year, the way R keeps them.
         if np.abs(12 * values - np.round(12 * values)).max() > 0.06:
             raise ValueError(f"{values[values != np.round(values)][0]:g} is not a whole period")
@@ -73,6 +78,18 @@ def _from_numbers(values: Floats) -> Indices:
     ):
         return _from_dates(pd.DatetimeIndex(_STATA_EPOCH + counts), otherwise=counts)
     return counts
+
+
+def _from_numbered_parts(values: Floats) -> Indices | None:
+    """Read 1947.3 as a third quarter, or 1947.03 as March, if every value is of that form."""
+    years = np.floor(values).astype(np.intp)
+    for places, in_a_year in ((10, 4), (100, 12)):
+        parts = (values - years) * places
+        numbers = np.round(parts).astype(np.intp)
+        whole = np.abs(parts - numbers).max() < 0.02
+        if whole and years.min() >= 1000 and 1 <= numbers.min() <= numbers.max() <= in_a_year:
+            return years * in_a_year + numbers
+    return None
 
 
 def _from_dates(dates: pd.DatetimeIndex, otherwise: Indices | None = None) -> Indices:

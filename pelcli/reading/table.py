@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from pelcli.arrays import Indices, Mask
-from pelcli.errors import DataError, counted, name_list
+from pelcli.arrays import Floats, Indices, Mask
+from pelcli.errors import DataError, Key, counted, name_list
 from pelcli.reading.columns import Columns
 from pelcli.reading.source import RawColumn, Source
 from pelcli.spec.schema import Data
@@ -96,15 +96,20 @@ class Table(Columns):
         self._numbers = {position: values[rows] for position, values in self._numbers.items()}
         self._labels = {position: labels.at(rows) for position, labels in self._labels.items()}
 
-    def _filter(self, text: str) -> None:
-        expression = self._parse(text, _WHERE)
+    def condition(self, text: str, key: Key) -> Floats:
+        """Return 1 where a row meets it, 0 where not, and NaN where a value is missing."""
+        expression = self._parse(text, key)
         self.load(expression.names)
-        truth = np.broadcast_to(expression.evaluate(self), self.n_rows)
-        kept = np.flatnonzero(np.abs(truth) > 0)
-        if not len(kept):
+        truth = np.sign(np.abs(np.broadcast_to(expression.evaluate(self), self.n_rows) * 1.0))
+        if not (truth == 1).any():
             raise DataError(
-                f"no row of {self.source.name} meets '{text}'. Change the condition.", _WHERE
+                f"no row of {self.source.name} meets '{text}'. Change the condition.", key
             )
+        return truth
+
+    def _filter(self, text: str) -> None:
+        truth = self.condition(text, _WHERE)
+        kept = np.flatnonzero(truth == 1)
         self.n_filtered = self.n_rows - len(kept)
         if unknown := int(np.isnan(truth).sum()):
             self._notes.append(

@@ -1,9 +1,9 @@
 """The three answers, each beside its assumption, and the sentences that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pelcli.errors import counted
-from pelcli.estimators.methods import LABELS
+from pelcli.estimators.methods import LABELS, WEAK_F, WEAK_INSTRUMENT_SETS
 from pelcli.report import wording
 from pelcli.report.digits import Record, confidence_set, estimate_cells, number, percent
 
@@ -37,34 +37,67 @@ def tolerant_records(result: Record) -> list[Record]:
     return [record, *record.get("others", [])] if "curve" in record else []
 
 
-def tolerant(result: Record, parameter: str) -> Record | None:
-    return next((each for each in tolerant_records(result) if each["parameter"] == parameter), None)
-
-
 def every_answer(result: Record, parameter: str) -> list[Answer]:
     """Return those that the model has, from the weakest assumption to the strongest."""
     rows = {row["method"]: row for row in wording.rows_for(result, "estimates", parameter)}
     found = []
-    also = ""
     if trusts_any(result):
-        assumption = f"the trusted {wording.moment_noun(result)}s are valid"
-        found.append(Answer("ppel", assumption, *_cells(rows.get("ppel"))))
-        also = "and "
-    if record := tolerant(result, parameter):
-        found.append(_tolerant_answer(result, record, also))
+        lead = wording.lead_method(result)
+        found.append(Answer(lead, _trust(result), *_cells(rows.get(lead))))
+    if tolerant := tolerant_answer(result, parameter):
+        found.append(tolerant)
     if "refit" in rows or _has_refit(result):
-        unused = result.get("panel", {}).get("only_tested", [])
-        herd = wording.uncertain_moments(result)
-        n_kept = sum(row["selected"] and row["moment"] not in unused for row in herd)
-        reason = result.get("refit_set_aside", {}).get(parameter, "")
-        assumption = f"{also}all {n_kept:,} kept ones are valid"
-        found.append(Answer("refit", assumption, *_cells(rows.get("refit")), reason))
+        found.append(_refit_answer(result, parameter, rows.get("refit")))
     return found
 
 
 def answers(result: Record, parameter: str) -> list[Answer]:
-    """Return those that are worth reporting."""
-    return [each for each in every_answer(result, parameter) if not each.reason]
+    """Return those that are worth reporting. With weak instruments, their own set leads."""
+    found = [each for each in every_answer(result, parameter) if not each.reason]
+    first_stages = result["diagnostics"]["first_stage"].get("regressors", [])
+    is_weak = any(
+        row["parameter"] == parameter and row["effective_f"] < WEAK_F for row in first_stages
+    )
+    if is_weak and (weak := weak_instrument_answer(result, parameter)):
+        return [
+            weak,
+            replace(found[0], assumption="and they are strong, which is in doubt"),
+            *found[1:],
+        ]
+    return found
+
+
+def weak_instrument_answer(result: Record, parameter: str) -> Answer | None:
+    level = wording.first_level(result)
+    for method in WEAK_INSTRUMENT_SETS:
+        for row in result["diagnostics"].get(method, {}).get("sets", []):
+            if (row["parameter"], row["level"]) == (parameter, level):
+                extent = confidence_set(row, precision(result, parameter))
+                return Answer(method, _trust(result), "", extent)
+    return None
+
+
+def _trust(result: Record) -> str:
+    return f"the trusted {wording.moment_noun(result)}s are valid"
+
+
+def _also(result: Record) -> str:
+    return "and " if trusts_any(result) else ""
+
+
+def _refit_answer(result: Record, parameter: str, row: Record | None) -> Answer:
+    unused = result.get("panel", {}).get("only_tested", [])
+    herd = wording.uncertain_moments(result)
+    n_kept = sum(each["selected"] and each["moment"] not in unused for each in herd)
+    reason = result.get("refit_set_aside", {}).get(parameter, "")
+    claim = "the one kept is valid" if n_kept == 1 else f"all {n_kept:,} kept ones are valid"
+    if row is None:
+        reason = "it is withheld (see the warning)"
+    elif not n_kept and "panel" in result:
+        claim = "the assumed moments are valid"
+    elif not n_kept:
+        reason = f"no uncertain {wording.moment_noun(result)} was kept"
+    return Answer("refit", _also(result) + claim, *_cells(row), reason)
 
 
 def _cells(row: Record | None) -> tuple[str, str]:
@@ -80,11 +113,18 @@ def _has_refit(result: Record) -> bool:
     return bool(wording.uncertain_moments(result) and (linear or "panel" in result))
 
 
-def _tolerant_answer(result: Record, record: Record, also: str) -> Answer:
+def tolerant_answer(result: Record, parameter: str) -> Answer | None:
+    record = next(
+        (each for each in tolerant_records(result) if each["parameter"] == parameter), None
+    )
+    if record is None:
+        return None
+    also = _also(result)
     count = record["max_invalid"]
     size = len(wording.uncertain_moments(result))
     chosen = next(each for each in record["curve"] if each["max_invalid"] == count)
-    claim = f"at most {count:,} of {size:,} uncertain ones {'is' if count == 1 else 'are'} invalid"
+    herd = "others" if also else f"{wording.moment_noun(result)}s"
+    claim = f"at most {count:,} of {size:,} {herd} {'is' if count == 1 else 'are'} invalid"
     if record["max_violation"]:
         claim += f" by over {record['max_violation']:g}"
     reason = ""

@@ -1,10 +1,14 @@
-"""LaTeX and Markdown for a table of text. Every cell is escaped."""
+"""LaTeX, Markdown, HTML and CSV for a table of text. Every cell is escaped."""
 
+import csv
+import io
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from html import escape
 
 from pelcli.report.paper_tables import TextTable
+from pelcli.results.formats import defused
 
 # A tabular cannot break across pages, so a long table is set as several.
 _ROWS_A_PAGE = 36
@@ -74,6 +78,7 @@ def latex(table: TextTable) -> str:
     def line(cells: Sequence[str], names: int = table.labels) -> str:
         escaped = [latex_text(cell) for cell in cells]
         numbers = [re.sub(r"(?<!e)-(?=\d|inf)", "$-$", cell) for cell in escaped[names:]]
+        numbers = [re.sub(r"(?<=\d)(\{\*\})+$", _superscript, cell) for cell in numbers]
         return " & ".join(escaped[:names] + numbers) + r" \\"
 
     columns = "l" * table.labels + ("c" if table.footer else "r") * (
@@ -91,8 +96,13 @@ def latex(table: TextTable) -> str:
             r"\midrule",
         ]
         pages.append("\n".join([*head, *body, r"\bottomrule", r"\end{tabular}"]))
-    notes = rf"\smallskip{{\footnotesize\noindent {latex_text(' '.join(table.notes))}\par}}"
+    text = latex_text(" ".join(table.notes))
+    notes = rf"\smallskip{{\footnotesize\raggedright\noindent {text}\par}}"
     return "% Needs \\usepackage{booktabs}.\n" + "\n\n".join([*pages, notes]) + "\n"
+
+
+def _superscript(stars: re.Match[str]) -> str:
+    return "$^{" + "*" * stars[0].count("*") + "}$"
 
 
 def markdown_text(text: str) -> str:
@@ -107,3 +117,51 @@ def markdown(table: TextTable) -> str:
     rows.insert(1, [":--" if at < table.labels else "--:" for at in range(len(table.headers))])
     lines = ["| " + " | ".join(row) + " |" for row in rows]
     return "\n".join([*lines, "", markdown_text(" ".join(table.notes))]).rstrip() + "\n"
+
+
+def html(table: TextTable, caption: str = "", most_rows: int | None = None) -> str:
+    """Return one table element, with its notes in the last row."""
+
+    def line(cells: Sequence[str], tag: str = "td") -> str:
+        sides = ("left" if at < table.labels else "right" for at in range(len(cells)))
+        parts = (
+            f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
+
+    shown = table.rows[:most_rows]
+    notes = [*table.notes]
+    if len(shown) < len(table.rows):
+        notes.insert(0, f"Another {len(table.rows) - len(shown):,} lines are not shown.")
+    spanning = f'<td colspan="{len(table.headers)}" style="text-align: left; max-width: 40em">'
+    parts = [
+        f"<table><caption>{escape(caption)}</caption>" if caption else "<table>",
+        f"<thead>{line(table.headers, 'th')}</thead>",
+        "<tbody>",
+        *map(line, shown),
+        "</tbody>\n<tfoot>",
+        *map(line, table.footer),
+        f"<tr>{spanning}<small>{escape(' '.join(notes))}</small></td></tr>",
+        "</tfoot>\n</table>\n",
+    ]
+    return "\n".join(parts)
+
+
+def comma_separated(table: TextTable) -> str:
+    """Keep a spreadsheet from running any name or note as a formula. Numbers stay as they are."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(defused, table.headers))
+    for row in (*table.rows, *table.footer):
+        writer.writerow([*map(defused, row[: table.labels]), *row[table.labels :]])
+    writer.writerows([defused(note), *[""] * (len(table.headers) - 1)] for note in table.notes)
+    return buffer.getvalue()
+
+
+WRITERS: dict[str, Callable[[TextTable], str]] = {
+    "latex": latex,
+    "markdown": markdown,
+    "html": html,
+    "csv": comma_separated,
+}

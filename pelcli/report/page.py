@@ -67,6 +67,7 @@ def _fit_parts(result: Record) -> dict[str, Any]:
 
     estimates, sensitivity = result["estimates"], result["sensitivity"]
     found = {name: answers.answers(result, name) for name in result["focus"] * bool(estimates)}
+    lead = wording.lead_method(result)
     advice = answers.advice(max(found.values(), key=len, default=[]))
     main = [row for name in result["focus"] for row in estimates if row["parameter"] == name]
     others = [row for row in estimates if row["parameter"] not in result["focus"]]
@@ -86,8 +87,8 @@ def _fit_parts(result: Record) -> dict[str, Any]:
         ),
         "breakdown": answers.breakdown(result) if estimates else "",
         "main": by_method(main),
-        "others": by_method([row for row in estimates if row["method"] == "ppel"]),
-        "remaining": by_method([row for row in others if row["method"] != "ppel"]),
+        "others": by_method([row for row in estimates if row["method"] == lead]),
+        "remaining": by_method([row for row in others if row["method"] != lead]),
         "caveats": dict.fromkeys(row["caveat"] for row in estimates if row["caveat"]),
         "sensitivity": intervals(sensitivity, "ζ", [f"{row['zeta']:g}" for row in sensitivity]),
         "regions": TextTable(wording.REGION_HEADERS, wording.region_rows(result), labels=2),

@@ -48,13 +48,13 @@ def summarize_study(content: Record) -> StudySummary:
 
 def study_view(content: Record) -> RenderableType:
     summary = summarize_study(content)
-    parts: list[RenderableType] = [literal(summary.title, "bold")]
+    parts: list[RenderableType] = [paragraph(summary.title, "bold")]
     for heading, table in summary.tables.items():
         parts += [
             literal(""),
-            literal(heading, "bold"),
+            paragraph(heading, "bold"),
             grid(table.headers, table.rows, table.labels),
-            *map(literal, table.notes),
+            *map(paragraph, table.notes),
         ]
     return Group(*parts, literal(""), *(paragraph(caveat, "dim") for caveat in summary.caveats))
 

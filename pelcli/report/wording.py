@@ -3,6 +3,7 @@
 import math
 
 from pelcli.errors import counted, name_list
+from pelcli.estimators.methods import LABELS, WEAK_F
 from pelcli.report.digits import (
     ABSENT,
     TEST_HEADERS,
@@ -17,18 +18,30 @@ _DIAGNOSTICS = {
     "first_stage": "First stage",
     "panel_strength": "Strength",
     "slope_strength": "Strength",
+    "clr": "CLR set",
     "anderson_rubin_robust": "Anderson-Rubin, robust",
     "anderson_rubin": "Anderson-Rubin, classical",
     "hansen_j": "Over-identification (J)",
     "el_overidentification": "Over-identification (EL)",
-    "agreement": "Agreement with PEL",
-    "direct_effects": "Unmoved by controlling for the herd",
-    "ar1": "AR(1) in differences (expected)",
+    "agreement": "PEL and the trusted ones",
+    "direct_effects": "Controlling for the herd",
+    "ar1": "AR(1) in differences",
     "ar2": "AR(2) in differences",
-    "untested_j": "J of the valid and assumed moments",
+    "ar_at_min_lag": "AR at the nearest lag",
+    "untested_j": "J of valid and assumed",
     "difference_gmm_j": "J of difference GMM",
     "system_gmm_j": "J of system GMM",
 }
+# A test's size, and its finding when it does not reject and when it does.
+_VERDICTS = {
+    "agreement": (0.05, "agree", "disagree"),
+    "direct_effects": (0.005, "no clear change in 2SLS", "moves 2SLS"),
+    "ar1": (0.05, "not found", "found, as expected"),
+    "ar2": (0.05, "not found", "found"),
+    "ar_at_min_lag": (0.05, "not found", "found"),
+}
+_PASS_OR_FAIL = (0.05, "passes", "fails")
+_MOST_NAMES = 9
 DISTRUST = "The valid moments reject this fit: do not use it."
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
 _WARNING_HEADINGS = {
@@ -77,9 +90,26 @@ def moment_noun(result: Record) -> str:
     return "instrument" if "instruments" in result["spec"] else "moment"
 
 
+def is_plain(result: Record) -> bool:
+    """Say whether it is a linear model with nothing to select and nothing penalized."""
+    linear = result["spec"]["model"]["kind"] == "linear_iv"
+    roles = {row["role"] for row in result.get("moments", [])}
+    return linear and roles == {"valid"}
+
+
+def lead_method(result: Record) -> str:
+    """Return the method that a reader expects first."""
+    present = {row["method"] for row in result["estimates"]}
+    plain = "2sls" if result["spec"]["model"].get("endogenous") else "ols"
+    return plain if is_plain(result) and plain in present else "ppel"
+
+
 def sample_sentence(result: Record) -> str:
     model = result["spec"]["model"]
-    subject = model["kind"] + (f" for {model['outcome']}" if "outcome" in model else "")
+    kind = model["kind"]
+    if is_plain(result):
+        kind = "IV regression" if model["endogenous"] else "Least squares"
+    subject = kind + (f" for {model['outcome']}" if "outcome" in model else "")
     sample = counted(result["n_obs"], "row")
     if panel := result.get("panel"):
         sample += (
@@ -107,6 +137,16 @@ def selection_sentence(result: Record) -> str:
     rejected = len(rejected_moments(result))
     herd = counted(total, f"uncertain {noun}")
     return f"Rejected {rejected:,} of {herd}, and kept {total - rejected:,}."
+
+
+def pel_sentence(result: Record) -> str:
+    """Give the paper's own estimate, if the herd has any part in it."""
+    rows = [row for row in rows_for(result, "estimates") if row["method"] == "pel"]
+    shown = [row for name in result["focus"][:3] for row in rows if row["parameter"] == name]
+    if not (shown and uncertain_moments(result)):
+        return ""
+    values = ", ".join(f"{row['parameter']} = {estimate_cells(row)[0]}" for row in shown)
+    return f"PEL's own estimate, as in the paper: {values}. Its interval is too narrow."
 
 
 def family_rows(result: Record) -> list[list[str]]:
@@ -171,44 +211,41 @@ def region_rows(result: Record) -> list[list[str]]:
 
 def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
     """Return each diagnostic's title and finding, and whether it was computed."""
-    records, rows = result["diagnostics"], []
     precision = {row["parameter"]: row["std_error"] for row in reversed(result["estimates"])}
+    rows = []
     for key, title in _DIAGNOSTICS.items():
-        record = records.get(key, {})
+        record = result["diagnostics"].get(key, {})
         if "withheld" in record:
             rows.append((title, f"withheld: {record['withheld']}", False))
-        elif "statistic" in record:
-            rows.append(
-                (
-                    title,
-                    f"χ²({record['df']}) = {record['statistic']:.2f}, p "
-                    f"{_relation(record['p_value'])}",
-                    True,
-                )
+            continue
+        findings = [_test_finding(key, record)] if "p_value" in record else []
+        for row in record.get("strengths", []):
+            findings.append(
+                _strength_finding(row["parameter"], "conditional", row["conditional_f"])
             )
-        elif "z" in record:
-            rows.append((title, f"z = {record['z']:.2f}, p {_relation(record['p_value'])}", True))
-        rows += [
-            (title, f"{row['parameter']}: conditional F {_strength(row['conditional_f'])}", True)
-            for row in record.get("strengths", [])
-        ]
         for row in record.get("regressors", []):
-            rows.append(
-                (
-                    title,
-                    f"{row['parameter']}: effective F = {row['effective_f']:.1f}, partial R² = "
-                    f"{row['partial_r2']:.2g}",
-                    True,
-                )
-            )
+            findings.append(_strength_finding(row["parameter"], "effective", row["effective_f"]))
         for row in record.get("sets", []):
             extent = confidence_set(row, precision.get(row["parameter"]))
-            rows.append((title, f"{row['parameter']}: {percent(row['level'])} {extent}", True))
+            findings.append(f"{row['parameter']}: {percent(row['level'])} {extent}")
+        rows += [(title, each, True) for each in findings]
     return rows
 
 
-def _strength(value: float) -> str:
-    return "> 10,000" if value > 10_000 else f"= {value:.1f}"
+def _test_finding(key: str, record: Record) -> str:
+    size, holds, fails = _VERDICTS.get(key, _PASS_OR_FAIL)
+    statistic = (
+        f"z = {record['z']:.2f}"
+        if "z" in record
+        else f"χ²({record['df']}) = {record['statistic']:.2f}"
+    )
+    verdict = fails if record["p_value"] < size else holds
+    return f"{verdict}: {statistic}, p {_relation(record['p_value'])}"
+
+
+def _strength_finding(name: str, kind: str, value: float) -> str:
+    shown = "> 10,000" if value > 10_000 else f"= {value:.1f}"
+    return f"{'weak' if value < WEAK_F else 'not weak'} for {name}: {kind} F {shown}"
 
 
 def _relation(value: float) -> str:
@@ -230,14 +267,15 @@ def finding(result: Record) -> list[str]:
     sentences = [] if is_trusted(result) else [DISTRUST]
     for name in result["focus"][:3]:
         for row in rows_for(result, "estimates", name):
-            if row["method"] == "ppel" and row["ci_lower"] is not None:
+            if row["method"] == lead_method(result) and row["ci_lower"] is not None:
                 estimate, _, extent = estimate_cells(row)
                 zero = "includes" if row["ci_lower"] <= 0 <= row["ci_upper"] else "excludes"
                 sentences.append(
-                    f"PPEL estimates {name} at {estimate}; its {percent(row['level'])} interval, "
-                    f"{extent}, {zero} zero."
+                    f"{LABELS[row['method']]} estimates {name} at {estimate}; its "
+                    f"{percent(row['level'])} interval, {extent}, {zero} zero."
                 )
-    sentences.append(selection_sentence(result))
+    if not is_plain(result):
+        sentences += filter(None, [pel_sentence(result), selection_sentence(result)])
     if rejected := rejected_moments(result):
         clearest = name_list((row["moment"] for row in rejected), most=6)
         sentences.append(f"The rejections, clearest first: {clearest}.")
@@ -249,5 +287,20 @@ def warning_groups(content: Record) -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {}
     kinds = content.get("warning_kinds") or [""] * len(content["warnings"])
     for kind, text in zip(kinds, content["warnings"], strict=True):
-        groups.setdefault(_WARNING_HEADINGS.get(kind, "Warnings"), []).append(text)
+        groups.setdefault(_WARNING_HEADINGS.get(kind, "Warnings"), []).append(shortened(text))
     return groups
+
+
+def doubts(result: Record) -> list[str]:
+    """Return the reasons to distrust a result. Release 1.0 did not mark them."""
+    found = warning_groups(result).get(_WARNING_HEADINGS["doubt"], [])
+    return found or ([] if is_trusted(result) else [DISTRUST])
+
+
+def shortened(warning: str) -> str:
+    """Cut a long list of names at a warning's end. The result files have it whole."""
+    head, colon, names = warning.rpartition(": ")
+    listed = names.split(", ")
+    if len(listed) <= _MOST_NAMES or not colon:
+        return warning
+    return f"{head}: {', '.join(listed[:_MOST_NAMES])} and more, which results.json lists."

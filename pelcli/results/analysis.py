@@ -16,7 +16,7 @@ from pelcli.diagnostics.overidentification import SIZE
 from pelcli.diagnostics.strength import first_stage_doubts
 from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates
-from pelcli.estimators.methods import LABELS, Gives, methods_giving
+from pelcli.estimators.methods import LABELS, WEAK_INSTRUMENT_SETS, Gives, methods_giving
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
 from pelcli.estimators.request import Request, Targets
@@ -50,6 +50,7 @@ class Analysis:
     validity: ValidityTests | None = None
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     sensitivity: Mapping[float, Estimates] = field(default_factory=dict)
+    stages: Mapping[str, Estimates] = field(default_factory=dict)
     regions: Sequence[dict[str, Any]] = ()
     own: OwnEstimates | None = None
     tolerance: Tolerance | str = "it comes from pel estimate"
@@ -97,11 +98,16 @@ def _with_sets(analysis: Analysis) -> Analysis:
         else:
             records[method.name] = {"withheld": f"it needs {name_list(method.models)}"}
     shapes = [row["shape"] for record in records.values() for row in record.get("sets", [])]
-    doubts = first_stage_doubts(analysis.diagnostics["first_stage"], has_set=bool(shapes))
+    doubts = first_stage_doubts(analysis.diagnostics["first_stage"], _set_to_report(records))
     doubts += analysis.doubts
     if any(shape.startswith("unbounded") for shape in shapes):
-        doubts.append("An Anderson-Rubin set is unbounded. Its infinite ends are written null.")
+        doubts.append("A weak-instrument set is unbounded. Its infinite ends are written null.")
     return replace(analysis, diagnostics=analysis.diagnostics | records, doubts=doubts)
+
+
+def _set_to_report(records: Mapping[str, Any]) -> str:
+    given = [name for name, record in records.items() if "sets" in record]
+    return next((LABELS[name] for name in WEAK_INSTRUMENT_SETS if name in given), "")
 
 
 def _with_validity(analysis: Analysis) -> Analysis:
@@ -121,7 +127,7 @@ def _with_estimates(analysis: Analysis) -> Analysis:
     moments = analysis.moments
     methods = [
         method
-        for method in methods_giving(Gives.ESTIMATES)
+        for method in methods_giving(Gives.ESTIMATES, Gives.STAGES)
         if method.is_for(moments.kind) and (analysis.trusts_any or not method.needs_trusted)
     ]
     estimates = {}
@@ -129,7 +135,10 @@ def _with_estimates(analysis: Analysis) -> Analysis:
     for done, method in enumerate(methods):
         announce("Estimating", done, len(methods))
         try:
-            if found := method.load()(moments, analysis.request):
+            found = method.load()(moments, analysis.request)
+            if method.gives == Gives.STAGES:
+                analysis = replace(analysis, stages=found or {})
+            elif found:
                 estimates[method.name] = found
                 notes += found.notes
         except WithheldError as reason:

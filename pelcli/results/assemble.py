@@ -39,6 +39,7 @@ def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -
         **sample_record(setup),
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
+        "stages": tables.stages_table(analysis, levels[0]),
         "families": analysis.moments.family_tests,
         "instruments": tables.instruments_table(analysis),
         "tolerance": tables.tolerance_table(analysis),

@@ -54,14 +54,14 @@ def yaml_text(value: Any) -> str:
 
 def csv_text(table: pd.DataFrame) -> str:
     """Write full precision. Text that could start a formula gets a leading apostrophe."""
-    defused = {
-        name: column.map(_defused)
+    as_text = {
+        name: column.map(defused)
         for name, column in table.items()
         if column.dtype.kind not in "biuf"
     }
-    safe = table.assign(**defused)
-    return safe.to_csv(index=False, lineterminator="\n", header=list(map(_defused, table.columns)))
+    safe = table.assign(**as_text)
+    return safe.to_csv(index=False, lineterminator="\n", header=list(map(defused, table.columns)))
 
 
-def _defused(cell: Any) -> Any:
+def defused(cell: Any) -> Any:
     return "'" + cell if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -13,7 +13,7 @@ from pelcli.errors import OutputError, name_list
 from pelcli.results.files import write_files
 from pelcli.results.formats import Columns, csv_text, json_text, plain
 from pelcli.results.saved import read_saved, saved_file
-from pelcli.results.tables import ESTIMATE_COLUMNS, TOLERANCE_COLUMNS
+from pelcli.results.tables import ESTIMATE_COLUMNS, STAGE_COLUMNS, TOLERANCE_COLUMNS
 
 _TABLES = ("estimates", "moments", "tuning", "sensitivity")
 _REQUIRED = (*_TABLES, "n_obs", "n_dropped", "diagnostics", "warnings", "spec", "provenance")
@@ -27,13 +27,15 @@ _TEXT_COLUMNS = (
     "test",
     "instrument",
     "shape",
+    "equation",
 )
-# Results of release 1.0 lack these.
-_LATER_TABLES = ("families", "instruments", "tolerance")
+# Results of earlier releases may lack these.
+_LATER_TABLES = ("families", "instruments", "tolerance", "stages")
 _EMPTY_COLUMNS = {
     "estimates": ESTIMATE_COLUMNS,
     "families": FAMILY_COLUMNS,
     "tolerance": TOLERANCE_COLUMNS,
+    "stages": STAGE_COLUMNS,
 }
 RESULT_FILES = (*(f"{table}.csv" for table in _TABLES + _LATER_TABLES), "results.json")
 
@@ -73,6 +75,11 @@ class Result:
         """A row for each tolerant set."""
         return self._frame("tolerance")
 
+    @cached_property
+    def stages(self) -> pd.DataFrame:
+        """A row for each valid instrument, in each first stage and in the reduced form."""
+        return self._frame("stages")
+
     @property
     def warnings(self) -> list[str]:
         """What was dropped, adjusted or withheld, and reasons for doubt. Read these."""
@@ -107,6 +114,11 @@ class Result:
         return result_text(self.to_dict())
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from pelcli.report.terminal import result_html
+
+        return result_html(self.to_dict())
 
 
 def load(directory: str | os.PathLike[str]) -> Result:

@@ -37,6 +37,7 @@ TOLERANCE_COLUMNS = [
     "estimate",
     "uses_herd",
 ]
+STAGE_COLUMNS = ["equation", "instrument", *_INTERVAL_COLUMNS[1:], "df"]
 ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat", "df"]
 
 
@@ -91,6 +92,12 @@ def estimates_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
 
 def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
     return Columns(_intervals(dict(sorted(analysis.sensitivity.items())), "zeta", levels))
+
+
+def stages_table(analysis: Analysis, level: float) -> Columns:
+    columns = _intervals(analysis.stages, "equation", [level])
+    columns["instrument"] = columns["parameter"]
+    return Columns({name: columns[name] for name in STAGE_COLUMNS})
 
 
 def moments_table(analysis: Analysis, level: float) -> Columns:

@@ -17,6 +17,8 @@ from pelcli.spec.document import Origin, decode_spec, parse_yaml
 
 S = TypeVar("S", bound=Section)
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+# As typed after --set, or a dotted key with its value.
+Override = str | tuple[str, Any]
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Loaded(Generic[S]):
         return str(folder / os.path.expanduser(path))  # noqa: PTH111  # Path's version can raise.
 
 
-def load_spec(source: SpecSource, schema: type[S], overrides: Sequence[str] = ()) -> Loaded[S]:
+def load_spec(source: SpecSource, schema: type[S], overrides: Sequence[Override] = ()) -> Loaded[S]:
     """Read a spec, apply `key.path=value` overrides, and validate it."""
     if isinstance(source, Mapping):
         origin, document = Origin("spec"), dict(source)
@@ -47,6 +49,10 @@ def load_spec(source: SpecSource, schema: type[S], overrides: Sequence[str] = ()
         origin, document = _read(source)
     if "design" in document and "model" in schema.model_fields:
         raise SpecError(f"{origin.name} describes a simulation. Run it with 'pel simulate'.")
+    if "columns" in document and "model" in schema.model_fields:
+        raise SpecError(f"{origin.name} describes a table. Run it with 'pel table'.")
+    if "model" in document and "columns" in schema.model_fields:
+        raise SpecError(f"{origin.name} describes a model. Name it under 'spec' in a table's file.")
     for override in overrides:
         document = _override(document, override, origin)
     try:
@@ -80,13 +86,17 @@ def _read(source: str | os.PathLike[str]) -> tuple[Origin, dict[str, Any]]:
     return origin, document
 
 
-def _override(document: dict[str, Any], override: str, origin: Origin) -> dict[str, Any]:
-    dotted, equals, text = override.partition("=")
+def _override(document: dict[str, Any], override: Override, origin: Origin) -> dict[str, Any]:
+    if isinstance(override, str):
+        dotted, equals, text = override.partition("=")
+        if not equals:
+            raise SpecError(f"--set {override}: expected key.path=value, as in tuning.pi=0.05.")
+        override = (dotted, parse_yaml(text, Origin(f"--set {dotted}")))
+    dotted, value = override
     key = tuple(dotted.strip().split("."))
-    if not equals or not all(key) or len(key) > limits.SPEC_DEPTH:
-        raise SpecError(f"--set {override}: expected key.path=value, as in tuning.pi=0.05.")
+    if not all(key) or len(key) > limits.SPEC_DEPTH:
+        raise SpecError(f"--set {dotted}: expected key.path=value, as in tuning.pi=0.05.")
     origin.overridden.append(key)
-    value = parse_yaml(text, Origin(f"--set {dotted}"))
     return _with_value(document, key, value, depth=0)
 
 

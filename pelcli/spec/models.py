@@ -205,6 +205,13 @@ class PanelDecaySection(Section):
     parameters: ParameterSettings = Field(default_factory=dict)
 
 
+_Lag = Annotated[int, Field(ge=0)]
+_Lags = Annotated[
+    Annotated[_Lag, Tag("<number>")] | Annotated[dict[Name, _Lag], Tag("<variables>")],
+    Discriminator(lambda value: "<variables>" if isinstance(value, Mapping) else "<number>"),
+]
+
+
 class DynamicPanelSection(Section):
     """An outcome on its own lags, with unit effects: Arellano-Bond and Blundell-Bond."""
 
@@ -222,8 +229,12 @@ class DynamicPanelSection(Section):
     """Strictly exogenous instruments from outside the model."""
     time_effects: bool = False
     """Give each period its own intercept."""
-    max_lag: int | None = Field(default=None, ge=1)
-    """The deepest lag that serves as an instrument. The default is all."""
+    min_lag: _Lags | None = None
+    """The nearest lag that serves as an instrument: a number, or one for each variable."""
+    max_lag: _Lags | None = None
+    """The deepest, in the same forms. The default is all, and 0 gives a variable none."""
+    equations: Name | None = None
+    """A condition that picks the equations. Rows that fail it still supply lags and instruments."""
     collapse: bool = False
     """Use one moment for each lag, rather than for each lag and period."""
     gmm_steps: int = Field(default=2, ge=1, le=2)

@@ -74,7 +74,8 @@ def test_shell_completion():
 def test_the_schema_accepts_the_examples_and_refuses_a_typo():
     for path in (ROOT / "specs").glob("*.yaml"):
         spec = yaml.safe_load(path.read_text("utf-8"))
-        schema = json.loads(pel("schema", *["--simulate"] * ("design" in spec)).stdout)
+        flags = ["--simulate"] * ("design" in spec) + ["--table"] * ("columns" in spec)
+        schema = json.loads(pel("schema", *flags).stdout)
         jsonschema.validate(spec, schema)
         with pytest.raises(jsonschema.ValidationError):
             jsonschema.validate(spec | {"tuning": {"standardise": True}}, schema)

@@ -1,5 +1,6 @@
 """Figures from other software and from the paper, on real data."""
 
+import io
 import runpy
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from pelcli.pipeline import fit, open_job, prepare
 from tests.helpers import ROOT, method, pel, plain
 
 COLONIAL = ROOT / "specs" / "colonial_origins.yaml"
+PLAIN = "inference.small_sample=false"
 
 
 def test_mroz_agrees_with_r_gmm_and_linearmodels():
@@ -87,3 +89,48 @@ def test_the_build_script_gives_the_56_countries(reference):
     pd.testing.assert_frame_equal(
         built, pd.read_csv(reference / "ajr56.csv"), check_dtype=False, rtol=1e-6
     )
+
+
+def published(reference, spec, data, *overrides):
+    changes = [part for each in overrides for part in ("--set", each)]
+    path = ROOT / "specs" / f"{spec}.yaml"
+    run = pel("estimate", path, "--data", reference / data, "--format", "csv", *changes)
+    assert run.exit_code == 0, run.stderr
+    return pd.read_csv(io.StringIO(run.stdout)).set_index(["method", "parameter"])
+
+
+def test_bail_judges_as_valid_instruments(reference):
+    """Here and below, the error is pyfixest's without its factors for rows and clusters."""
+    changes = ["instruments={valid: judge_pre}", "inference.max_invalid=null", PLAIN]
+    row = published(reference, "bail_judges", "bail_judges.parquet", *changes).loc["2sls", "jail3"]
+    assert (row["estimate"], row["std_error"]) == pytest.approx((0.15249, 0.088647), abs=5e-6)
+
+
+def test_bartik(reference):
+    rows = published(reference, "bartik", "bartik.parquet", "instruments.uncertain=[]", PLAIN)
+    row = rows.loc["2sls", "emp_ch"]
+    assert (row["estimate"], row["std_error"]) == pytest.approx((1.21564, 0.138528), abs=5e-6)
+    assert rows.loc[("ols", "emp_ch"), "estimate"] == pytest.approx(0.63386, abs=5e-6)
+
+
+def test_yogos_consumption(reference):
+    estimates = published(reference, "consumption", "yogo_usa.txt")["estimate"]
+    assert estimates["2sls", "rrf"] == pytest.approx(0.05975, abs=5e-6)
+    assert estimates["liml", "rrf"] == pytest.approx(0.02931, abs=5e-6)
+
+
+@pytest.mark.parametrize(
+    ("min_lag", "difference", "std_error", "system"),
+    [(2, 0.3264, 0.0522, 0.7036), (3, 0.4261, 0.0792, 0.6135)],
+)
+def test_blundell_and_bonds_firms(reference, min_lag, difference, std_error, system):
+    rows = published(reference, "rd_firms", "rd_firms.parquet", f"model.min_lag={min_lag}")
+    row = rows.loc["difference_gmm", "y_lag1"]
+    assert (row["estimate"], row["std_error"]) == pytest.approx((difference, std_error), abs=5e-5)
+    assert rows.loc[("system_gmm", "y_lag1"), "estimate"] == pytest.approx(system, abs=5e-5)
+
+
+def test_income_and_democracy(reference):
+    rows = published(reference, "democracy", "democracy.parquet").loc["difference_gmm"]
+    found = rows.loc[["democracy_lag1", "income_lag1"], ["estimate", "std_error"]].to_numpy()
+    assert found == pytest.approx(np.array([[0.5050, 0.0905], [-0.0901, 0.0803]]), abs=5e-5)

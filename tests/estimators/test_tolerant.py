@@ -253,7 +253,7 @@ def test_with_no_trusted_instrument(tmp_path):
     assert {"ppel", "2sls", "el"}.isdisjoint(result.estimates["method"])
     assert sum("With no valid instrument" in each for each in result.warnings) == 1
     run = pel("estimate", save_job(tmp_path, drawn.spec, drawn.data), "--out", tmp_path / "out")
-    assert "at most 12 of 21 uncertain ones are invalid" in run.stdout.splitlines()[4]
+    assert "at most 12 of 21 instruments" in run.stdout.splitlines()[4]
     assert pel("report", tmp_path / "out", "--out", tmp_path / "out").exit_code == 0
     with pytest.raises(pelcli.DataError, match=r"two ways forward.*max_invalid"):
         pelcli.estimate(drawn.spec | {"inference": {}}, drawn.data)

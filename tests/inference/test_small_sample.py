@@ -113,7 +113,7 @@ def test_an_estimate_that_one_or_a_few_clusters_carry():
         fit(data.eval(f"on = group < {count}").eval("x = x + 9 * on"), **sections)
         for count in (1, 3)
     )
-    assert one.estimates.query("parameter == 'x'")["std_error"].isna().all()
+    assert one.estimates.query("parameter == 'x' and method != 'ols'")["std_error"].isna().all()
     assert warned(one, "A single cluster carries the estimate of x")
     assert method(few, "ppel")["df"]["x"] < 3
     assert warned(few, "A few clusters carry the estimate of x")

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import pelcli
 from pelcli.spec.designs import DynamicDesign
@@ -209,3 +210,49 @@ def test_every_command_takes_a_panel(panel, tmp_path):
     assert "System GMM" in pel("estimate", spec, "--out", tmp_path).stdout
     assert "AR(2)" in pel("report", tmp_path / "results.json", "--format", "html").stdout
     assert "240" in pel("stability", spec, "--jobs", 1).stdout
+
+
+def test_min_lag_survives_a_moving_average_that_breaks_the_default():
+    rng = np.random.default_rng(0)
+    shocks = rng.normal(size=(4000, 31))
+    errors = shocks[:, 1:] + 0.6 * shocks[:, :-1]
+    paths = lfilter([1], [1, -0.5], errors + 0.3 * rng.normal(size=(4000, 1)))[:, -7:]
+    data = pd.DataFrame(paths).stack().rename_axis(["id", "t"]).reset_index(name="y")
+    spec = {"data": {"unit": "id", "time": "t"}, "model": {"kind": "dynamic_panel", "outcome": "y"}}
+    assert warned(pelcli.estimate(spec, data), "The AR(2) test fails")
+    result = pelcli.estimate(changed(spec, model={"min_lag": 3}), data)
+    assert not warned(result, "test fails")
+    assert warned(result, "System GMM instruments the levels with the latest change")
+    for name in ("ppel", "refit", "difference_gmm"):
+        row = method(result, name).loc["y_lag1"]
+        assert abs(row["estimate"] - 0.5) < 3 * row["std_error"] < 0.25
+    names = result.moments["moment"]
+    assert not names.str.match(r"y\(t-2\)|d\.y\(t-1\)").any()
+    assert names.str.match(r"d\.y\(t-2\)").any()
+
+
+def test_each_variable_has_its_own_lags(panel):
+    model = {"min_lag": {"x": 3}, "max_lag": {"y": 2}}
+    names = pelcli.select(changed(panel.spec, model=model), panel.data).moments["moment"]
+    lags = set(names.str.extract(r"^(\w\(t-\d\))")[0].dropna())
+    assert lags == {"y(t-2)", "x(t-3)", "x(t-4)", "x(t-5)"}
+
+
+def test_rows_outside_the_equations_still_supply_instruments(panel):
+    result = pelcli.estimate(changed(panel.spec, model={"equations": "t >= 4"}), panel.data)
+    assert result.to_dict()["panel"]["n_differences"] == 300 * 2
+    assert "y(t-4)@4" in set(result.moments["moment"])
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"min_lag": {"y": 1}}, "valid only from 2"),
+        ({"min_lag": 4, "max_lag": 3}, "beyond model.max_lag"),
+        ({"max_lag": {"yy": 3}}, "no lags of 'yy'"),
+        ({"equations": "t > 99"}, "Change the condition"),
+    ],
+)
+def test_bad_lags_and_equations_are_refused(panel, model, message):
+    with pytest.raises(pelcli.PelError, match=message):
+        pelcli.estimate(changed(panel.spec, model=model), panel.data)

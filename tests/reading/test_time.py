@@ -49,6 +49,9 @@ def test_a_gap_gives_a_missing_value_in_any_order_of_rows(panel):
         lambda step: f"31dec{1995 + step}",
         lambda step: f"2001/{step + 1}/1",
         lambda step: 1950 + 5 * step,
+        lambda step: 1947 + (step + 2) // 4 + ((step + 2) % 4 + 1) / 10,
+        lambda step: 1947 + (step + 8) // 12 + ((step + 8) % 12 + 1) / 100,
+        lambda step: f"{1960 + 5 * step}-{1964 + 5 * step}",
         lambda step: (pd.Timestamp(1995 + step, 1, 1) - pd.Timestamp(1960, 1, 1)).days,
     ],
 )

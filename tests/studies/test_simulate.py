@@ -53,6 +53,7 @@ def test_the_figures_are_those_of_separate_fits(unbroken):
         "refit",
         "el",
         "2sls",
+        "liml",
         "ols",
         "oracle",
         "tolerant",

@@ -1,0 +1,73 @@
+"""`pel table`."""
+
+from pathlib import Path
+
+import click
+
+from pelcli.cli.options import (
+    data_option,
+    debug_option,
+    example,
+    jobs_option,
+    out_option,
+    quiet_option,
+    set_option,
+)
+
+_SUFFIXES = {"latex": "tex", "markdown": "md", "html": "html", "csv": "csv"}
+
+
+@click.command(epilog=example("pel table specs/card_table.yaml --format latex > returns.tex"))
+@click.argument("source", metavar="TABLE", type=click.Path(allow_dash=True))
+@data_option
+@out_option
+@click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(["table", *_SUFFIXES]),
+    default="table",
+    show_default=True,
+    help="What goes to standard output.",
+)
+@set_option
+@jobs_option
+@quiet_option
+@debug_option
+def table(
+    source: str,
+    data: str | None,
+    out: str | None,
+    output_format: str,
+    overrides: tuple[str, ...],
+    jobs: int | None,
+) -> None:
+    """Fit every column of a paper's table, and print it.
+
+    --data and --set apply to every column's spec. --out writes the table in all four formats.
+    """
+    from pelcli.cli.output import notice, progress_bar, show_table, warn
+    from pelcli.progress import listening
+    from pelcli.report.markup import WRITERS
+    from pelcli.report.paper_tables import concerns
+    from pelcli.report.wording import shortened
+    from pelcli.results.files import write_files
+    from pelcli.tabulation import tabulate
+
+    if data == "-":
+        raise click.UsageError("Each model reads the data anew, so give --data a file.")
+    with progress_bar() as progress, listening(progress):
+        found = tabulate(source, data, overrides)
+    if out:
+        files = {f"table.{end}": WRITERS[name](found.table) for name, end in _SUFFIXES.items()}
+        write_files(Path(out), files, found.inputs)
+        notice(f"Saved {', '.join(files)} in {out}")
+    show_table(found.table, output_format)
+    warned: dict[str, list[str]] = {}
+    for column in found.columns:
+        for text in column.result["warnings"]:
+            if concerns(text, column.method):
+                warned.setdefault(shortened(text), []).append(column.label)
+    warn(
+        text if len(labels) == len(found.columns) else f"{'; '.join(labels)}: {text}"
+        for text, labels in warned.items()
+    )
