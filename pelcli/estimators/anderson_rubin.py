@@ -112,7 +112,10 @@ def _range_of_joint_set(form: ReducedForm, position: int, critical: float) -> Co
         found = minimize(
             lambda at: (-way @ at, -way), way / 2, (), "SLSQP", True, constraints=inside, tol=1e-10
         )
-        if not found.success:
+        # SLSQP can stall at the end and call that a failure, so check the optimality conditions.
+        value, gradient = statistic(best.x + axes @ found.x)
+        normal = gradient @ axes / np.linalg.norm(gradient @ axes)
+        if not (abs(value / critical - 1) < 1e-6 and normal @ way > 1 - 1e-6):
             raise WithheldError("the search for its ends did not converge")
         return float((best.x + axes @ found.x)[position])
 

@@ -1,4 +1,4 @@
-"""OLS, LIML, the stages and the CLR set, against other packages."""
+"""OLS, LIML, the stages and the weak-instrument sets, against other packages."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from ivmodels.tests import inverse_conditional_likelihood_ratio_test
 from linearmodels.iv import IV2SLS, IVLIML
 
 import pelcli
-from tests.helpers import changed, method, plain
+from tests.helpers import applied, changed, method, plain
 
 INSTRUMENTS = ["z1", "z2", "z3", "z4"]
 SPEC = {
@@ -106,3 +106,10 @@ def test_one_instrument_needs_no_clr_set_and_its_liml_is_two_stage():
     assert method(result, "liml")[COLUMNS].equals(method(result, "2sls")[COLUMNS])
     first, reduced = result.stages["estimate"]
     assert reduced / first == pytest.approx(method(result, "2sls").loc["x", "estimate"])
+
+
+def test_the_robust_set_of_two_regressors_is_never_lost_to_a_stalled_search():
+    for seed in range(25):
+        study = applied("two_regressors", seed)
+        result = pelcli.estimate(changed(study.spec, instruments={"uncertain": []}), study.data)
+        assert len(result.to_dict()["diagnostics"]["anderson_rubin_robust"].get("sets", [])) == 2
