@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pelcli.errors import FitError, Key, PelError, SpecError, did_you_mean, name_list
-from pelcli.estimators.methods import LABELS, Gives, methods_giving
+from pelcli.estimators.methods import LABELS, column_methods
 from pelcli.pipeline import open_job, run
 from pelcli.report.digits import Record
 from pelcli.report.paper_tables import Column, TextTable, paper_table
 from pelcli.spec.loader import Loaded, Override, load_spec
 from pelcli.spec.table import TableColumn, TableSpec
 
-_METHODS = methods_giving(Gives.ESTIMATES, Gives.TOLERANCE)
 _PATH_KEYS = ("data", "data.path", "model.plugin")
 
 
@@ -29,10 +28,11 @@ def tabulate(source: str, data: str | None, overrides: Sequence[str]) -> Tabulat
     spec = loaded.spec
     fits = _Fits(loaded, data, overrides)
     with loaded.origin.locating_errors():
-        names = list(dict.fromkeys(method.name for method in _METHODS))
         for index, entry in enumerate(spec.columns):
             if entry.method:
-                _require_known("method", entry.method, names, ("columns", index, "method"))
+                _require_known(
+                    "method", entry.method, column_methods(), ("columns", index, "method")
+                )
         columns = [fits.column(index, entry) for index, entry in enumerate(spec.columns)]
         names = list(dict.fromkeys(name for column in columns for name in column.coefficients))
         for name in spec.rows or {}:
@@ -69,8 +69,7 @@ class _Fits:
             return Column(entry.label, result, stage=entry.stage)
         column = Column(entry.label, result, entry.method or "ppel")
         kind = result["spec"]["model"]["kind"]
-        offered = [method.name for method in _METHODS if method.is_for(kind)]
-        _require_known(f"{kind} method", column.method, offered, (*key, "method"))
+        _require_known(f"{kind} method", column.method, column_methods(kind), (*key, "method"))
         if not column.coefficients:
             raise FitError(f"the column '{entry.label}' is empty. {_why_absent(column)}", key)
         return column

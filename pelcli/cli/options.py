@@ -33,14 +33,6 @@ data_option = click.option(
 out_option = click.option(
     "--out", type=click.Path(), metavar="DIR", help="The folder for the result files."
 )
-format_option = click.option(
-    "--format",
-    "output_format",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    show_default=True,
-    help="What goes to standard output.",
-)
 set_option = click.option(
     "--set",
     "overrides",
@@ -54,6 +46,21 @@ jobs_option = click.option(
     metavar="N",
     help="Processes for simulate and stability (default: all cores). Never changes the numbers.",
 )
+
+
+def formats_option(*others: str) -> Callable[[Any], Any]:
+    """Offer these formats, beside the table for a terminal."""
+    return click.option(
+        "--format",
+        "output_format",
+        type=click.Choice(["table", *others]),
+        default="table",
+        show_default=True,
+        help="What goes to standard output.",
+    )
+
+
+format_option = formats_option("csv", "json")
 
 
 def spec_options(command: Command) -> Command:

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from pelcli.cli.options import debug_option, example, out_option, quiet_option
-from pelcli.estimators.methods import Gives, methods_giving
+from pelcli.cli.options import debug_option, example, formats_option, out_option, quiet_option
+from pelcli.estimators.methods import column_methods
 
 
 @click.command(
@@ -19,14 +19,7 @@ from pelcli.estimators.methods import Gives, methods_giving
     "results", nargs=-1, required=True, type=click.Path(allow_dash=True, path_type=Path)
 )
 @out_option
-@click.option(
-    "--format",
-    "output_format",
-    type=click.Choice(["table", "csv", "json", "html", "latex", "markdown"]),
-    default="table",
-    show_default=True,
-    help="What goes to standard output.",
-)
+@formats_option("csv", "json", "html", "latex", "markdown")
 @click.option(
     "--table",
     type=click.Choice(["estimates", "moments"]),
@@ -34,13 +27,7 @@ from pelcli.estimators.methods import Gives, methods_giving
 )
 @click.option(
     "--method",
-    type=click.Choice(
-        list(
-            dict.fromkeys(
-                method.name for method in methods_giving(Gives.ESTIMATES, Gives.TOLERANCE)
-            )
-        )
-    ),
+    type=click.Choice(column_methods()),
     default="ppel",
     show_default=True,
     help="The method that leads the table.",

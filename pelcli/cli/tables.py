@@ -8,6 +8,7 @@ from pelcli.cli.options import (
     data_option,
     debug_option,
     example,
+    formats_option,
     jobs_option,
     out_option,
     quiet_option,
@@ -21,14 +22,7 @@ _SUFFIXES = {"latex": "tex", "markdown": "md", "html": "html", "csv": "csv"}
 @click.argument("source", metavar="TABLE", type=click.Path(allow_dash=True))
 @data_option
 @out_option
-@click.option(
-    "--format",
-    "output_format",
-    type=click.Choice(["table", *_SUFFIXES]),
-    default="table",
-    show_default=True,
-    help="What goes to standard output.",
-)
+@formats_option(*_SUFFIXES)
 @set_option
 @jobs_option
 @quiet_option

@@ -108,12 +108,14 @@ def linear_design(
 
 def _with_complete_sets(design: Design, sample: Sample) -> Design:
     herd = design.where(Use.UNCERTAIN)
+    groups = candidate_groups([design.columns[at] for at in herd], sample)
+    if not groups:
+        return design
     weights = sample.sampling.by_row
+    controls = design.values.block(design.where(Use.CONSTANT, Use.CONTROL))
+    basis = orthonormal(controls, weights)[0]
     found = []
-    for group in candidate_groups([design.columns[at] for at in herd], sample):
-        basis = orthonormal(design.values.block(design.where(Use.CONSTANT, Use.CONTROL)), weights)[
-            0
-        ]
+    for group in groups:
         values = design.values.take(herd[group])
         partialled = values.lazily_plus(-values.dot(basis * weights), basis)
         columns = [design.columns[at] for at in herd[group]]

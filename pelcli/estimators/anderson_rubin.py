@@ -10,7 +10,7 @@ from pelcli.errors import WithheldError
 from pelcli.estimators.request import Request
 from pelcli.inference.distributions import critical_value
 from pelcli.inference.regression import LinearMoments, ReducedForm
-from pelcli.inference.score_test import WHOLE_LINE, ConfidenceSet, accepted, pencil
+from pelcli.inference.score_test import WHOLE_LINE, ConfidenceSet, accepted, mixed_block, pencil
 from pelcli.linalg.dense import checked_inverse
 
 
@@ -78,7 +78,7 @@ def _range_of_joint_set(form: ReducedForm, position: int, critical: float) -> Co
     from scipy.optimize import minimize
 
     def precision(mix: Floats) -> Floats:
-        return checked_inverse(np.einsum("a,aibj,b->ij", mix, form.joint_covariance, mix))
+        return checked_inverse(mixed_block(form.joint_covariance, mix, mix))
 
     def statistic(coefficients: Floats, of_outcome: float = -1.0) -> tuple[float, Floats]:
         """Return it with its gradient."""

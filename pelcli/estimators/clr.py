@@ -21,7 +21,7 @@ from pelcli.errors import WithheldError
 from pelcli.estimators.anderson_rubin import set_record
 from pelcli.estimators.request import Request
 from pelcli.inference.regression import LinearMoments, ReducedForm
-from pelcli.inference.score_test import ConfidenceSet, scanned
+from pelcli.inference.score_test import ConfidenceSet, mixed_block, scanned
 
 _NODES, _NODE_WEIGHTS = roots_legendre(40)
 # Where the test is tried first: in standard errors from LIML, and in the data's own scale.
@@ -44,7 +44,7 @@ def _clr_set(form: ReducedForm, position: int, level: float) -> ConfidenceSet:
     least = eigh(form.slopes.T @ form.slopes, form.residual_products)[1][:, 0]
     liml = -least[0] / least[1]
     mix = np.array([-liml, 1.0])
-    variance = np.einsum("a,aibj,b->ij", mix, form.joint_covariance, mix)
+    variance = mixed_block(form.joint_covariance, mix, mix)
     weights = np.linalg.solve(variance, on_x)
     std_error = (weights @ on_x) ** -0.5
     stepped = weights @ on_y / (weights @ on_x)

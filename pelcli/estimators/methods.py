@@ -100,3 +100,9 @@ LABELS = {method.name: method.label for method in METHODS} | {
 
 def methods_giving(*outputs: Gives) -> list[Method]:
     return [method for method in METHODS if method.gives in outputs]
+
+
+def column_methods(kind: str | None = None) -> list[str]:
+    """Name those that can fill a table's column, for one kind of model or for any."""
+    methods = methods_giving(Gives.ESTIMATES, Gives.TOLERANCE)
+    return list(dict.fromkeys(each.name for each in methods if kind is None or each.is_for(kind)))

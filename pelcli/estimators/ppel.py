@@ -120,11 +120,7 @@ class Projection(ABC):
 
     def of_one(self, name: str, target: int) -> Estimates:
         if target >= self._first_control:
-            estimates = self._controls
-            at = [target - self._first_control]
-            return Estimates(
-                [name], estimates.values[at], estimates.std_errors[at], estimates.degrees[at]
-            )
+            return self._controls.only([name])
         found = self.estimate([target])
         return Estimates([name], found.values, found.influence.std_errors, found.influence.degrees)
 

@@ -83,7 +83,7 @@ def accepted(pencil: Floats) -> ConfidenceSet:
     for low, high in pairwise([-np.inf, *ends, np.inf]):
         middle = (max(low, -reach) + min(high, reach)) / 2
         mix = np.array([-middle, 1.0])
-        if np.linalg.eigvalsh(_product(pencil, mix, mix))[0] >= 0:
+        if np.linalg.eigvalsh(mixed_block(pencil, mix, mix))[0] >= 0:
             found |= ConfidenceSet([(low, high)])
     return found
 
@@ -94,8 +94,9 @@ def bounded_ends(pencils: Floats) -> Floats:
     return np.where(rejects_far_away, _roots(pencils), np.nan)
 
 
-def _product(pencil: Floats, first: Floats, second: Floats) -> Floats:
-    return np.einsum("a,aibj,b->ij", first, pencil, second)
+def mixed_block(blocks: Floats, first: Floats, second: Floats) -> Floats:
+    """Reduce an (a, k, a, k) covariance or pencil to (k, k), between two mixes of its a series."""
+    return np.einsum("a,aibj,b->ij", first, blocks, second)
 
 
 def _roots(pencil: Floats) -> Floats:
@@ -110,9 +111,9 @@ def _roots(pencil: Floats) -> Floats:
     # Writing β = pivot + 1/t makes the quadratic eigenvalue problem monic in t.
     mix = np.array([-_PIVOT, 1.0])
     turn = np.array([-1.0, 0.0])
-    cross = _product(pencil, mix, turn)
-    right = np.hstack([_product(pencil, turn, turn), cross + cross.T])
-    lower = np.linalg.solve(_product(pencil, mix, mix), right)
+    cross = mixed_block(pencil, mix, turn)
+    right = np.hstack([mixed_block(pencil, turn, turn), cross + cross.T])
+    lower = np.linalg.solve(mixed_block(pencil, mix, mix), right)
     reciprocals = np.linalg.eigvals(np.vstack([np.eye(size, 2 * size, size), -lower]))
     roots = _PIVOT + 1 / reciprocals[reciprocals != 0]
     return np.where(np.abs(roots.imag) < 1e-9, roots.real, np.nan)
