@@ -213,7 +213,9 @@ class Screen:
     def basins(self) -> list[Basin]:
         """Fit from δ = 0, from the trusted moments' estimate, and from wherever others may agree.
 
-        Return the fit that needs the fewest invalid moments, and then the other distinct ones.
+        Return the fit that needs the fewest invalid moments, and then the other distinct ones. A
+        tie goes to the fit with fewer gross ones: dropping a moment moves a fit away from it, so a
+        valid moment can stay gross once a start has made it so.
         """
         origin = self.start(np.zeros((1, len(self.sums.parameters))))
         if k := self.sums.n_trusted:
@@ -231,7 +233,7 @@ class Screen:
         gross = self.gross(at)
         needed = self.n_needed(at)
         distinct: dict[bytes, Basin] = {}
-        for row in np.argsort(needed, kind="stable"):
+        for row in np.lexsort((gross.sum(axis=1), needed)):
             basin = Basin(fits[np.array([row])], gross[row], int(needed[row]))
             distinct.setdefault(gross[row].tobytes(), basin)
         best, *others = distinct.values()

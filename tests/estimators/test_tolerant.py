@@ -109,6 +109,18 @@ def test_the_ends_agree_with_enumeration_of_the_dropped_sets(size, count):
         assert by_choice.min() - 0.02 < plan.critical.item() < by_choice.max()
 
 
+@pytest.mark.parametrize("seed", [38, 81])
+def test_of_two_fits_that_need_as_many_the_one_that_condemns_fewer_leads(seed):
+    drawn = applied("chain_s2", seed, trusted=False)
+    job = open_job(changed(drawn.spec, inference={"max_invalid": 6}), drawn.data)
+    moments = fit(job.spec, prepare(job)[0])
+    first, second, *_ = Screen(moments.linearized).basins()
+    is_valid = ~np.isin(moments.model.moment_names, drawn.invalid)[moments.linearized.moments]
+    assert first.n_needed == second.n_needed
+    assert second.gross[is_valid].any()
+    assert not first.gross[is_valid].any()
+
+
 def test_the_curve_its_default_and_its_breakdown():
     drawn = applied("same_direction", invalid=4, violation=0.3)
     spec = changed(drawn.spec, inference={"hypothesis": {"x": 0.36}})
