@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias, cast
@@ -11,8 +12,9 @@ import pandas as pd
 from pelcli.diagnostics.each_family import screen_families
 from pelcli.engine.fit import Solution
 from pelcli.engine.problem import Penalties
+from pelcli.engine.starts import searched_start
 from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
-from pelcli.errors import SpecError
+from pelcli.errors import DataError, FitError, SpecError, name_list
 from pelcli.estimators.request import Request, Targets, resolve_targets
 from pelcli.estimators.tolerant import asked_counts
 from pelcli.inference.moments import ReducedMoments
@@ -22,6 +24,7 @@ from pelcli.inference.regression import LinearMoments
 from pelcli.inference.robust_fit import Screen
 from pelcli.models.build import build_setup, with_new_instruments
 from pelcli.models.setup import Setup
+from pelcli.models.smoothness import blaming_jumps
 from pelcli.reading.read import read_source
 from pelcli.reading.source import frame_source
 from pelcli.reading.table import Table
@@ -85,7 +88,7 @@ def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     if spec.rule.corrects_scales and len(setup.model.valid) < setup.model.n_moments:
         setup = with_corrected_scales(setup)
-    pilot = _pilot(spec, setup, penalties)
+    setup, pilot = _pilot_from_any_start(spec, setup, penalties)
     if setup.design and setup.design.complete_sets and setup.model.is_linear:
         at_pilot = cast(LinearMoments, _before_the_fit(spec, setup, pilot))
         if design := recentred(at_pilot, _tolerated(spec, setup)):
@@ -100,6 +103,35 @@ def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(path.point.theta)
     return reduce_model(spec, setup, path)
+
+
+def _pilot_from_any_start(spec: Spec, setup: Setup, penalties: Penalties) -> tuple[Setup, Solution]:
+    """Fit the pilot from the spec's starts or, if a nonlinear model has none there, from others."""
+    try:
+        pilot = _pilot(spec, setup, penalties)
+    except (DataError, FitError):
+        if other := _with_searched_start(setup):
+            return other, _pilot(spec, other, penalties)
+        raise
+    if not pilot.converged and (other := _with_searched_start(setup)):
+        with suppress(DataError, FitError):
+            found = _pilot(spec, other, penalties)
+            if found.converged and found.objective < pilot.objective:
+                return other, found
+    return setup, pilot
+
+
+def _with_searched_start(setup: Setup) -> Setup | None:
+    model = setup.model
+    if model.is_linear or (start := searched_start(model)) is None:
+        return None
+    model = replace(model, parameters=replace(model.parameters, starts=start[None]))
+    values = zip(model.parameters.names, model.units.user_theta(start), strict=True)
+    note = (
+        "The valid moments have no fit near the starting values, so the fit started from "
+        f"{name_list(f'{name} = {value:.4g}' for name, value in values)}."
+    )
+    return replace(setup, model=model, notes=[*setup.notes, note])
 
 
 def _pilot(spec: Spec, setup: Setup, penalties: Penalties) -> Solution:
@@ -127,7 +159,7 @@ def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> ReducedMoments
 def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit it, infer, and gather the result."""
     setup, targets = prepare(job)
-    with single_blas_thread():
+    with single_blas_thread(), blaming_jumps(setup.model):
         moments = fit(job.spec, setup)
         analysis = analyze(moments, Request.of(job.spec, targets), intervals)
     return assemble(job.spec, setup, analysis, job.inputs)

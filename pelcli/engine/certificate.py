@@ -1,6 +1,7 @@
 """The optimality conditions, measured afresh at a point. Nothing else can declare convergence."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,18 +15,34 @@ CERTIFIED = 1e-7
 
 
 @dataclass(frozen=True)
+class Sums:
+    """All that the conditions need of the data. They depend on ξ only through λ'ξ.
+
+    With h_i = g_i - ξ, `weights` are w_i = 1 / (n (1 + λ'h_i)) and `mass` is their total s.
+    `of_moments` is Σ w_i g_i, and `gradient` is Σ w_i ∇g_i'λ.
+    """
+
+    weights: Floats
+    mass: float
+    of_moments: Floats
+    gradient: Floats
+
+    @cached_property
+    def mean_log(self) -> float:
+        """Return the mean of log(1 + λ'h_i)."""
+        return -float(np.log(len(self.weights) * self.weights).sum()) / len(self.weights)
+
+
+@dataclass(frozen=True)
 class Certificate:
     """How far a point is from a solution.
 
-    With h_i = g_i - ξ, `weights` are w_i = 1 / (n (1 + λ'h_i)) and `mass` is their total s.
     The three forces are what each optimality condition leaves unmet, and `residual` is the
     largest of them in standard units.
     """
 
     point: Point
-    weights: Floats
-    mass: float
-    weighted_sum: Floats
+    sums: Sums
     multiplier_force: Floats
     auxiliary_force: Floats
     theta_force: Floats
@@ -34,40 +51,42 @@ class Certificate:
 
 def certify(problem: Problem, values: MomentValues, point: Point) -> Certificate | None:
     """Measure the conditions; return None if some 1 + λ'h_i is not positive."""
-    model = problem.model
+    multipliers = point.multipliers
+    denominators = values.combine(multipliers) + (1 - multipliers @ point.auxiliary)
+    if not denominators.min() > 0:
+        return None
+    weights = (1 / problem.model.n_obs) / denominators
+    gradient = values.gradient(weights, multipliers)
+    sums = Sums(weights, float(weights.sum()), values.weighted_sum(weights), gradient)
+    found = judge(problem, point, sums)
+    return found if np.isfinite(found.residual) else None
+
+
+def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:
+    """Set a point's sums against a problem's penalties."""
+    bounds = problem.model.parameters
     scale = problem.scale
     theta = point.theta
     auxiliary = point.auxiliary
     multipliers = point.multipliers
-    denominators = values.combine(multipliers) + (1 - multipliers @ auxiliary)
-    if not denominators.min() > 0:
-        return None
-    weights = 1 / (model.n_obs * denominators)
-    mass = float(weights.sum())
-    weighted_sum = values.weighted_sum(weights)
-
     multiplier_force = unmet_force(
-        weighted_sum - mass * auxiliary, multipliers, problem.on_multipliers.slope(multipliers)
+        sums.of_moments - sums.mass * auxiliary,
+        multipliers,
+        problem.on_multipliers.slope(multipliers),
     )
     auxiliary_force = unmet_force(
-        mass * multipliers, auxiliary, problem.on_auxiliary.slope(auxiliary)
+        sums.mass * multipliers, auxiliary, problem.on_auxiliary.slope(auxiliary)
     ) * (problem.on_auxiliary.unit > 0)
-    theta_force = within_bounds(
-        unmet_force(-values.gradient(weights, multipliers), theta, problem.on_theta.slope(theta)),
-        theta,
-        model.parameters.lower,
-        model.parameters.upper,
-    )
+    theta_force = -sums.gradient
+    if bounds.is_constrained:
+        theta_force = unmet_force(theta_force, theta, problem.on_theta.slope(theta))
+        theta_force = within_bounds(theta_force, theta, bounds.lower, bounds.upper)
     standardized = (
         multiplier_force / scale.moments,
         auxiliary_force * scale.moments,
         theta_force * scale.parameters,
         # A λ that runs off to infinity makes its own force fade, but not this product.
-        np.array([multiplier_force @ multipliers]),
+        [multiplier_force @ multipliers],
     )
     residual = largest(np.concatenate(standardized))
-    if not np.isfinite(residual):
-        return None
-    return Certificate(
-        point, weights, mass, weighted_sum, multiplier_force, auxiliary_force, theta_force, residual
-    )
+    return Certificate(point, sums, multiplier_force, auxiliary_force, theta_force, residual)

@@ -42,7 +42,7 @@ def first_fit(problem: Problem, pilot: Solution, guard: Guard, threshold: float)
     best = None
     for starts in (from_pilot, from_all_moments)[:: 1 if pilot.converged else -1]:
         for start in starts():
-            found = fit(problem, start, _ROUNDS)
+            found = fit(problem, start, _ROUNDS, known=best)
             lower = best is None or found.objective < best.objective - 1e-9
             if found.converged and lower and guard.excess(found.point.theta) <= guard.start_limit:
                 best = found

@@ -4,22 +4,30 @@ Each round linearizes the penalties at the current point. That turns ξ into a b
 leaves a concave inner problem. The round solves it, moves θ, and reads ξ off the box.
 """
 
+from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Floats, Mask
-from pelcli.engine.certificate import CERTIFIED, Certificate, certify
+from pelcli.arrays import Floats
+from pelcli.engine.certificate import CERTIFIED, Certificate, Sums, certify, judge
 from pelcli.engine.descent import Position, step_theta
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
-from pelcli.engine.newton import newton_step
+from pelcli.engine.newton import newton_leap, newton_step
 from pelcli.engine.problem import Point, Problem
-from pelcli.linalg.dense import soft_threshold
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
+from pelcli.linalg.dense import largest, soft_threshold
+from pelcli.models.protocol import NonFiniteMomentsError
 
 _TARGET = CERTIFIED / 100
 _STALLED_ROUNDS = 60
+# Once Newton's steps have failed to finish this often, the rounds are creeping.
+_CREEPING = 3
+# Plain EL is on a ridge when so many rounds lower its ratio by so little.
+_RIDGE_ROUNDS = 5
+_RIDGE_FALL = 0.01
+# A point with a solution's signs is bound for it when this close, in standard errors of a mean.
+_SAME_BASIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,82 +39,158 @@ class Solution:
     el_ratio: float
     objective: float
     kkt_residual: float
+    sums: Sums | None = None
 
     @property
     def converged(self) -> bool:
         return self.kkt_residual <= CERTIFIED
 
 
-def fit(problem: Problem, start: Point, max_rounds: int = 400) -> Solution:
-    """Find the local solution that descent from `start` leads to."""
+def fit(
+    problem: Problem, start: Point | Solution, max_rounds: int = 400, known: Solution | None = None
+) -> Solution:
+    """Find the local solution that descent from `start` leads to.
+
+    A start that is the solution under other penalties may only need finishing. `known` solves this
+    same problem, and is returned as soon as the descent is bound for it.
+    """
+    point = start if isinstance(start, Point) else start.point
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            certificate = _iterate(problem, start, max_rounds)
+            certificate = None if isinstance(start, Point) else _carried_over(problem, start)
+            certificate = certificate or _Rounds(problem, point).run(max_rounds, known)
     except (NonFiniteMomentsError, np.linalg.LinAlgError):
         certificate = None
     if certificate is None:
-        return Solution(start, problem.model.equal_weights, np.nan, np.inf, np.inf)
+        return Solution(point, problem.model.equal_weights, np.nan, np.inf, np.inf)
     point = certificate.point
-    n_obs = problem.model.n_obs
-    mean_log = -float(np.log(n_obs * certificate.weights).mean())
+    sums = certificate.sums
     objective = (
-        mean_log
+        sums.mean_log
         - problem.on_multipliers.value(point.multipliers)
         + problem.on_auxiliary.value(point.auxiliary)
         + problem.on_theta.value(point.theta)
     )
-    el_ratio = max(2 * n_obs * mean_log, 0.0)
-    return Solution(point, certificate.weights, el_ratio, objective, certificate.residual)
+    el_ratio = max(2 * problem.model.n_obs * sums.mean_log, 0.0)
+    return Solution(point, sums.weights, el_ratio, objective, certificate.residual, sums)
 
 
-def _iterate(problem: Problem, point: Point, max_rounds: int) -> Certificate | None:
-    values = problem.model.at(point.theta)
-    mass = 1.0
-    residual = 1.0
-    damping = 0.1
-    certificate = None
-    pattern = _zeros(problem, point)
-    next_newton = 0
-    patience = 1
-    lowest = np.inf
-    lowest_round = 0
-    for round_number in range(max_rounds):
-        if round_number > lowest_round + _STALLED_ROUNDS:
-            break
-        tolerance = min(max(0.01 * residual, _TARGET / 10), 1e-4)
-        inner_problem = _linearize(problem, point, mass)
-        inner = solve_multipliers(values, inner_problem, point.multipliers, tolerance)
+def _carried_over(problem: Problem, earlier: Solution) -> Certificate | None:
+    """Return the earlier solution if it solves this problem too."""
+    certificate = earlier.sums and judge(problem, earlier.point, earlier.sums)
+    return certificate if certificate and certificate.residual <= _TARGET else None
+
+
+class _Rounds:
+    """The descent's state: where it is, and how well its last steps went."""
+
+    def __init__(self, problem: Problem, start: Point):
+        self._problem = problem
+        self._point = start
+        self._values = problem.model.at(start.theta)
+        self._mass = 1.0
+        self._damping = 0.1
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_RIDGE_ROUNDS)
+
+    def run(self, max_rounds: int, known: Solution | None) -> Certificate | None:
+        problem = self._problem
+        signs = _signs(problem, self._point)
+        known_signs = known and _signs(problem, known.point)
+        certificate = None
+        residual = lowest = np.inf
+        lowest_round = next_newton = n_newton = 0
+        for number in range(max_rounds):
+            if number > lowest_round + _STALLED_ROUNDS:
+                break
+            if not self._descend(0.01 * residual):
+                return None if number == 0 else self._last_word(certificate)
+            earlier_signs = signs
+            signs = _signs(problem, self._point)
+            if known and known.sums and signs == known_signs and self._is_near(known.point):
+                return judge(problem, known.point, known.sums)
+            settled = signs == earlier_signs
+            certificate = certify(problem, self._values, self._point) if settled else None
+            if certificate is None:
+                continue
+            if certificate.residual > _TARGET and number >= next_newton:
+                certificate = self._polish(certificate)
+                n_newton += 1
+                creeping = certificate.residual > _TARGET and n_newton >= _CREEPING
+                leapt = creeping and self._leap(certificate)
+                next_newton = number + (1 if leapt else 2 ** min(n_newton - 1, 4))
+            residual = certificate.residual
+            if residual <= _TARGET or (problem.is_plain and self._is_on_ridge(certificate)):
+                break
+            if residual < lowest:
+                lowest = residual
+                lowest_round = number
+        return self._last_word(certificate)
+
+    def _is_on_ridge(self, certificate: Certificate) -> bool:
+        """Say whether plain EL is sliding after a minimum that it has not got.
+
+        With weak moments its ratio can fall for ever, and by ever less, as θ runs off.
+        """
+        self._recent.append((certificate.residual, certificate.sums.mean_log))
+        residual, mean_log = self._recent[0]
+        fall = 2 * self._problem.model.n_obs * (mean_log - certificate.sums.mean_log)
+        no_nearer = certificate.residual > residual / 2
+        return len(self._recent) == _RIDGE_ROUNDS and no_nearer and fall < _RIDGE_FALL
+
+    def _last_word(self, certificate: Certificate | None) -> Certificate | None:
+        certificate = certificate or certify(self._problem, self._values, self._point)
+        return certificate and _centre_released(self._problem, certificate)
+
+    def _descend(self, tolerance: float) -> bool:
+        """Take one round, unless its inner problem has no solution."""
+        point = self._point
+        tolerance = min(max(tolerance, _TARGET / 10), 1e-4)
+        inner_problem = _linearize(self._problem, point, self._mass)
+        inner = solve_multipliers(self._values, inner_problem, point.multipliers, tolerance)
         if not inner.converged:
-            return certificate
-        position, share = step_theta(
-            problem, inner_problem, Position(point.theta, values, inner), damping, tolerance
-        )
-        damping = max(damping / 4, 1e-10) if share == 1 else min(damping * 2 / max(share, 0.1), 1.0)
-        values = position.values
-        inner = position.inner
-        auxiliary = _read_auxiliary(inner_problem, inner)
-        point = Point(position.theta, auxiliary, inner.multipliers)
-        mass = inner.mass
+            return False
+        here = Position(point.theta, self._values, inner)
+        there, share = step_theta(self._problem, inner_problem, here, self._damping, tolerance)
+        if share == 1:
+            self._damping = max(self._damping / 4, 1e-10)
+        else:
+            self._damping = min(self._damping * 2 / max(share, 0.1), 1.0)
+        auxiliary = _read_auxiliary(inner_problem, there.inner)
+        self._point = Point(there.theta, auxiliary, there.inner.multipliers)
+        self._values = there.values
+        self._mass = there.inner.mass
+        return True
 
-        certificate = certify(problem, values, point)
-        if certificate is None:
-            continue
-        previous = pattern
-        pattern = _zeros(problem, point)
-        settled = np.array_equal(previous, pattern)
-        if certificate.residual > _TARGET and settled and round_number >= next_newton:
-            values, certificate = _polish(problem, values, certificate)
-            point = certificate.point
-            mass = certificate.mass
-            next_newton = round_number + patience
-            patience = min(2 * patience, 16)
-        residual = certificate.residual
-        if residual < lowest:
-            lowest = residual
-            lowest_round = round_number
-        if residual <= _TARGET:
-            break
-    return certificate and _centre_released(problem, values, certificate)
+    def _is_near(self, other: Point) -> bool:
+        scale = self._problem.scale
+        in_theta = largest((self._point.theta - other.theta) / scale.parameters)
+        binding = other.multipliers != 0  # The other ξ have a range.
+        in_auxiliary = largest((self._point.auxiliary - other.auxiliary) * binding / scale.moments)
+        return max(in_theta, in_auxiliary) < _SAME_BASIN * self._problem.model.n_obs**-0.5
+
+    def _polish(self, certificate: Certificate) -> Certificate:
+        """Take Newton steps for as long as each at least halves the residual."""
+        problem = self._problem
+        with suppress(NonFiniteMomentsError):
+            while certificate.residual > _TARGET:
+                point = newton_step(problem, self._values, certificate)
+                if point is None:
+                    break
+                moved = problem.model.at(point.theta)
+                better = certify(problem, moved, point)
+                better = better and _centre_released(problem, better)
+                if better is None or better.residual > certificate.residual / 2:
+                    break
+                self._values = moved
+                certificate = better
+        self._point = certificate.point
+        self._mass = certificate.sums.mass
+        return certificate
+
+    def _leap(self, certificate: Certificate) -> bool:
+        if found := newton_leap(self._problem, self._values, certificate):
+            self._point, self._values = found
+        return bool(found)
 
 
 def _linearize(problem: Problem, point: Point, mass: float) -> InnerProblem:
@@ -126,39 +210,18 @@ def _read_auxiliary(problem: InnerProblem, inner: InnerSolution) -> Floats:
     return np.where(held, soft_threshold(inner.weighted_sum, problem.l1) / inner.mass, 0.0)
 
 
-def _zeros(problem: Problem, point: Point) -> Mask:
-    """Mark the penalized coordinates that are zero."""
-    units = (problem.on_theta.unit, problem.on_auxiliary.unit, problem.on_multipliers.unit)
+def _signs(problem: Problem, point: Point) -> bytes:
+    """Return the signs of the penalized coordinates."""
     values = np.concatenate([point.theta, point.auxiliary, point.multipliers])
-    return values * np.concatenate(units) == 0
+    return np.sign(values[problem.penalized]).astype(np.int8).tobytes()
 
 
-def _polish(
-    problem: Problem, values: MomentValues, certificate: Certificate
-) -> tuple[MomentValues, Certificate]:
-    """Take Newton steps for as long as each at least halves the residual."""
-    with suppress(NonFiniteMomentsError):
-        while certificate.residual > _TARGET:
-            point = newton_step(problem, values, certificate)
-            if point is None:
-                break
-            moved = problem.model.at(point.theta)
-            better = certify(problem, moved, point)
-            better = better and _centre_released(problem, moved, better)
-            if better is None or better.residual > certificate.residual / 2:
-                break
-            values = moved
-            certificate = better
-    return values, certificate
-
-
-def _centre_released(
-    problem: Problem, values: MomentValues, certificate: Certificate
-) -> Certificate | None:
+def _centre_released(problem: Problem, certificate: Certificate) -> Certificate:
     """Set each ξ past the penalty's flat point, where a range is optimal, to the weighted mean."""
     point = certificate.point
+    sums = certificate.sums
     released = (point.auxiliary != 0) & (point.multipliers == 0)
-    if not released.any():
+    auxiliary = np.where(released, sums.of_moments / sums.mass, point.auxiliary)
+    if (auxiliary == point.auxiliary).all():
         return certificate
-    auxiliary = np.where(released, certificate.weighted_sum / certificate.mass, point.auxiliary)
-    return certify(problem, values, replace(point, auxiliary=auxiliary))
+    return judge(problem, Point(point.theta, auxiliary, point.multipliers), sums)

@@ -32,22 +32,28 @@ class Guard:
         df = max(len(self._free) - len(self._controls), 1)
         self.limit, self.start_limit = chdtri(df, rule.guard_sizes).tolist()
         self._minimum = None if parameters.penalized.any() else pilot.el_ratio
+        self._valid = restrict(model, model.valid, pilot.point.theta)
+        self._problem = InnerProblem.unpenalized(model.n_obs, self._spread)
+        self._excesses: dict[bytes, float] = {}
+        self._multipliers = np.zeros_like(self._spread)
 
     def excess(self, theta: Floats) -> float:
         """Return how far the ratio at θ lies above its minimum."""
         if not len(self._model.valid):
             return 0.0
-        minimum = self._minimum_given_penalized(theta) if self._minimum is None else self._minimum
-        return max(self._ratio(theta) - minimum, 0.0)
+        if (key := theta.tobytes()) not in self._excesses:
+            least = self._minimum_given_penalized(theta) if self._minimum is None else self._minimum
+            self._excesses[key] = max(self._ratio(theta) - least, 0.0)
+        return self._excesses[key]
 
     def _ratio(self, theta: Floats) -> float:
         """Return the EL ratio, less what a Gauss-Newton step in the controls would take off."""
-        valid = restrict(self._model, self._model.valid, theta)
+        valid = self._valid
         values = valid.at(theta)
-        problem = InnerProblem.unpenalized(valid.n_obs, self._spread)
-        inner = solve_multipliers(values, problem, np.zeros_like(self._spread), tolerance=1e-8)
+        inner = solve_multipliers(values, self._problem, self._multipliers, tolerance=1e-8)
         if not inner.converged:
             return np.inf
+        self._multipliers = inner.multipliers
         ratio = 2 * inner.objective
         if len(self._controls):
             jacobian = values.jacobian(inner.weights, valid.valid, self._controls)

@@ -50,9 +50,16 @@ class InnerSolution:
 
 
 def solve_multipliers(
-    values: MomentArray, problem: InnerProblem, start: Floats, tolerance: float = 1e-10
+    values: MomentArray,
+    problem: InnerProblem,
+    start: Floats,
+    tolerance: float = 1e-10,
+    ceiling: float = np.inf,
 ) -> InnerSolution:
-    """Take Newton steps on a working set, from `start` or from zero if that is better."""
+    """Take Newton steps on a working set, from `start` or from zero if that is better.
+
+    It gives up, unconverged, once the maximum is known to lie above the `ceiling`.
+    """
     multipliers = np.minimum(np.maximum(start, -problem.box), problem.box)
     denominators = problem.offset + values.combine(multipliers)
     objective = problem.objective(denominators, multipliers)
@@ -68,7 +75,7 @@ def solve_multipliers(
         force = within_bounds(force, multipliers, -problem.box, problem.box)
         violation = np.abs(force) / problem.spread
         converged = bool(max(violation.max(), abs(force @ multipliers)) <= tolerance)
-        if converged or denominators.max() > _RUNAWAY or steps == _MAX_STEPS:
+        if converged or objective > ceiling or denominators.max() > _RUNAWAY or steps == _MAX_STEPS:
             break
         working = _working_set(problem, multipliers, violation)
         target = multipliers.copy()

@@ -4,43 +4,117 @@ The rounds of `fit` find the pattern of zeros safely but converge linearly. With
 fixed the conditions are smooth equations in (λ, ξ, θ), and a few steps finish the job.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import lapack
 
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.certificate import Certificate
+from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.penalties import Penalty
 from pelcli.engine.problem import Point, Problem
-from pelcli.models.protocol import MomentValues, Role
+from pelcli.linalg.dense import largest
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
+from pelcli.models.shifted import ShiftedValues
+
+# In standard units: the curvatures that are tried in turn, where the objective has too little.
+_DAMPINGS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+_LEAP_TRIALS = 6
 
 
 def newton_step(problem: Problem, values: MomentValues, here: Certificate) -> Point | None:
     """Return the next point, or None if the step would not lead to a local minimum."""
-    model = problem.model
-    scale = problem.scale
-    point = here.point
-    bounds = model.parameters
-    binding = ((point.multipliers != 0) | (model.roles == Role.VALID)).nonzero()[0]
-    shrunk = binding[point.auxiliary[binding] != 0]
-    interior = (point.theta > bounds.lower) & (point.theta < bounds.upper)
-    moving = (interior & bounds.estimated_at(point.theta)).nonzero()[0]
+    system = _System(problem, values, here)
+    step = system.step(damping=0.0)
+    return None if step is None else system.moved(step)
 
-    unit = np.concatenate(
-        [1 / scale.moments[binding], scale.moments[shrunk], scale.parameters[moving]]
-    )
-    hessian = _hessian(problem, values, here, binding, shrunk, moving) * np.outer(unit, unit)
-    descent = np.concatenate(
-        [-here.multiplier_force[binding], here.auxiliary_force[shrunk], here.theta_force[moving]]
-    )
-    solution = _solve_saddle(hessian, descent * unit, n_maximized=len(binding))
-    if solution is None:
+
+def newton_leap(
+    problem: Problem, values: MomentValues, here: Certificate
+) -> tuple[Point, MomentValues] | None:
+    """Follow Newton's direction to a lower objective, or return None.
+
+    In a long flat valley the whole step raises the residual, and near a saddle there is no such
+    step. The rounds creep in both. Here λ is solved anew, and the objective itself is the judge.
+    """
+    system = _System(problem, values, here)
+    steps = ((damping, system.step(damping)) for damping in _DAMPINGS)
+    damping, step = next((each for each in steps if each[1] is not None), (0.0, None))
+    if step is None:
         return None
-    steps = np.split(solution * unit, [len(binding), len(binding) + len(shrunk)])
+    if damping:  # The objective curves downwards, so try as far as a standard error.
+        step = step * max(problem.model.n_obs**-0.5 / largest(step), 1.0)
+    l1 = problem.on_multipliers.slope(here.point.multipliers)
+    inner_problem = InnerProblem(
+        problem.model.n_obs, 1.0, l1, np.full_like(l1, np.inf), problem.scale.moments
+    )
 
-    multipliers = _advance(point.multipliers, binding, steps[0], problem.on_multipliers)
-    auxiliary = _advance(point.auxiliary, shrunk, steps[1], problem.on_auxiliary)
-    theta = _advance(point.theta, moving, steps[2], problem.on_theta)
-    return Point(np.clip(theta, bounds.lower, bounds.upper), auxiliary, multipliers)
+    def profiled(point: Point, values: MomentValues) -> tuple[float, Point]:
+        unmoved = np.zeros((len(l1), len(point.theta)))
+        shifted = ShiftedValues(values, -point.auxiliary, unmoved)
+        inner = solve_multipliers(shifted, inner_problem, point.multipliers)
+        value = inner.objective if inner.converged else np.nan
+        value += problem.on_auxiliary.value(point.auxiliary) + problem.on_theta.value(point.theta)
+        return value, Point(point.theta, point.auxiliary, inner.multipliers)
+
+    before = profiled(here.point, values)[0]
+    for shortenings in range(_LEAP_TRIALS):
+        with suppress(NonFiniteMomentsError):
+            point = system.moved(step / 4**shortenings)
+            moved = problem.model.at(point.theta)
+            after, point = profiled(point, moved)
+            if after < before:
+                return point, moved
+    return None
+
+
+class _System:
+    """The linearized conditions in (λ_binding, ξ_shrunk, θ_moving), in standard units."""
+
+    def __init__(self, problem: Problem, values: MomentValues, here: Certificate):
+        model = problem.model
+        scale = problem.scale
+        point = here.point
+        bounds = model.parameters
+        binding = ((point.multipliers != 0) | (model.roles == Role.VALID)).nonzero()[0]
+        shrunk = binding[point.auxiliary[binding] != 0]
+        interior = (point.theta > bounds.lower) & (point.theta < bounds.upper)
+        moving = (interior & bounds.estimated_at(point.theta)).nonzero()[0]
+        self._problem = problem
+        self._point = point
+        self._positions = (binding, shrunk, moving)
+        self._unit = np.concatenate(
+            [1 / scale.moments[binding], scale.moments[shrunk], scale.parameters[moving]]
+        )
+        self._hessian = _hessian(problem, values, here, binding, shrunk, moving)
+        self._hessian *= self._unit[:, None] * self._unit
+        forces = [
+            -here.multiplier_force[binding],
+            here.auxiliary_force[shrunk],
+            here.theta_force[moving],
+        ]
+        self._descent = np.concatenate(forces) * self._unit
+
+    def step(self, damping: float) -> Floats | None:
+        n_binding = len(self._positions[0])
+        hessian = self._hessian
+        if damping:
+            hessian = hessian + np.diag(damping * (np.arange(len(hessian)) >= n_binding))
+        return _solve_saddle(hessian, self._descent, n_maximized=n_binding)
+
+    def moved(self, step: Floats) -> Point:
+        problem = self._problem
+        point = self._point
+        bounds = problem.model.parameters
+        binding, shrunk, moving = self._positions
+        step = step * self._unit
+        first = len(binding)
+        second = first + len(shrunk)
+        multipliers = _advance(point.multipliers, binding, step[:first], problem.on_multipliers)
+        auxiliary = _advance(point.auxiliary, shrunk, step[first:second], problem.on_auxiliary)
+        theta = _advance(point.theta, moving, step[second:], problem.on_theta)
+        return Point(theta.clip(bounds.lower, bounds.upper), auxiliary, multipliers)
 
 
 def _advance(x: Floats, moving: Indices, step: Floats, penalty: Penalty) -> Floats:
@@ -61,7 +135,7 @@ def _hessian(
 ) -> Floats:
     """Return the second derivatives of the objective in (λ_binding, ξ_shrunk, θ_moving)."""
     point = here.point
-    weights = here.weights
+    weights = here.sums.weights
     n_binding = len(binding)
     n_shrunk = len(shrunk)
     on_lambda = slice(n_binding)
@@ -70,32 +144,37 @@ def _hessian(
 
     # The gradient of 1 + λ'h_i is (h_i, -λ, ∇g_i'λ). Its middle is the same for every row,
     # so one row of ones stands for it in the Gram matrix.
-    root = weights * np.sqrt(len(weights))
-    others = np.vstack([np.ones(len(root)), values.row_gradients(point.multipliers, moving)])
+    root = weights * len(weights) ** 0.5
+    others = np.ones((1 + len(moving), len(root)))
+    others[1:] = values.row_gradients(point.multipliers, moving)
     weighted = others * root**2
-    cross = values.weighted_sum(weighted, binding)
     size = n_binding + len(others)
-    gram = np.block([[values.gram(binding, root), cross], [cross.T, weighted @ others.T]])
+    gram = np.empty((size, size))
+    gram[on_lambda, on_lambda] = values.gram(binding, root)
+    gram[on_lambda, n_binding:] = values.weighted_sum(weighted, binding)
+    gram[n_binding:, on_lambda] = gram[on_lambda, n_binding:].T
+    gram[n_binding:, n_binding:] = weighted @ others.T
     # Subtracting ξ times the row of ones turns g into h.
-    gram[on_lambda] -= np.outer(point.auxiliary[binding], gram[n_binding])
-    gram[:, on_lambda] -= np.outer(gram[:, n_binding], point.auxiliary[binding])
-    source = np.r_[:n_binding, np.full(n_shrunk, n_binding), n_binding + 1 : size]
+    auxiliary = point.auxiliary[binding]
+    gram[on_lambda] -= auxiliary[:, None] * gram[n_binding]
+    gram[:, on_lambda] -= gram[:, n_binding, None] * auxiliary
+    source = np.arange(size).repeat([1] * n_binding + [n_shrunk] + [1] * len(moving))
     factor = np.ones(len(source))
     factor[on_xi] = -point.multipliers[shrunk]
-    hessian = -gram.take(source, 0).take(source, 1) * np.outer(factor, factor)
+    hessian = gram.take(source, 0).take(source, 1) * (-factor[:, None] * factor)
 
     jacobian = values.jacobian(weights, binding, moving)
     hessian[on_lambda, on_theta] += jacobian
     hessian[on_theta, on_lambda] += jacobian.T
-    partner = np.searchsorted(binding, shrunk)
-    hessian[partner, on_xi] -= here.mass
-    hessian[on_xi, partner] -= here.mass
+    partner = binding.searchsorted(shrunk)
+    hessian[partner, on_xi] -= here.sums.mass
+    hessian[on_xi, partner] -= here.sums.mass
     if not problem.model.is_linear:
         hessian[on_theta, on_theta] += _moment_curvature(problem, values, here, moving)
 
     # A penalized parameter past the penalty's flat point may have no curvature at all.
     ridge = 1e-9 * problem.model.parameters.penalized / problem.scale.parameters**2
-    hessian[np.diag_indices(len(source))] += np.concatenate(
+    hessian.flat[:: len(source) + 1] += np.concatenate(
         [
             -problem.on_multipliers.curvature(point.multipliers)[binding],
             problem.on_auxiliary.curvature(point.auxiliary)[shrunk],
@@ -111,7 +190,7 @@ def _moment_curvature(
     """Return Σ w_i ∇²(λ'g_i) by differences, since models supply first derivatives only."""
     theta = here.point.theta
     multipliers = here.point.multipliers
-    gradient = values.gradient(here.weights, multipliers)
+    gradient = values.gradient(here.sums.weights, multipliers)
     curvature = np.empty((len(moving), len(moving)))
     for row, index in enumerate(moving):
         step = 1e-6 * problem.scale.parameters[index]
@@ -119,7 +198,7 @@ def _moment_curvature(
             step = -step
         shifted = theta.copy()
         shifted[index] += step
-        change = problem.model.at(shifted).gradient(here.weights, multipliers) - gradient
+        change = problem.model.at(shifted).gradient(here.sums.weights, multipliers) - gradient
         curvature[row] = change[moving] / step
     return (curvature + curvature.T) / 2
 

@@ -12,7 +12,7 @@ from pelcli.errors import FitError, ModelError
 from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
 from pelcli.models.restricted import restrict
 
-# Plain EL needs a handful of rounds. More mean that it is sliding down an endless ridge.
+# Plain EL needs a handful of rounds, or a few dozen from far away.
 _EL_ROUNDS = 40
 # In multiples of ν, the size below which a generously admitted parameter is dropped again.
 _SMALL = 2.5
@@ -43,8 +43,6 @@ def fit_el(model: MomentModel, theta: Floats) -> Solution:
 
 def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) -> Floats:
     """Bring the standardized mean moments near zero by least squares; this needs no hull."""
-    from scipy.optimize import least_squares
-
     scale = scale or measure_scale(model, theta)
     moments = np.arange(model.n_moments)
     parameters = np.arange(model.n_parameters)
@@ -59,11 +57,25 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
         raw = model.at(trial).jacobian(model.equal_weights, moments, parameters)
         return raw / scale.moments[:, None]
 
+    if model.is_linear and not model.parameters.is_constrained:
+        step = np.linalg.lstsq(jacobian(theta) * scale.parameters, means(theta))[0]
+        return theta - step * scale.parameters
+    from scipy.optimize import least_squares
+
     bounds = (model.parameters.lower, model.parameters.upper)
     with np.errstate(all="ignore"):
         return least_squares(
             means, theta, jacobian, bounds, x_scale=scale.parameters, max_nfev=200
         ).x
+
+
+def valid_gmm(model: MomentModel, theta: Floats) -> Floats:
+    """Fit the valid moments by least squares. Where they are too few, penalized parameters stay."""
+    penalized = model.parameters.penalized
+    free = None if len(model.valid) >= len(penalized) else np.flatnonzero(~penalized)
+    valid = restrict(model, model.valid, theta, free)
+    # The second pass weighs the moments at a sensible θ rather than at the start.
+    return valid.whole_theta(minimize_gmm(valid, minimize_gmm(valid, theta[valid.free])))
 
 
 def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Solution:
@@ -99,11 +111,7 @@ def _fit_trusted(
 ) -> Solution:
     penalized = model.parameters.penalized
     if not model.is_linear:
-        free = None if len(model.valid) >= len(penalized) else np.flatnonzero(~penalized)
-        valid = restrict(model, model.valid, theta, free)
-        # The second pass weighs the moments at a sensible θ rather than at the start.
-        rough = minimize_gmm(valid, minimize_gmm(valid, theta[valid.free]))
-        theta = valid.whole_theta(rough)
+        theta = valid_gmm(model, theta)
     if not penalized.any():
         return fit_el(restrict(model, model.valid, theta), theta)
 

@@ -1,10 +1,11 @@
 """The PEL problem at one grid point, and a candidate solution of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Mask
 from pelcli.engine.penalties import SHAPES, Penalty
 from pelcli.engine.scaling import Scale
 from pelcli.models.protocol import MomentModel, Role
@@ -41,6 +42,18 @@ class Problem:
     on_auxiliary: Penalty
     on_theta: Penalty
     on_multipliers: Penalty
+
+    @cached_property
+    def penalized(self) -> Mask:
+        """Mark the entries of (θ, ξ, λ) that have a penalty."""
+        units = (self.on_theta.unit, self.on_auxiliary.unit, self.on_multipliers.unit)
+        return np.concatenate(units) != 0
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Say whether this is EL with no penalty."""
+        penalties = (self.on_auxiliary, self.on_theta, self.on_multipliers)
+        return not (any(each.level for each in penalties) or len(self.model.uncertain))
 
     @classmethod
     def build(

@@ -136,7 +136,7 @@ def tune(
 
 def _settle(
     model: MomentModel, penalties: Penalties, pilot: Solution, scale: Scale, guard: Guard, u: float
-) -> tuple[Point, Scale]:
+) -> tuple[Point | Solution, Scale]:
     """Return the first fit, from which the path starts, and the scale that it then keeps."""
     standard = replace(penalties, standardize=True)
     origin = pilot
@@ -155,19 +155,19 @@ def _settle(
 
 
 def _climb(
-    problem_at: Callable[[float], Problem], point: Point, reached: float, pi: float
-) -> Point:
+    problem_at: Callable[[float], Problem], start: Point | Solution, reached: float, pi: float
+) -> Point | Solution:
     """Approach π by doublings. A leap would let invalid moments drag θ into the wrong basin."""
-    while (reached := 2 * reached) < pi and (step := fit(problem_at(reached), point)).converged:
-        point = step.point
-    return point
+    while (reached := 2 * reached) < pi and (step := fit(problem_at(reached), start)).converged:
+        start = step
+    return start
 
 
-def _if_converged(result: Solution, otherwise: Point) -> Point:
-    return result.point if result.converged else otherwise
+def _if_converged(result: Solution, otherwise: Point | Solution) -> Point | Solution:
+    return result if result.converged else otherwise
 
 
-def _grid_point(problem: Problem, start: Point, guard: Guard) -> GridPoint:
+def _grid_point(problem: Problem, start: Point | Solution, guard: Guard) -> GridPoint:
     result = fit(problem, start)
     excess = guard.excess(result.point.theta) if result.converged else np.nan
     return _scored(problem, result, excess, bool(excess <= guard.limit))

@@ -126,13 +126,15 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     for target, column, unit in zip(sums, columns, spread, strict=True):
         target[:] = equations.sums(instruments, column / unit)
     names = [each.name for each in chosen]
+    of_valid = sums.mean(axis=2).T[roles == Role.VALID]
+    start = np.linalg.lstsq(of_valid[:, :-1], of_valid[:, -1])[0]
     model = DynamicPanel(
         name=section.kind,
         n_obs=n_obs,
         moment_names=names,
         roles=roles,
         parameters=Parameters.unbounded(
-            list(data.regressors), np.zeros(n_parameters), np.zeros(n_parameters, dtype=bool)
+            list(data.regressors), start, np.zeros(n_parameters, dtype=bool)
         ),
         units=Units.scaling(spread[-1] / spread[:-1], spread[-1] * instrument_unit),
         is_linear=True,

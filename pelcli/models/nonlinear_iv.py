@@ -59,7 +59,8 @@ class NonlinearIV(MomentModel):
 
     def at(self, theta: Floats) -> MomentValues:
         def regressors() -> Floats:
-            derivatives = self.derivatives(theta)
+            with np.errstate(all="ignore"):
+                derivatives = self.derivatives(theta)
             if not np.isfinite(derivatives).all():
                 raise NonFiniteMomentsError
             return -derivatives

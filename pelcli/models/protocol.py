@@ -48,6 +48,11 @@ class Parameters:
     def unpenalized_names(self) -> list[str]:
         return [name for name, shrunk in zip(self.names, self.penalized, strict=True) if not shrunk]
 
+    @cached_property
+    def is_constrained(self) -> bool:
+        """Say whether any has a bound or a penalty."""
+        return bool(self.penalized.any() or np.isfinite([self.lower, self.upper]).any())
+
     def estimated_at(self, theta: Floats) -> Mask:
         """Mark the parameters that the penalty has not set to zero."""
         return np.logical_or(~self.penalized, theta != 0)

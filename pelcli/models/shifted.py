@@ -21,12 +21,14 @@ class ShiftedModel(MomentModel):
         return cls(**shared, unshifted=model, slopes=slopes)
 
     def at(self, theta: Floats) -> MomentValues:
-        return _ShiftedValues(
+        return ShiftedValues(
             self.unshifted.at(theta), self.slopes @ np.append(-theta, 1), -self.slopes[:, :-1]
         )
 
 
-class _ShiftedValues(MomentValues):
+class ShiftedValues(MomentValues):
+    """The `inner` moments plus a `shift` (r), whose derivative in θ is `slope` (r, p)."""
+
     def __init__(self, inner: MomentValues, shift: Floats, slope: Floats):
         self._inner = inner
         self._shift = shift

@@ -158,7 +158,7 @@ def counts_with_a_weak_trusted_instrument():
         lambda: applied("two_regressors", violation=1),
         lambda: counts_with_a_weak_trusted_instrument(),
         lambda: draw(PanelDesign(n=200, invalid=12), np.random.default_rng(0)),
-        lambda: draw_dynamic(DynamicDesign(feedback=0.4), np.random.default_rng(0)),
+        lambda: draw_dynamic(DynamicDesign(n=2000, feedback=0.4), np.random.default_rng(0)),
         lambda: applied("unequal_clusters", instruments=40),
         lambda: applied("weighted", instruments=60, n=2000),
     ],
