@@ -18,9 +18,10 @@ from pelcli.design.terms import KEYS, Column, Use, require_moderate, written_out
 from pelcli.errors import SpecError
 from pelcli.linalg.dense import blocks
 from pelcli.linalg.effects import FixedEffects, Span
+from pelcli.linalg.factored import FactoredMatrix, Part
 from pelcli.linalg.independence import TOLERANCE
 from pelcli.linalg.linear_system import LinearSystem
-from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, crossed, indicators
+from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
 from pelcli.reading.memory import require_memory
 
 EXCLUDED = (Use.VALID, Use.ASSUMED, Use.UNCERTAIN)

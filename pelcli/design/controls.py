@@ -16,9 +16,10 @@ from pelcli.design.terms import Column, Use, by_precedence, written_out
 from pelcli.errors import counted, name_list
 from pelcli.linalg.dense import orthonormal, solve_upper
 from pelcli.linalg.effects import FixedEffects, Span
+from pelcli.linalg.factored import FactoredMatrix, Part
 from pelcli.linalg.hat import Hat, nested
 from pelcli.linalg.independence import independent_by_qr
-from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Matrix, Part, indicators
+from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
 
 # Controls, the constant among them, stay moments up to _FEW, and never past _MANY.
 _FEW = 8

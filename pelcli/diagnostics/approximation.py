@@ -26,7 +26,7 @@ def approximation(moments: ReducedMoments) -> Record:
     names = [model.parameters.names[index] for index in moments.active]
     at = [position for position, name in enumerate(names) if name in moments.focus]
     values = model.at(moments.first_step)
-    loadings = efficient_loadings(model, values, moments.trusted, moments.active)
+    loadings = efficient_loadings(moments, moments.first_step, moments.trusted, moments.active)
     influence = moments.influence(values, loadings[at])
     scores = influence.scores
     columns: dict[str, Any] = {"parameter": [names[position] for position in at]}

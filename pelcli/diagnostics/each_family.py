@@ -105,7 +105,7 @@ def _sum_of_squares(moments: ReducedMoments, members: Indices) -> Record:
     """
     model = moments.model
     values = model.at(moments.first_step)
-    loadings = efficient_loadings(model, values, moments.trusted, moments.active)
+    loadings = efficient_loadings(moments, moments.first_step, moments.trusted, moments.active)
     effects = np.array([values.combine(row) for row in loadings]) / model.n_obs
     own = Scores.of(values.by_row.columns.take(members), values.by_row.residual)
     widening = moments.covariance.variances(own) / Covariance.plain(moments.sampling).variances(own)

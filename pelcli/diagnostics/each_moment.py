@@ -38,7 +38,7 @@ def validity_tests(moments: ReducedMoments) -> ValidityTests:
     if not len(model.uncertain):
         return ValidityTests.none(model.n_moments)
     values = moments.values
-    loadings = efficient_loadings(model, values, moments.trusted, moments.active)
+    loadings = efficient_loadings(moments, moments.point.theta, moments.trusted, moments.active)
     jacobian = moments.jacobian[:, moments.active]
     means = values.weighted_sum(model.equal_weights)
     means -= jacobian @ (loadings @ means)

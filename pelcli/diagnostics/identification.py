@@ -3,6 +3,7 @@
 import numpy as np
 
 from pelcli.errors import FitError, name_list
+from pelcli.inference.gmm import mean_square_of
 from pelcli.inference.moments import ReducedMoments
 from pelcli.linalg.dense import damped_cholesky, solve_lower
 
@@ -16,7 +17,7 @@ def require_identified(moments: ReducedMoments) -> None:
     if not (len(free) and len(model.valid)):
         return
     # Whitened, so that moments which nearly repeat one another do not look like a flat direction.
-    gram = moments.values.gram(model.valid, np.sqrt(model.equal_weights))
+    gram = mean_square_of(moments, moments.point.theta, model.valid)
     root = damped_cholesky(gram + 1e-9 * np.diag(gram.diagonal()))
     jacobian = solve_lower(root, moments.jacobian[np.ix_(model.valid, free)])
     length = np.linalg.norm(jacobian, axis=0)

@@ -107,7 +107,7 @@ def slope_strength(moments: ReducedMoments) -> Record:
     """
     model = moments.model
     values = moments.values
-    loadings = efficient_loadings(model, values, moments.trusted, moments.active)
+    loadings = efficient_loadings(moments, moments.point.theta, moments.trusted, moments.active)
     influences = np.array([values.combine(row) for row in loadings])
     rows = []
     for at, index in enumerate(moments.active):

@@ -15,12 +15,12 @@ def trusted_el(moments: ReducedMoments, request: Request) -> Estimates:
     corrected one also allows for D and V having been estimated.
     """
     theta = moments.trusted_fit[0]
-    values = moments.model.at(theta)
+    values = moments.at(theta)
     if moments.covariance.is_corrected:
         found = el_combination(moments, theta, moments.active)
         influence = moments.influence(values, found.stretch @ found.loadings)
         influence = replace(influence, covariance=found.covariance)
     else:
-        loadings = efficient_loadings(moments.model, values, moments.trusted, moments.active)
+        loadings = efficient_loadings(moments, theta, moments.trusted, moments.active)
         influence = moments.influence(values, loadings)
     return from_influence(moments, theta, moments.active, influence)

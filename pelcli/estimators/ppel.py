@@ -21,7 +21,7 @@ from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates, derived, of_controls
 from pelcli.estimators.request import Request
 from pelcli.inference.covariance import Covariance, Influence
-from pelcli.inference.gmm import Combination, trusted_combination
+from pelcli.inference.gmm import Combination, mean_square_of, trusted_combination
 from pelcli.inference.moments import ReducedMoments
 from pelcli.linalg.sparsest import sparsest_combination
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
@@ -223,7 +223,8 @@ class Projection(ABC):
     def _imposed(self, parameters: Indices, direction: Floats) -> Mask:
         """Mark these parameters, and the target itself if it is one that was shrunk to zero."""
         on_theta = direction[: self._model.n_parameters]
-        imposed = np.isin(np.arange(len(on_theta)), parameters)
+        imposed = np.zeros(len(on_theta), dtype=bool)
+        imposed[parameters] = True
         if on_theta.any():
             imposed[np.abs(on_theta).argmax()] = True
         return imposed
@@ -258,22 +259,19 @@ class EfficientProjection(Projection):
 
     def __init__(self, moments: ReducedMoments, zeta: float):
         super().__init__(moments, zeta, _standard_units(moments))
-        self._combinations: dict[bytes, Combination] = {}
-
-    def _trusted(self, parameters: Indices) -> Combination:
-        if (key := parameters.tobytes()) not in self._combinations:
-            self._combinations[key] = trusted_combination(self.moments, parameters)
-        return self._combinations[key]
 
     @cached_property
     def theta(self) -> Floats:
-        found = self._trusted(self.moments.active)
+        found = trusted_combination(self.moments, self.moments.active)
         return self.moments.solved(found.theta, found.loadings)
 
     @cached_property
     def covariance(self) -> Covariance:
         residual = self._model.at(self.theta).by_row.residual
-        return replace(self._trusted(self.moments.active).covariance, typical_residual=residual)
+        return replace(
+            trusted_combination(self.moments, self.moments.active).covariance,
+            typical_residual=residual,
+        )
 
     def _solve(self, equations: "_Equations") -> "_Root":
         """Where a few nonlinear moments have no root nearby, one step has the same limit."""
@@ -287,7 +285,7 @@ class EfficientProjection(Projection):
         imposed = self._imposed(self.moments.active, direction)
         while True:
             parameters = np.flatnonzero(imposed)
-            trusted = self._trusted(parameters)
+            trusted = trusted_combination(self.moments, parameters)
             jacobian = self.moments.jacobian[:, parameters]
             wanted = direction[parameters] / scale.parameters[parameters] - own @ jacobian
             joining = self._joining(own + wanted @ trusted.loadings, direction, imposed, 0.0)
@@ -307,13 +305,13 @@ class EfficientProjection(Projection):
         """Return the other moments' weights. Only one that replaces more than itself gets any."""
         moments = self.moments
         weights = np.zeros(len(jacobian))
-        others = np.union1d(self._model.uncertain, moments.assumed)
+        others = np.sort(np.append(self._model.uncertain, moments.assumed))
         if not (self._slack and len(others)):
             return weights
         others = others[moments.degrees[others] >= _FEWEST_DEGREES]
         chosen = moments.trusted_for(parameters)
         loadings = trusted.loadings[:, chosen]
-        mean_square = moments.values.gram(chosen, np.sqrt(self._model.equal_weights))
+        mean_square = mean_square_of(moments, moments.point.theta, chosen)
         spread = np.sqrt(((loadings @ mean_square) * loadings).sum(axis=1))
         replaced = jacobian * spread / moments.scale.moments[:, None]
         shares = np.abs(replaced).sum(axis=1)

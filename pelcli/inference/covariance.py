@@ -14,7 +14,7 @@ The corrected sandwich adds four things, and every interval, set and test gets t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -25,8 +25,9 @@ from pelcli.inference.leverage import Leverage
 from pelcli.inference.scores import Scores, all_columns, each_column, squared_skewness
 from pelcli.linalg.dense import positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
+from pelcli.linalg.evenness import evenness
 from pelcli.linalg.hat import Hat
-from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, evenness, indicators
+from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
 from pelcli.models.protocol import MomentValues
 
 # Bartlett's kernel, over a share b of the periods, leaves this many degrees of freedom over b.
@@ -174,9 +175,10 @@ class Covariance:
             total = self._raised_for_skew(total, scores, jointly)
         if self.is_corrected and self.sampling.is_serial:
             total *= self.kernel_widening(self.persistence(scores, jointly))[:, None, None]
-        diagonal = np.arange(total.shape[-1])
-        total[:, diagonal, diagonal] = total[:, diagonal, diagonal].clip(min=0)  # Against rounding.
-        return self.inflation * total
+        total = self.inflation * total
+        diagonal = np.einsum("jaa->ja", total)
+        np.maximum(diagonal, 0.0, out=diagonal)  # Against rounding.
+        return total
 
     def _two_way(self, first: Floats, second: Floats, crossing: Floats) -> Floats:
         """Floor the sum at either way alone; the plain one, only where it would be negative."""
@@ -269,7 +271,7 @@ class Covariance:
             return squares
         parts = self._row_parts if sums is None else sums.T @ (sums @ self._row_parts)
         half = scores.columns.dot(weighted * parts).T
-        half -= scores.centres * (self._row_parts @ parts) / 2
+        half -= scores.centres * (self._row_parts @ parts / 2)
         if jointly:
             cross = np.outer(scores.centres, half)[None]
         else:
@@ -289,16 +291,19 @@ class Covariance:
     def _row_parts(self) -> Floats:
         """Share a total equally among the observations, and then among each one's rows."""
         sampling = self.sampling
-        sizes = sampling.totals(np.ones(sampling.n_rows))
-        own_size = sizes if sampling.clusters is None else sizes[sampling.clusters]
-        return 1 / (sampling.n_obs * own_size)
+        if sampling.clusters is None:
+            return np.broadcast_to(1 / sampling.n_obs, sampling.n_rows)
+        return 1 / (sampling.n_obs * np.bincount(sampling.clusters)[sampling.clusters])
 
     def variance_ratios(self, values: MomentValues, means: Floats, plain: Floats) -> Floats:
         """Return each moment's variance over the `plain` one, for the engine's scales."""
         n_obs = self.sampling.n_obs
         rows = values.by_row
         scores = Scores.of(rows.columns, rows.residual, centre=(means - values.shift) * n_obs)
-        return self.variances(scores) / (n_obs * plain)
+        if self.leverage or self.sampling.dependence:
+            return self.variances(scores) / (n_obs * plain)
+        known = (n_obs * plain)[:, None, None]
+        return (self._joined([known], scores, jointly=False) / known)[:, 0, 0]
 
     @property
     def _leverages(self) -> list[Leverage]:
@@ -307,12 +312,12 @@ class Covariance:
     def degrees(self, instruments: Floats) -> Floats:
         """Return each (m, n) instrument's degrees of freedom; 0 if one observation carries it."""
         found = [each.degrees(instruments, self.typical_residual) for each in self._leverages]
-        return np.min([np.full(len(instruments), self.most_degrees), *found], axis=0)
+        return reduce(np.minimum, found, np.full(len(instruments), self.most_degrees))
 
     def rough_degrees(self, columns: Matrix) -> Floats:
         """Approximate them for many columns."""
         found = [each.rough_degrees(columns) for each in self._leverages]
-        return np.min([np.full(len(columns), self.most_degrees), *found], axis=0)
+        return reduce(np.minimum, found, np.full(len(columns), self.most_degrees))
 
     def affords_degrees(self, count: int) -> bool:
         return self.leverage is not None and self.leverage.is_affordable(count)

@@ -12,10 +12,10 @@ from pelcli.arrays import Floats, Indices
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.moments import ReducedMoments, remembered
 from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower
 from pelcli.linalg.independence import independent_in_order
-from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
+from pelcli.models.protocol import MomentArray, MomentModel
 
 # Estimating V pays only with this many degrees of freedom for each moment beyond the parameters.
 _DEGREES_A_MOMENT = 20
@@ -52,34 +52,41 @@ def distance(
     Raise LinAlgError if their covariance is singular.
     """
     weights = moments.model.equal_weights
-    values = moments.model.at(theta)
+    values = moments.at(theta)
     return Distance.of(
         means=values.weighted_sum(weights, chosen),
-        jacobian=values.jacobian(weights, chosen, moments.active if free is None else free),
+        jacobian=moments.mean_jacobian(theta, chosen, moments.active if free is None else free),
         precision=checked_inverse(moments.covariance_of(values, chosen)),
     )
+
+
+@remembered
+def mean_square_of(moments: ReducedMoments, theta: Floats, chosen: Indices) -> Floats:
+    return moments.at(theta).gram(chosen, moments.model.equal_roots)
 
 
 def independent_moments(moments: ReducedMoments, chosen: Indices) -> Indices:
     """Leave out those that earlier ones add up to, such as the last member of a complete set."""
     if len(chosen) >= moments.model.n_obs:
         return chosen
-    mean_square = moments.values.gram(chosen, np.sqrt(moments.model.equal_weights))
+    mean_square = mean_square_of(moments, moments.point.theta, chosen)
     unit = np.sqrt(np.maximum(mean_square.diagonal(), 1e-300))
     return chosen[independent_in_order(mean_square / np.outer(unit, unit))]
 
 
+@remembered
 def efficient_loadings(
-    model: MomentModel, values: MomentValues, chosen: Indices, parameters: Indices
+    moments: ReducedMoments, theta: Floats, chosen: Indices, parameters: Indices
 ) -> Floats:
-    """Return L = (D'V⁻¹D)⁻¹D'V⁻¹, so that θ̂ - θ ≈ -L mean g (Hansen 1982).
+    """Return L = (D'V⁻¹D)⁻¹D'V⁻¹ at θ, so that θ̂ - θ ≈ -L mean g (Hansen 1982).
 
     V is the moments' mean square, as EL sees it. L is (p, r), and zero for the other moments.
     """
-    jacobian = values.jacobian(model.equal_weights, chosen, parameters)
-    mean_square = values.gram(chosen, np.sqrt(model.equal_weights))
+    model = moments.model
+    jacobian = moments.mean_jacobian(theta, chosen, parameters)
+    mean_square = mean_square_of(moments, theta, chosen)
     if len(chosen) == len(parameters):  # Then V cancels, and need not have an inverse.
-        mean_square += 1e-6 * np.diag(mean_square.diagonal())
+        mean_square = mean_square + 1e-6 * np.diag(mean_square.diagonal())
     return _loadings(model, chosen, _precision(mean_square) @ jacobian, jacobian)
 
 
@@ -97,6 +104,7 @@ class Combination:
     covariance: Covariance
 
 
+@remembered
 def trusted_combination(moments: ReducedMoments, parameters: Indices) -> Combination:
     """Combine the trusted moments as EL does or, with few observations, as LIML does."""
     chosen = moments.trusted_for(parameters)
@@ -108,6 +116,7 @@ def trusted_combination(moments: ReducedMoments, parameters: Indices) -> Combina
     return el_combination(moments, moments.anchor, parameters)
 
 
+@remembered
 def el_combination(moments: ReducedMoments, theta: Floats, parameters: Indices) -> Combination:
     """Take D and V under the EL weights, which frees D of the moments' own error.
 
@@ -119,8 +128,7 @@ def el_combination(moments: ReducedMoments, theta: Floats, parameters: Indices) 
     surplus = len(chosen) - len(parameters)
     if surplus < 0:
         raise WithheldError("the trusted moments cannot identify all the active parameters")
-    values = model.at(theta)
-    plain = efficient_loadings(model, values, chosen, parameters)
+    plain = efficient_loadings(moments, theta, chosen, parameters)
     covariance = moments.covariance
     if not surplus:
         return Combination(theta, plain, np.eye(len(parameters)), covariance)
@@ -129,6 +137,7 @@ def el_combination(moments: ReducedMoments, theta: Floats, parameters: Indices) 
         # Weights estimated from the same rows make the sandwich too small (Hwang and Sun 2018).
         left = max(degrees - surplus, 1.0)
         covariance = covariance.widened((left + surplus) / left, most_degrees=left)
+    values = moments.at(theta)
     own = MomentArray.of(values.columns.take(chosen), values.residual)
     spread = np.sqrt(own.squares(model.equal_weights))
     problem = InnerProblem.unpenalized(model.n_obs, spread)
@@ -144,7 +153,7 @@ def el_combination(moments: ReducedMoments, theta: Floats, parameters: Indices) 
     shared = own.weighted_sum(turning * inner.root_curvature)
     explained = shared.T @ _precision(values.gram(chosen, inner.root_curvature)) @ shared
     stretch = _stretch(combinations.T @ jacobian, noise=turning @ turning.T - explained)
-    mean_jacobian = values.jacobian(model.equal_weights, chosen, parameters)
+    mean_jacobian = moments.mean_jacobian(theta, chosen, parameters)
     loadings = _loadings(model, chosen, combinations, mean_jacobian)
     return Combination(theta, loadings, stretch, covariance)
 
@@ -161,7 +170,7 @@ def _fixed_weight_combination(
     model = moments.model
     sampling = moments.sampling
     theta = moments.fixed_weight_anchor
-    values = model.at(theta)
+    values = moments.at(theta)
     columns = values.by_row.columns
     root = damped_cholesky(columns.gram(chosen, np.sqrt(sampling.by_row)))
     whitening = np.zeros((len(chosen), model.n_moments))
@@ -169,7 +178,7 @@ def _fixed_weight_combination(
 
     instruments = columns.combine(whitening)
     series = np.array([values.combine(row) for row in whitening])
-    mean_jacobian = values.jacobian(model.equal_weights, chosen, parameters)
+    mean_jacobian = moments.mean_jacobian(theta, chosen, parameters)
     jacobian = whitening[:, chosen] @ mean_jacobian
     fitted = model.n_obs * jacobian.T @ instruments * sampling.by_row
     unexplained = [

@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats
+from pelcli.linalg.evenness import evenness
 from pelcli.linalg.hat import WHOLLY, Hat
-from pelcli.linalg.matrix import DenseMatrix, Matrix, evenness, indicators
+from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
 
 # Leverage that is only approximated may not take a row past this.
 _MOST_DIFFUSE = 0.9
@@ -46,7 +47,7 @@ class Leverage:
     def _row_stretch(self) -> Floats:
         """Return the diagonal part of the adjustment."""
         hat = self.hat
-        exact = hat.diagonal if hat.groups is None else np.zeros(len(hat.levels))
+        exact = hat.diagonal if hat.groups is None else np.zeros(hat.n_rows)
         if hat.diffuse is None:
             return _inverse_root(exact)
         return _inverse_root(np.minimum(exact + hat.diffuse, np.maximum(exact, _MOST_DIFFUSE)))
@@ -74,6 +75,8 @@ class Leverage:
         That takes the errors as independent. Given the `residual`, they move part of the way to
         what its correlation within clusters would leave (Imbens and Kolesár 2016).
         """
+        if self.hat.is_plain:
+            return self._degrees_by_row(instruments)
         weighted = instruments * self.hat.weights
         stretched = self.adjusted(weighted)
         squares = self._totals(weighted**2)
@@ -92,6 +95,25 @@ class Leverage:
         carried = parts.max(axis=1) > _CARRYING * np.maximum(parts.sum(axis=1), 1e-300)
         carried |= self.hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
         return np.where(carried, 0.0, np.clip(found, 1.0, max(parts.shape[1] - 1, 1)))
+
+    def _degrees_by_row(self, instruments: Floats) -> Floats:
+        """Do the same for rows of equal weight and no effects, where Γ = U(I - QQ')U."""
+        hat = self.hat
+        squares = np.square(instruments)
+        totals = squares.sum(axis=1)
+        carried = squares.max(axis=1) > _CARRYING * totals
+        carried |= hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
+        if self.is_affordable(len(instruments)):
+            basis = hat.left.dense
+            sizes = squares * self._row_stretch**2
+            traces = sizes @ (1 - hat.diagonal)
+            of_square = np.square(sizes) @ (1 - 2 * hat.diagonal)
+            of_square += [np.square((basis * each) @ basis.T).sum() for each in sizes]
+        else:
+            traces = totals
+            of_square = np.square(squares, out=squares) @ np.maximum(self._row_stretch**2, 1)
+        found = (traces**2 / np.maximum(of_square, 1e-300)).clip(1, max(hat.n_rows - 1, 1))
+        return np.where(carried, 0.0, found)
 
     def _correlation(self, residual: Floats) -> float:
         if self.hat.groups is None:
@@ -127,7 +149,9 @@ class Leverage:
         s is an observation's weighted sum of squares, and k its mean leverage.
         """
         hat = self.hat
-        mean_leverage = self._totals(hat.diagonal) / self._totals(np.ones(len(hat.levels)))
+        mean_leverage = hat.diagonal
+        if hat.groups is not None:
+            mean_leverage = self._totals(mean_leverage) / np.bincount(hat.groups)
         stretch = _inverse_root(np.maximum(mean_leverage, 0.0)) ** 2
         found = evenness(columns, hat.weights**2, self._membership, stretch)
         return np.clip(found, 1.0, max(len(stretch) - 1, 1))

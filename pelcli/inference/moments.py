@@ -10,8 +10,8 @@ penalized parameter.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
-from typing import Any
+from functools import cache, cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,10 @@ from pelcli.spec.schema import Spec
 
 # The step of a central difference, in a parameter's standard units.
 _STEP = 1e-4
+
+_Moments = TypeVar("_Moments", bound="ReducedMoments")
+_Arguments = ParamSpec("_Arguments")
+_Found = TypeVar("_Found")
 
 
 class ReducedMoments:
@@ -66,11 +70,21 @@ class ReducedMoments:
         self.scale = path.scale
         self.is_standardized = spec.tuning.standardize
         self._small_sample = spec.inference.small_sample
+        self.remembered: dict[tuple[Any, ...], Any] = {}
 
     @cached_property
     def values(self) -> MomentValues:
         """Return the moments at PEL."""
         return self.model.at(self.point.theta)
+
+    def at(self, theta: Floats) -> MomentValues:
+        return self.values if theta is self.point.theta else self.model.at(theta)
+
+    def mean_jacobian(self, theta: Floats, chosen: Indices, parameters: Indices) -> Floats:
+        """Return part of the mean Jacobian at θ, which in a linear model is the same everywhere."""
+        if self.model.is_linear or theta is self.point.theta:
+            return self.jacobian[chosen[:, None], parameters]
+        return self.model.at(theta).jacobian(self.model.equal_weights, chosen, parameters)
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -96,12 +110,18 @@ class ReducedMoments:
 
     def trusted_for(self, parameters: Indices) -> Indices:
         own = self.scale.own_moment[parameters]
-        return np.union1d(self.model.valid, own[own >= 0])
+        return (
+            np.union1d(self.model.valid, own[own >= 0])
+            if own.max(initial=-1) >= 0
+            else self.model.valid
+        )
 
     @cached_property
     def assumed(self) -> Indices:
         """Return the assumed moments that belong to no penalized parameter."""
-        return np.setdiff1d(np.flatnonzero(self.model.roles == Role.ASSUMED), self.scale.own_moment)
+        is_assumed = self.model.roles == Role.ASSUMED
+        is_assumed[self.scale.own_moment[self.scale.own_moment >= 0]] = False
+        return is_assumed.nonzero()[0]
 
     @property
     def kept(self) -> Mask:
@@ -295,3 +315,18 @@ class ReducedMoments:
         Raise WithheldError if this covariance leaves them undetermined.
         """
         return np.zeros(0), np.zeros((0, len(theta)))
+
+
+def remembered(
+    function: Callable[Concatenate[_Moments, _Arguments], _Found],
+) -> Callable[Concatenate[_Moments, _Arguments], _Found]:
+    """Keep what a function of the moments returns, for the next method that asks the same."""
+
+    @wraps(function)
+    def asking(moments: _Moments, /, *given: _Arguments.args, **named: _Arguments.kwargs) -> _Found:
+        arrays = (np.asarray(each).tobytes() for each in (*given, *named.values()))
+        if (key := (function, *arrays)) not in moments.remembered:
+            moments.remembered[key] = function(moments, *given, **named)
+        return moments.remembered[key]
+
+    return asking

@@ -272,10 +272,7 @@ class LinearMoments(RegressionMoments):
     def _free_of_controls(self, chosen: Indices) -> tuple[Matrix, Floats]:
         regressors = self.system.columns[:-1]
         residual = self.system.columns[-1] - self.point.theta[: len(regressors)] @ regressors
-        basis = self.system.control_basis
-        columns = self.design.instruments.take(chosen)
-        columns = columns.lazily_plus(-columns.dot(basis * self.system.weights), basis)
-        return columns, np.vstack([residual, regressors])
+        return self.system.partialled(self.design.values, chosen), np.vstack([residual, regressors])
 
     def echoes(self, violators: Indices) -> Floats:
         """Return (K, f): what a direct effect of each violator adds to every linear sum."""

@@ -5,12 +5,13 @@ column and a residual.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Indices
 from pelcli.linalg.dense import blocks, whitening
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
@@ -45,7 +46,9 @@ def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None
 
     `groups` (G, n) adds rows up, and with None each row is a group.
     """
-    first, second = np.triu_indices(len(series))
+    if len(series) == 1 and groups is None:
+        return columns.squares(series[0] ** 2)[:, None, None]
+    first, second = _pairs(len(series))
     if groups is None:
         products = columns.squares((series[first] * series[second]).T)
     else:
@@ -68,6 +71,11 @@ def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None
     return forms
 
 
+@cache
+def _pairs(count: int) -> tuple[Indices, ...]:
+    return np.triu_indices(count)
+
+
 def all_columns(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
     """Return (1, a·m, a·m): the same for all the columns together, one series after another."""
     every = columns.every
@@ -88,13 +96,17 @@ def squared_skewness(series: Floats) -> float:
 
     It is the sum of their squared third moments, once whitened (Mardia 1970).
     """
-    centred = series - series.mean(axis=1, keepdims=True)
-    varying = centred.std(axis=1) > 1e-9 * np.abs(series[:, 0])
+    count = series.shape[1]
+    centred = series - series.sum(axis=1, keepdims=True) / count
+    variances = np.vecdot(centred, centred) / count
+    varying = variances > 1e-18 * series[:, 0] ** 2
     if not varying.any():
         return 0.0
-    centred = centred[varying]
-    white = whitening(centred @ centred.T / series.shape[1])[1] @ centred
-    thirds = np.array([(white * each) @ white.T for each in white]) / series.shape[1]
+    if len(series) == 1:
+        return float(np.square(centred[0]) @ centred[0] / count) ** 2 / float(variances[0]) ** 3
+    centred = centred if varying.all() else centred[varying]
+    white = whitening(centred @ centred.T / count)[1] @ centred
+    thirds = np.array([white @ (white * each).T for each in white]) / count
     return float((thirds**2).sum())
 
 

@@ -12,6 +12,7 @@ EVERY = slice(None)
 
 # Blocks of about this many numbers stay in the processor's cache and bound temporary memory.
 _BLOCK_SIZE = 1 << 16
+_FEW_SERIES = 4
 
 
 def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
@@ -34,10 +35,20 @@ def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     """Return coefficients @ matrix, skipping the rows that have none where that pays."""
     marks: Any = coefficients if coefficients.ndim == 1 else coefficients.any(axis=0)
     used = marks.nonzero()[0]
-    extent = used[-1] + 1 if len(used) else 0
-    if 4 * len(used) < extent:
+    run = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+    if 3 * len(used) < len(matrix[run]):
         return coefficients[..., used] @ matrix[used]
-    return coefficients[..., :extent] @ matrix[:extent]
+    return coefficients[..., run] @ matrix[run]
+
+
+def products(block: Floats, series: Floats) -> Floats:
+    """Return block @ series', for a block that fits in the cache.
+
+    For a few series, BLAS spends longer packing the block than multiplying by it.
+    """
+    if series.ndim == 1 or not 0 < len(series) <= _FEW_SERIES or block.size < _BLOCK_SIZE // 2:
+        return block @ series.T
+    return np.array([block @ each for each in series]).T
 
 
 def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -45,8 +56,12 @@ def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
     root = np.sqrt(weights)
     if not len(columns):
         return columns, np.zeros((0, 0))
+    if len(columns) == 1 and (length := float(np.linalg.norm(columns * root))):
+        return columns / length, np.array([[length]])
     basis, triangle = qr((columns * root).T, mode="economic", overwrite_a=True, check_finite=False)
-    return basis.T / root, triangle
+    basis = basis.T
+    basis /= root
+    return basis, triangle
 
 
 def solve_upper(triangle: Floats, right: Floats) -> Floats:

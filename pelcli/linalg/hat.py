@@ -50,6 +50,7 @@ class Hat:
     levels: Indices
     left: Factor
     right: Factor
+    has_levels: bool
     diffuse: Floats | None = None
 
     @classmethod
@@ -58,8 +59,8 @@ class Hat:
     ) -> "Hat":
         """`basis` (q, n) is orthonormal under the weights, and orthogonal to the effects."""
         n_rows = len(weights)
-        levels = np.zeros(n_rows, dtype=np.intp)
-        exact = np.zeros(n_rows, dtype=bool)
+        levels = np.broadcast_to(np.intp(0), n_rows)
+        exact = np.broadcast_to(False, n_rows)
         diffuse = None
         if effects and effects.rank == 1:
             basis = np.vstack([np.full(n_rows, weights.sum() ** -0.5), basis])
@@ -72,27 +73,36 @@ class Hat:
                 later = _later_factors(effects, groups)
                 diffuse = later if diffuse is None else diffuse + later
 
-        level_weights = np.bincount(levels, weights)
-        left = Factor(basis, exact / np.sqrt(level_weights)[levels])
-        if np.all(weights == 1):
-            return cls(weights, groups, levels, left, left, diffuse)
+        has_levels = bool(effects and exact.any())
+        level_weights = np.bincount(levels, weights) if has_levels else np.ones(0)
+        nothing = np.broadcast_to(0.0, n_rows)
+        left = Factor(basis, exact / np.sqrt(level_weights)[levels] if has_levels else nothing)
+        if (weights == 1).all():
+            return cls(weights, groups, levels, left, left, has_levels, diffuse)
         weighted = basis * weights
         dense = 2 * weighted - (weighted @ weighted.T) @ basis
-        if exact.any():
+        at_level = nothing
+        if has_levels:
             for row, each in zip(dense, weighted, strict=True):
                 row -= 2 * exact * (np.bincount(levels, each * weights) / level_weights)[levels]
-        at_level = exact * _of_level(levels, weights) * np.sqrt(level_weights)[levels]
-        return cls(weights, groups, levels, left, Factor(dense, at_level), diffuse)
+            at_level = exact * _of_level(levels, weights) * np.sqrt(level_weights)[levels]
+        return cls(weights, groups, levels, left, Factor(dense, at_level), has_levels, diffuse)
 
-    @cached_property
-    def has_levels(self) -> bool:
-        return bool(self.left.at_level.any())
+    @property
+    def n_rows(self) -> int:
+        return len(self.weights)
+
+    @property
+    def is_plain(self) -> bool:
+        """Say whether each row stands alone, with a weight of one and only the dense basis."""
+        is_dense = not self.has_levels and self.diffuse is None
+        return is_dense and self.groups is None and self.left is self.right
 
     @cached_property
     def diagonal(self) -> Floats:
         """Return the exact part of K's diagonal."""
         dense = np.einsum("ij,ij->j", self.left.dense, self.right.dense)
-        return dense + self.left.at_level * self.right.at_level
+        return dense + self.left.at_level * self.right.at_level if self.has_levels else dense
 
     @cached_property
     def directions(self) -> tuple[sparse.csr_array, Floats]:
@@ -141,9 +151,9 @@ class Hat:
     def unseen_share(self, columns: Matrix) -> Floats:
         """Return the share of each column's weighted sum of squares that no residual reflects."""
         if self.groups is None:
-            if not (alone := self.diagonal > WHOLLY).any():
+            if self.diagonal.max() <= WHOLLY:
                 return np.zeros(len(columns))
-            unseen = columns.squares(self.weights * alone)
+            unseen = columns.squares(self.weights * (self.diagonal > WHOLLY))
         else:
             directions, values = self.directions
             if not len(whole := np.flatnonzero(values > WHOLLY)):

@@ -36,7 +36,7 @@ class LinearSystem:
     ) -> "LinearSystem":
         basis, triangle = orthonormal(controls, weights)
         along = (basis * weights) @ columns.T
-        instruments = _residuals(excluded, excluded.every, basis, weights)
+        instruments = excluded.plus(-excluded.dot(basis * weights), basis)
         if isinstance(instruments, DenseMatrix) or len(instruments) <= _FEW:
             rotated, upper = orthonormal(instruments.block(instruments.every), weights)
             instruments = DenseMatrix(rotated)
@@ -59,7 +59,16 @@ class LinearSystem:
 
     def partialled(self, matrix: Matrix, chosen: Indices) -> Matrix:
         """Return some columns' residuals on the controls."""
-        return _residuals(matrix, chosen, self.control_basis, self.weights)
+        if matrix not in self._on_controls:
+            self._on_controls[matrix] = matrix.dot(self.control_basis * self.weights)
+        loadings = -self._on_controls[matrix][chosen]
+        if matrix.is_tall:
+            return matrix.take(chosen).lazily_plus(loadings, self.control_basis)
+        return matrix.plus(loadings, self.control_basis, chosen)
+
+    @cached_property
+    def _on_controls(self) -> dict[Matrix, Floats]:
+        return {}
 
     @cached_property
     def slopes(self) -> Floats:
@@ -107,7 +116,3 @@ class LinearSystem:
         """Follow the endogenous coefficients with the controls'. Return them and the residual."""
         mix = np.append(-endogenous, 1.0)
         return np.append(endogenous, self.control_slopes @ mix), mix @ self.columns
-
-
-def _residuals(matrix: Matrix, chosen: Indices, basis: Floats, weights: Floats) -> Matrix:
-    return matrix.plus(-matrix.dot(basis * weights, chosen), basis, chosen)

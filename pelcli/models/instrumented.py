@@ -44,7 +44,7 @@ class InstrumentedValues(MomentValues):
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
         total = np.empty((len(moments), len(parameters)))
-        for part in blocks(len(parameters), len(weights), at_least=4):
+        for part in blocks(len(parameters), len(weights), at_least=64):
             total[:, part] = self.columns.dot(
                 take_rows(self._regressors, parameters[part]) * weights, moments
             )

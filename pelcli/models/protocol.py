@@ -199,3 +199,8 @@ class MomentModel(ABC):
     @cached_property
     def equal_weights(self) -> Floats:
         return np.full(self.n_obs, 1.0 / self.n_obs)
+
+    @cached_property
+    def equal_roots(self) -> Floats:
+        """Return the roots of the equal weights, which give a Gram matrix its mean."""
+        return np.broadcast_to(self.n_obs**-0.5, self.n_obs)

@@ -1,17 +1,18 @@
-"""Every product of a factored matrix, against the same matrix written out."""
+"""Every product of each kind of matrix, against the same matrix written out."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from pelcli.linalg import matrix as module
+from pelcli.linalg import factored as module
+from pelcli.linalg.factored import FactoredMatrix, Part
 from pelcli.linalg.independence import independent_in_order
-from pelcli.linalg.matrix import DenseMatrix, FactoredMatrix, Part, crossed, indicators
+from pelcli.linalg.matrix import DenseMatrix, crossed, indicators
 
 
-@pytest.fixture(params=["dense", "patterns", "rows", "no series"])
-def pair(request):
+@pytest.fixture(params=["dense", "tall", "taken", "updated", "patterns", "rows", "no series"])
+def pair(request, monkeypatch):
     rng = np.random.default_rng(0)
     pattern = None if request.param == "rows" else rng.integers(0, 12, 40)
     width, depth = 40 if pattern is None else 12, 0 if request.param == "no series" else 2
@@ -24,7 +25,19 @@ def pair(request):
     whole = bases[0].toarray() + parts[1].loadings @ bases[1].toarray()
     whole = (whole if pattern is None else whole[:, pattern]) + loadings @ series
     factored = FactoredMatrix(parts, pattern, loadings, series)
-    return DenseMatrix(whole) if request.param == "dense" else factored, whole
+    if request.param != "dense":
+        monkeypatch.setattr("pelcli.linalg.matrix._TALL", 0)
+        monkeypatch.setattr("pelcli.linalg.matrix._TINY", 0)
+        monkeypatch.setattr("pelcli.linalg.dense._BLOCK_SIZE", 64)
+    backwards = DenseMatrix(np.vstack([series, whole - loadings @ series])[::-1])
+    taken = backwards.take(np.arange(7)[::-1])
+    kinds = {
+        "dense": DenseMatrix(whole),
+        "tall": DenseMatrix(whole),
+        "taken": DenseMatrix(np.vstack([series, whole])).take(np.arange(depth, depth + 7)),
+        "updated": taken.lazily_plus(loadings, series),
+    }
+    return kinds.get(request.param, factored), whole
 
 
 @pytest.mark.parametrize("small", [0, 10**6])
@@ -37,6 +50,9 @@ def test_products(pair, small, monkeypatch):
     assert_allclose(matrix.combine(mix), mix @ whole)
     assert_allclose(matrix.dot(np.array([u, v]), chosen), whole[chosen] @ np.c_[u, v])
     assert_allclose(matrix.gram(chosen, u, v), whole[chosen] * u * v @ whole[chosen].T)
+    assert_allclose(matrix.gram(matrix.every), whole @ whole.T)
+    assert_allclose(matrix.combine(mix[0]), mix[0] @ whole)
+    assert_allclose(matrix.take(chosen).squares(np.c_[u, v]), whole[chosen] ** 2 @ np.c_[u, v])
     assert_allclose(matrix.squares(u), whole**2 @ u)
     assert_allclose(matrix.quadratic(mix.T @ mix), ((mix @ whole) ** 2).sum(axis=0))
     assert_allclose(matrix.mixed(mix).dot(u), mix @ whole @ u)

@@ -1,0 +1,49 @@
+"""How many rows, or groups of rows, carry each column."""
+
+import numpy as np
+from scipy import sparse
+
+from pelcli.arrays import Floats
+from pelcli.linalg.dense import blocks
+from pelcli.linalg.factored import FactoredMatrix
+from pelcli.linalg.matrix import Matrix, indicators
+
+
+def evenness(
+    columns: Matrix,
+    weights: Floats,
+    groups: sparse.csr_array | None = None,
+    stretch: Floats | None = None,
+) -> Floats:
+    """Return (Σ s)² / Σ stretch s² for each column: about how many groups carry it.
+
+    s is a group's weighted sum of squares, and with no `groups` (G, n) each row is one. A sparse
+    dummy is taken as it was before anything was projected out of it.
+    """
+    if stretch is None:
+        stretch = np.ones(len(weights) if groups is None else groups.shape[0])
+    first, second = np.zeros((2, len(columns)))
+    if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
+        own = columns.parts[0].loadings.power(2) @ columns.parts[0].basis.power(2)
+        if columns.pattern is not None:
+            own = own @ indicators(columns.pattern)
+        own = own @ sparse.diags_array(weights)
+        if groups is not None:
+            own = own @ groups.T
+        first = own.sum(axis=1)
+        second = own.power(2) @ stretch
+    dense = np.flatnonzero(first == 0)
+    if groups is None:
+        on_fourth = stretch * weights**2
+        for rows in blocks(len(weights) if len(dense) else 0, len(dense)):
+            squares = columns.block(dense, rows)
+            squares *= squares
+            first[dense] += squares @ weights[rows]
+            squares *= squares
+            second[dense] += squares @ on_fourth[rows]
+    else:
+        for part in blocks(len(dense), len(weights), at_least=1):
+            squares = groups @ (np.square(columns.block(dense[part])) * weights).T
+            first[dense[part]] = squares.sum(axis=0)
+            second[dense[part]] = stretch @ squares**2
+    return first**2 / np.maximum(second, 1e-300)
