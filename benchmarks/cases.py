@@ -17,7 +17,8 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import yaml
-from measure import peak_bytes, seconds
+from earlier import source_at, timed_fit, worker
+from measure import in_turn, peak_bytes, ratio, seconds
 
 import pelcli
 from pelcli.diagnostics.meaning import leak_doubts
@@ -41,6 +42,7 @@ from pelcli.threads import single_blas_thread
 
 ROOT = Path(__file__).parent.parent
 MANY_INSTRUMENTS = ROOT / "specs" / "many_instruments.yaml"
+FIRST_RELEASE = "9a3c446"
 CLASSICAL_METHODS = ("ols", "liml", "stages", "clr")
 Lines = Iterator[tuple[str, str]]
 
@@ -60,8 +62,13 @@ def _require_r(package: str) -> None:
         raise AbsentError(f"R's {package} is not installed")
 
 
-def _draw(**settings: Any) -> Draw:
-    return draw(LinearDesign(**settings), np.random.default_rng(0))
+def _draw(seed: int = 0, **settings: Any) -> Draw:
+    return draw(LinearDesign(**settings), np.random.default_rng(seed))
+
+
+def _sized(n_rows: int, n_moments: int, seed: int = 0) -> Draw:
+    invalid = max(n_moments // 50, 5)
+    return _draw(seed, n=n_rows, instruments=n_moments - 3, invalid=invalid, relevant=40)
 
 
 def _slope(result: pelcli.Result, method: str) -> float:
@@ -104,14 +111,51 @@ def plain_el() -> Lines:
 
 
 def whole_fit() -> Lines:
-    """Whole fit, 1,000 rows and 31 uncertain instruments"""
+    """Whole fit at 1,000 rows and 35 moments, against one IVGMMCUE, over 20 draws"""
     _require("linearmodels")
     from linearmodels import IVGMMCUE
 
-    drawn = _draw(n=1000, instruments=32, invalid=6)
-    data, exogenous = drawn.data, drawn.data[["z1", "z2"]].assign(const=1.0)
-    theirs = seconds(lambda: IVGMMCUE(data["y"], exogenous, data["x"], data.filter(like="w")).fit())
-    yield _race("one IVGMMCUE fit", seconds(partial(pelcli.estimate, drawn.spec, data), 21), theirs)
+    def cue(data: pd.DataFrame) -> None:
+        exogenous = data[["z1", "z2"]].assign(const=1.0)
+        IVGMMCUE(data["y"], exogenous, data["x"], data.filter(like="w")).fit()
+
+    for name, invalid in (("the paper's design, 6 invalid", 6), ("all valid", 0)):
+        pairs = []
+        for seed in range(20):
+            drawn = _draw(seed, n=1000, instruments=32, invalid=invalid)
+            ours = partial(pelcli.estimate, drawn.spec, drawn.data)
+            pairs += in_turn(ours, partial(cue, drawn.data), 3)
+        yield name, ratio(pairs)
+
+
+def first_release() -> Lines:
+    """Whole fit against release 1.0, which gave far less"""
+    paper = [_draw(seed, n=200, instruments=240, invalid=12) for seed in range(20)]
+    try:
+        with source_at(FIRST_RELEASE) as source:
+            yield "200 x 240, 20 draws", _against(source, paper, repeats=3)
+            wide = [_sized(500, 10_000, seed) for seed in range(5)]
+            yield "500 x 10,000, 5 draws", _against(source, wide, repeats=2)
+            tall = [_sized(200_000, 50, seed) for seed in range(5)]
+            yield "200,000 x 50, 5 draws", _against(source, tall, repeats=2)
+            yield "1,000,000 x 50", _against(source, [_sized(1_000_000, 50)], repeats=5)
+    except (subprocess.CalledProcessError, FileNotFoundError):
+        raise AbsentError("this is not a git clone with its history") from None
+
+
+def _against(source: Path, draws: list[Draw], repeats: int) -> str:
+    pairs = []
+    with tempfile.TemporaryDirectory() as folder, worker(ROOT) as ours, worker(source) as theirs:
+        for number, drawn in enumerate(draws):
+            np.save(path := Path(folder, f"{number}.npy"), drawn.data.to_numpy().T)
+            fit = partial(timed_fit, path, list(drawn.data), drawn.spec)
+            runs = [
+                [each.submit(fit).result() for each in (ours, theirs)] for _ in range(repeats + 1)
+            ]
+            pairs += [(first[0], second[0]) for first, second in runs[1:]]
+            if number == 0:
+                memory = runs[0][0][1] / runs[0][1][1]
+    return f"{ratio(pairs)}, {memory:.2f} times the peak memory"
 
 
 def wide_sample() -> Lines:
@@ -271,6 +315,46 @@ def many_effects() -> Lines:
     yield "ten times the size", f"{times[1] / times[0]:.1f} times the time"
 
 
+def many_levels() -> Lines:
+    """A categorical control with 1,500 levels, against absorbing it"""
+    for n_rows, others in ((5000, []), (30_000, []), (30_000, ["year"])):
+        drawn = _draw(n=n_rows, instruments=21, invalid=3)
+        rng = np.random.default_rng(1)
+        data = drawn.data.assign(firm=rng.integers(0, 1500, n_rows), year=np.arange(n_rows) % 20)
+        model = drawn.spec["model"]
+        controls = [*model["controls"], "firm"]
+        listed = model | {"controls": controls, "categorical": ["firm"], "absorb": others}
+        absorbed = model | {"absorb": ["firm", *others]}
+        ours, theirs = (
+            partial(pelcli.estimate, drawn.spec | {"model": each}, data)
+            for each in (listed, absorbed)
+        )
+        yield (
+            f"{n_rows:,} rows" + ", with years absorbed" * bool(others),
+            ratio(in_turn(ours, theirs, 5)),
+        )
+        yield _agreement("2SLS", _slope(ours(), "2sls"), _slope(theirs(), "2sls"), 1e-8)
+
+
+def poisson_dummies() -> Lines:
+    """Poisson regression of trade flows: 22,588 rows and 330 dummies"""
+    _require("pyfixest")
+    from pyfixest import fepois
+
+    data = pd.read_parquet(_reference("gravity.parquet"))
+    data["distance"] = np.log(data["distw"])
+    controls = ["distance", "rta", "contig", "comlang_off", "comcur"]
+    countries = ["iso_o", "iso_d"]
+    model = {"kind": "poisson_iv", "error": "additive", "outcome": "flow"}
+    model |= {"controls": controls + countries, "categorical": countries}
+    ours = partial(pelcli.estimate, {"model": model}, data)
+    formula = f"flow ~ {' + '.join(controls)} | iso_o + iso_d"
+    theirs = partial(fepois, formula, data, vcov="hetero")
+    with warnings.catch_warnings(action="ignore"):
+        yield "against pyfixest", ratio(in_turn(ours, theirs, 3))
+        yield _agreement("the slope", _slope(ours(), "el"), theirs().coef().iloc[0], 1e-6)
+
+
 def _fit_saved(path: Path, columns: list[str], spec: dict[str, Any]) -> None:
     pelcli.estimate(spec, pd.DataFrame(np.load(path).T, columns=columns, copy=False))
 
@@ -278,9 +362,7 @@ def _fit_saved(path: Path, columns: list[str], spec: dict[str, Any]) -> None:
 def _scaling(*sizes: tuple[int, int]) -> Lines:
     times = []
     for n_rows, n_moments in sizes:
-        drawn = _draw(
-            n=n_rows, instruments=n_moments - 3, invalid=max(n_moments // 50, 5), relevant=40
-        )
+        drawn = _sized(n_rows, n_moments)
         times.append(seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 3))
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder, "data.npy"), matrix := drawn.data.to_numpy().T)
@@ -368,26 +450,34 @@ def classical_methods() -> Lines:
 
 
 def start_up() -> Lines:
-    """pel --help"""
-    commands = (
-        [Path(sys.executable).with_name("pel"), "--help"],
-        [sys.executable, "-c", "import click"],
-    )
-    ours, bare = (seconds(partial(subprocess.check_output, each), 21) for each in commands)
-    yield (
-        "against importing click",
-        f"{ours / bare:.2f} times the time ({ours:.3f} s, {bare:.3f} s)",
-    )
+    """Whole commands, against importing the libraries that they rest on"""
+    pel = Path(sys.executable).with_name("pel")
+    with tempfile.TemporaryDirectory() as folder:
+        # An installed package has its bytecode, also where the environment forbids writing any.
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        run = partial(subprocess.run, env=environment, cwd=folder, capture_output=True, check=True)
+        for words, libraries in (
+            (["--help"], "click"),
+            (
+                ["estimate", ROOT / "specs" / "linear.yaml"],
+                "numpy, scipy.linalg, pandas, click, yaml",
+            ),
+        ):
+            bare = partial(run, [sys.executable, "-c", f"import {libraries}"])
+            yield f"pel {words[0]}", ratio(in_turn(partial(run, [pel, *words]), bare, 15))
 
 
 CASES = (
     plain_el,
     whole_fit,
+    first_release,
     wide_sample,
     census,
     patents,
     census_1980,
     many_effects,
+    many_levels,
+    poisson_dummies,
     dynamic_panel,
     tolerant_curve,
     classical_methods,

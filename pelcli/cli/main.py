@@ -1,6 +1,7 @@
 """The command group, and the one place where faults become messages and exit statuses."""
 
 import errno
+import gc
 import os
 import sys
 from typing import Any
@@ -17,6 +18,7 @@ from pelcli.errors import PelError
 from pelcli.version import __version__
 
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 class _Commands(click.Group):
@@ -90,4 +92,9 @@ def main() -> None:
         # Piped CSV and JSON are UTF-8 on every system; a terminal keeps its own encoding.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
-    pel(prog_name="pel")
+    # Imports make many objects and no garbage, and nor is any worth collecting at the exit.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        pel(prog_name="pel")
+    finally:
+        gc.freeze()

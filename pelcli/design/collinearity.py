@@ -5,16 +5,46 @@ Matrices hold one column of data a row, each scaled to a mean square of one or a
 
 import numpy as np
 
-from pelcli.arrays import Indices, Mask
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.columns import EXCLUDED, Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
 from pelcli.linalg.dense import blocks, solve_semidefinite
 from pelcli.linalg.independence import TOLERANCE, independent_in_order
+from pelcli.linalg.matrix import Matrix
 from pelcli.reading.names import natural_order
 
 # More candidates than this would make too large a Gram matrix.
 _MOST_COMPARED = 8000
+
+
+class _MeanProducts:
+    """A tall matrix gives them all from its Gram matrix, which later steps need as well."""
+
+    def __init__(self, matrix: Matrix):
+        self._matrix = matrix
+        self._gram = matrix.gram(matrix.every) / matrix.n_rows if matrix.is_tall else None
+
+    def of_columns(self, chosen: Indices) -> Floats:
+        matrix = self._matrix
+        if self._gram is not None:
+            return self._gram[chosen]
+        parts = (chosen[part] for part in blocks(len(chosen), matrix.n_rows, at_least=8))
+        crossings = [matrix.dot(matrix.block(part)).T / matrix.n_rows for part in parts]
+        return np.vstack([np.zeros((0, len(matrix))), *crossings])
+
+    def squares(self) -> Floats:
+        if self._gram is not None:
+            return self._gram.diagonal()
+        return self._matrix.squares() / self._matrix.n_rows
+
+    def of_probes(self) -> Floats:
+        """Return the products with three random series, scaled to be of order one."""
+        rng = np.random.default_rng(0)
+        if self._gram is not None:
+            return self._gram @ rng.standard_normal((len(self._gram), 3))
+        n_rows = self._matrix.n_rows
+        return self._matrix.dot(rng.standard_normal((n_rows, 3)).T) / np.sqrt(n_rows)
 
 
 def independent_of(design: Design, base: Indices, candidates: Indices, in_order: bool) -> Mask:
@@ -26,12 +56,11 @@ def independent_of(design: Design, base: Indices, candidates: Indices, in_order:
     n_rows = design.sampling.n_rows
     if not len(candidates):
         return np.zeros(0, dtype=bool)
-    parts = (base[part] for part in blocks(len(base), n_rows, at_least=8))
-    crossings = [matrix.dot(matrix.block(part)).T / n_rows for part in parts]
-    products = np.vstack([np.zeros((0, len(matrix))), *crossings])
+    mean_products = _MeanProducts(matrix)
+    products = mean_products.of_columns(base)
     cross = products[:, candidates]
     slopes = solve_semidefinite(products[:, base], cross) if len(base) else cross
-    left = matrix.squares()[candidates] / n_rows - (cross * slopes).sum(axis=0)
+    left = mean_products.squares()[candidates] - (cross * slopes).sum(axis=0)
     independent = left > TOLERANCE
     rest = candidates[independent]
     if not len(rest):
@@ -47,13 +76,13 @@ def independent_of(design: Design, base: Indices, candidates: Indices, in_order:
         return independent
 
     # Proportional columns have the same correlation with any probe, up to its sign.
-    probes = matrix.dot(np.random.default_rng(0).standard_normal((n_rows, 3)).T)
-    prints = (probes[rest] - slopes.T @ probes[base]) / np.sqrt(n_rows * left[independent])[:, None]
+    probes = mean_products.of_probes()
+    prints = (probes[rest] - slopes.T @ probes[base]) / np.sqrt(left[independent])[:, None]
     prints *= np.sign(prints[:, :1])
     order = np.argsort(prints[:, 0])
-    differs = np.r_[True, np.abs(np.diff(prints[order], axis=0)).max(axis=1) > 1e-6]
+    differs = np.append(True, np.abs(np.diff(prints[order], axis=0)).max(axis=1) > 1e-6)
     first_of_each = np.minimum.reduceat(order, np.flatnonzero(differs))
-    independent[independent] = np.isin(np.arange(len(rest)), first_of_each)
+    independent[independent] = np.bincount(first_of_each, minlength=len(rest)) > 0
     return independent
 
 
@@ -97,17 +126,8 @@ def screen_instruments(design: Design, trusting: bool = True) -> Design:
         _require_instruments(design, dropped)
     base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
-        candidates = design.where(use) if use == Use.UNCERTAIN else design.by_precedence(use)
-        candidates = candidates[~np.isin(candidates, design.stand_ins)]
-        # An uncertain instrument that is a combination of others is still one to test. Of two that
-        # repeat each other, the name decides which stays.
-        if use == Use.UNCERTAIN:
-            by_name = sorted(
-                candidates.tolist(), key=lambda at: natural_order(design.columns[at].name)
-            )
-            candidates = np.array(by_name, dtype=np.intp)
-        independent = independent_of(design, base, candidates, in_order=use != Use.UNCERTAIN)
-        dropped = np.r_[dropped, candidates[~independent]]
+        if len(design.where(use)):
+            dropped = np.append(dropped, _adding_nothing(design, base, use))
     design = _dropping(design, dropped)
     for position in redundant(design, Use.CONSTANT, Use.CONTROL, Use.ENDOGENOUS, Use.OUTCOME):
         column = design.columns[position]
@@ -117,6 +137,24 @@ def screen_instruments(design: Design, trusting: bool = True) -> Design:
             KEYS[column.term.use],
         )
     return design
+
+
+def _adding_nothing(design: Design, base: Indices, use: Use) -> Indices:
+    """Return the columns of one use that the base explains, or that repeat others.
+
+    An uncertain instrument that is a combination of others is still one to test. Of two that
+    repeat each other, the name decides which stays.
+    """
+    in_order = use != Use.UNCERTAIN
+    candidates = design.by_precedence(use) if in_order else design.where(use)
+    if len(design.stand_ins):
+        candidates = candidates[~np.isin(candidates, design.stand_ins)]
+    independent = independent_of(design, base, candidates, in_order)
+    if not (in_order or independent.all()):
+        by_name = sorted(candidates.tolist(), key=lambda at: natural_order(design.columns[at].name))
+        candidates = np.array(by_name, dtype=np.intp)
+        independent = independent_of(design, base, candidates, in_order)
+    return candidates[~independent]
 
 
 def _without_idle(design: Design) -> Design:

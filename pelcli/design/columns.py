@@ -87,7 +87,7 @@ class Design:
         return np.array(ordered, dtype=np.intp)
 
     def names_at(self, positions: Indices) -> list[str]:
-        return [self.columns[position].name for position in positions]
+        return [self.columns[position].name for position in positions.tolist()]
 
     def system(self, parameters: Indices, further_controls: Indices | None = None) -> LinearSystem:
         """Return the regression on these entries of θ, which hold every endogenous one."""
@@ -109,11 +109,11 @@ class Design:
     def noting(self, *notes: str) -> "Design":
         return replace(self, notes=(*self.notes, *notes))
 
-    @property
+    @cached_property
     def stand_ins(self) -> Indices:
         """Return the columns that `summarize_valid` made."""
-        made = [not each.term.factors and each.term.use != Use.CONSTANT for each in self.columns]
-        return np.flatnonzero(made)
+        is_bare = [not each.term.factors for each in self.columns]
+        return np.flatnonzero((self.uses != Use.CONSTANT) & is_bare)
 
     def adding(self, columns: list[Column], values: Floats, spread: Floats) -> "Design":
         """Return the design with more columns, which are standardized and centred."""
@@ -151,16 +151,16 @@ def fill_design(columns: list[Column], sample: Sample, removed: Span | None) -> 
     sampling = sample.sampling
     uses = np.array([column.term.use for column in columns], dtype=np.intp)
     centred = bool(removed.effects) if removed else Use.CONSTANT in uses
-    thin = np.isin(uses, EXCLUDED) & [column.cells is not None for column in columns]
+    thin = np.array([each.cells is not None and each.term.use in EXCLUDED for each in columns])
     count = int(thin.sum())
     if count < SPARSE_COLUMNS or count * sampling.n_rows < SPARSE_NUMBERS:
         thin[:] = False
     at_dense = np.flatnonzero(~thin)
     at_sparse = np.flatnonzero(thin)
-    n_controls = int(np.isin(uses, [Use.CONTROL, Use.PENALIZED_CONTROL]).sum())
+    n_controls = int(((uses == Use.CONTROL) | (uses == Use.PENALIZED_CONTROL)).sum())
     require_memory(sampling.n_rows, len(at_dense), n_controls)
 
-    dense = written_out([columns[at] for at in at_dense], sample, centred)
+    dense = written_out([columns[at] for at in at_dense.tolist()], sample, centred)
     centre = np.zeros(len(uses))
     spread = np.ones(len(uses))
     support = np.zeros_like(uses)

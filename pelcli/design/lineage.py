@@ -28,13 +28,18 @@ def role_doubts(
     clusters and the like. A lag is another column, and may well be exogenous.
     """
     found: dict[str, list[str]] = {}
-    sources = {name: table.sources(name) for name in exogenous}
+    positions = {name: table.names.position(name) for name in exogenous}
+    derived = {name for name, at in positions.items() if at >= len(table.source.headers)}
+    columns = {name: table.numeric(name) for name in exogenous}
     for suspect in [*filter(None, [outcome]), *endogenous]:
         what = f"the {'outcome' if suspect == outcome else 'endogenous regressor'} '{suspect}'"
         own = table.sources(suspect)
-        copies = _copies(table, suspect, list(exogenous))
-        for name, key in exogenous.items():
-            same = name in copies or (own == sources[name] == {table.names.position(name)})
+        copies = _copies(table.numeric(suspect), columns)
+        related = derived | copies | {name for name, at in positions.items() if at in own}
+        for name in filter(related.__contains__, exogenous):
+            key = exogenous[name]
+            sources = table.sources(name)
+            same = name in copies or (own == sources == {positions[name]})
             if same and suspect == outcome and key != _UNCERTAIN:
                 raise SpecError(
                     f"'{name}' is {what} in another form, so it cannot be in {dotted(key)}. Remove "
@@ -43,9 +48,9 @@ def role_doubts(
                 )
             if same:
                 relation = f"is {what} in another form"
-            elif own <= sources[name]:
+            elif own <= sources:
                 relation = f"is computed from {what}, or from all that goes into it"
-            elif name in by_pattern and table.names.position(name) in own:
+            elif name in by_pattern and positions[name] in own:
                 relation = f"came in through a pattern, and goes into {what}"
             else:
                 continue
@@ -54,7 +59,7 @@ def role_doubts(
             ).append(name)
     uses = {table.names.position(name): use for name, use in other_uses.items()}
     for name in by_pattern:
-        if use := uses.get(table.names.position(name)):
+        if use := uses.get(positions[name]):
             found.setdefault(
                 f"in {dotted(exogenous[name])} came in through a pattern, and is also {use}", []
             ).append(name)
@@ -65,22 +70,22 @@ def role_doubts(
     ]
 
 
-def _copies(table: Table, suspect: str, names: list[str]) -> set[str]:
-    """Return the columns that rise or fall with the suspect in every row, like its logarithm."""
-    values = table.numeric(suspect)
+def _copies(values: Floats, columns: Mapping[str, Floats]) -> set[str]:
+    """Return the columns that rise or fall with the values in every row, like their logarithm."""
+    names = list(columns)
     if len(values) < _PROBES or not names:
         return set()
-    probes = np.linspace(0, len(values) - 1, _PROBES).astype(np.intp)
-    probes = np.r_[probes, values.argmin(), values.argmax()]
+    probes = np.arange(_PROBES) * (len(values) - 1) // (_PROBES - 1)
+    probes = np.append(probes, [values.argmin(), values.argmax()])
     probes = probes[np.argsort(values[probes])]
-    sampled = np.array([table.numeric(name)[probes] for name in names])
+    sampled = np.array([column[probes] for column in columns.values()])
     likely = np.flatnonzero(_in_step(values[probes], sampled))
     if not len(likely):
         return set()
     order = np.argsort(values)
     copies = set()
     for name in (names[at] for at in likely):
-        column = table.numeric(name)[order]
+        column = columns[name][order]
         # Rounding may merge some values; a dummy for high values merges nearly all.
         if _in_step(values[order], column[None])[0] and 2 * np.count_nonzero(
             np.diff(column)

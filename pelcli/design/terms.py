@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.roles import assign_roles, dotted
 from pelcli.design.sample import Sample
 from pelcli.errors import DataError, Key, SpecError, name_list
-from pelcli.linalg.matrix import crossed
+from pelcli.linalg.matrix import DenseMatrix, crossed
 from pelcli.reading.cells import Labels
 from pelcli.reading.memory import require_memory
 from pelcli.reading.names import natural_order
@@ -50,8 +50,7 @@ KEYS: dict[Use, Key] = {
 }
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """A product of factors, from the spec's list for `use` at position `entry`."""
 
     use: Use
@@ -60,8 +59,10 @@ class Term:
     categorical: tuple[str, ...]
 
     @property
-    def numeric(self) -> list[str]:
-        return [factor for factor in self.factors if factor not in self.categorical]
+    def numeric(self) -> tuple[str, ...]:
+        if not self.categorical:
+            return self.factors
+        return tuple(factor for factor in self.factors if factor not in self.categorical)
 
     @property
     def as_written(self) -> Any:
@@ -71,7 +72,7 @@ class Term:
 CONSTANT = Term(Use.CONSTANT, 0, (), ())
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Column:
     """A term's numeric factors multiplied together, in the rows where `cells` is `cell`."""
 
@@ -86,8 +87,10 @@ class Column:
         return self.term.use, self.term.entry, natural_order(":".join(self.term.factors))
 
     def fill(self, target: Floats, table: Table) -> None:
-        factors = [table.numeric(factor) for factor in self.term.numeric]
+        factors = list(map(table.numeric, self.term.numeric))
         target[:] = factors.pop() if factors else 1.0
+        if not factors and self.cells is None:
+            return
         with np.errstate(over="ignore", invalid="ignore"):
             for factor in factors:
                 target *= factor
@@ -121,9 +124,9 @@ def expand_terms(
     }
 
     def term(use: Use, entry: int, factors: tuple[str, ...]) -> Term:
-        kinds = tuple(
-            factor for factor in factors if declared and names.position(factor) in declared
-        )
+        if not declared:
+            return Term(use, entry, factors, ())
+        kinds = tuple(factor for factor in factors if names.position(factor) in declared)
         return Term(use, entry, factors, kinds)
 
     plain = assign_roles(names, {KEYS[use]: lists[use] for use in lists})
@@ -150,26 +153,27 @@ def expand_terms(
             f"Took {name_list(idle)} as controls, since they are listed as categorical and have "
             "no other role."
         )
-    written: dict[Key, Any] = {KEYS[use]: [] for use in lists}
-    for each in terms:
-        written[KEYS[each.use]].append(each.as_written)
+    written: dict[Key, Any] = {
+        KEYS[use]: [each.as_written for each in terms if each.use is use] for use in lists
+    }
     written[CATEGORICAL] = list(declared.values())
     return sorted(terms, key=lambda each: each.use), written, notes
 
 
 def _refuse_clashes(terms: list[Term], table: Table) -> None:
+    modelled = (Use.ENDOGENOUS, Use.OUTCOME)
     suspect = {
         table.names.position(each.factors[0]): each
         for each in terms
-        if each.use >= Use.ENDOGENOUS and not each.factors[1:]
+        if each.use in modelled and not each.factors[1:]
     }
     seen: dict[tuple[int, ...], Term] = {}
     for each in terms:
-        key = (*KEYS[each.use], each.entry)
-        if each.use == Use.OUTCOME and each.categorical:
+        if each.categorical and each.use == Use.OUTCOME:
             raise SpecError(f"the outcome '{each.factors[0]}' cannot be categorical.", CATEGORICAL)
         if len(each.factors) == 1:
             continue
+        key = (*KEYS[each.use], each.entry)
         positions = tuple(sorted(map(table.names.position, each.factors)))
         if (other := seen.setdefault(positions, each)).use != each.use:
             raise SpecError(
@@ -194,7 +198,7 @@ def term_columns(
     """
     uses_of: dict[frozenset[str], set[Use]] = {}
     effects = [*absorbed, CONSTANT] if absorbed else []
-    for term in (*terms, *effects):
+    for term in (*terms, *effects) if any(each.categorical for each in terms) else ():
         uses_of.setdefault(frozenset(term.factors), set()).add(term.use)
 
     def has_margin(term: Term, factor: str) -> bool:
@@ -262,10 +266,10 @@ def written_out(columns: Sequence[Column], sample: Sample, centred: bool) -> Sta
         column.fill(target, table)
     size = np.maximum(values.max(axis=1), -values.min(axis=1))
     require_moderate(columns, size)
-    movable = [centred and column.term.use != Use.CONSTANT for column in columns]
+    movable = [centred and column.term is not CONSTANT for column in columns]
     centre = (values @ shares) * movable
     values -= centre[:, None]
-    spread = np.sqrt(np.einsum("ij,ij,j->i", values, values, shares))
+    spread = np.sqrt(DenseMatrix(values).squares(sample.sampling.weights) / table.n_rows)
     flat = spread <= 1e-12 * size
     spread[flat] = 1.0
     values *= (~flat / spread)[:, None]

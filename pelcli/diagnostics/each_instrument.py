@@ -43,21 +43,23 @@ def own_estimates(moments: LinearMoments, level: float) -> OwnEstimates | None:
     on_x, on_y = sums.T
 
     centres = columns.dot(form.residuals * system.weights).T
-    forms = form.covariance.forms(Scores(columns, form.residuals, centres))
+    # At an instrument's own estimate, the residual is already orthogonal to it: it has no centre.
+    scores = Scores(
+        columns, np.vstack([form.residuals, system.columns]), np.vstack([centres, 0 * centres])
+    )
+    first_stage, forms, own_forms = form.covariance.forms_of_some(
+        scores, slice(1), slice(2), slice(2, 4)
+    )
     degrees = moments.degrees[chosen]
     if len(form.instruments) == 1:
         degrees[moments.design.uses[chosen] == Use.VALID] = form.degrees
     critical = t_quantile((1 + level) / 2, degrees) ** 2
     ends = bounded_ends(pencil(sums[:, :, None], forms[:, :, None, :, None], critical))
-    first_stage = form.covariance.variances(Scores.of(columns, form.residuals[0], centres[0]))
-
-    # At an instrument's own estimate, the residual is already orthogonal to it.
-    own_forms = form.covariance.forms(Scores(columns, system.columns))
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = on_y / on_x
         mix = np.c_[-slopes, np.ones_like(slopes)]
         std_errors = np.sqrt(np.einsum("ja,jab,jb->j", mix, own_forms, mix)) / np.abs(on_x)
-        strengths = on_x / np.sqrt(first_stage)
+        strengths = on_x / np.sqrt(first_stage[:, 0, 0])
     unit = moments.model.units.parameters.factor[0]
     lower, upper = ends.T * unit
     return OwnEstimates(chosen, slopes * unit, std_errors * unit, lower, upper, strengths)

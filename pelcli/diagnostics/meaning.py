@@ -14,6 +14,7 @@ from pelcli.inference.distributions import chi_square_test
 from pelcli.inference.linearized import InstrumentSums
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.regression import LinearMoments
+from pelcli.inference.scores import mean_squared_correlation
 from pelcli.linalg.dense import solve_semidefinite
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
@@ -123,7 +124,8 @@ def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[str]:
     if not (answer.uses_herd and moments.herd_may_leak):
         return []
     sums = cast(InstrumentSums, moments.linearized)
-    if sums.crowding < _CORRELATED:
+    roots = np.sqrt(moments.sampling.by_row)
+    if mean_squared_correlation(sums.columns, roots, None) < _CORRELATED:
         return []
     other = "its set could be far wider"
     if 2 * len(sums.moments) <= moments.sampling.n_rows and sums.constants is None:

@@ -10,7 +10,7 @@ from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipl
 from pelcli.engine.problem import Problem
 from pelcli.engine.quadratic import minimize_quadratic
 from pelcli.linalg.dense import damped_cholesky, solve_lower
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 # The EL ratio is bounded as θ grows, so one long step can land on a distant plateau.
 _TRUSTED_STANDARD_ERRORS = 1.0
@@ -46,6 +46,8 @@ def step_theta(
 
     `damping` adds curvature for penalized parameters, which may have none of their own.
     """
+    if not (here.inner.multipliers.any() or problem.model.parameters.is_constrained):
+        return here, 1.0
     line = _gauss_newton(problem, inner_problem, here, damping)
     if not line.promised < -(_ROUNDING**2):
         return here, 1.0
@@ -211,5 +213,5 @@ def _bend(here: Position, step: Floats) -> float:
 
 def _free_multipliers(problem: Problem, inner: InnerProblem, multipliers: Floats) -> Indices:
     size = np.abs(multipliers)
-    free = (size > 0) & (size < inner.box) & (problem.model.roles != Role.VALID)
+    free = (size > 0) & (size < inner.box) & problem.model.is_doubted
     return np.concatenate([problem.model.valid, free.nonzero()[0]])

@@ -28,6 +28,8 @@ _RIDGE_ROUNDS = 5
 _RIDGE_FALL = 0.01
 # A point with a solution's signs is bound for it when this close, in standard errors of a mean.
 _SAME_BASIN = 0.1
+# In the same unit, how roughly the first rounds solve their inner problem.
+_ROUGH = 0.03
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,6 @@ class _Rounds:
     def run(self, max_rounds: int, known: Solution | None) -> Certificate | None:
         problem = self._problem
         signs = _signs(problem, self._point)
-        known_signs = known and _signs(problem, known.point)
         certificate = None
         residual = lowest = np.inf
         lowest_round = next_newton = n_newton = 0
@@ -106,13 +107,14 @@ class _Rounds:
                 return None if number == 0 else self._last_word(certificate)
             earlier_signs = signs
             signs = _signs(problem, self._point)
-            if known and known.sums and signs == known_signs and self._is_near(known.point):
+            if known and known.sums and self._is_near(known.point):
                 return judge(problem, known.point, known.sums)
             settled = signs == earlier_signs
             certificate = certify(problem, self._values, self._point) if settled else None
             if certificate is None:
                 continue
-            if certificate.residual > _TARGET and number >= next_newton:
+            is_due = number >= next_newton and not _wants_another_multiplier(problem, certificate)
+            if certificate.residual > _TARGET and is_due:
                 certificate = self._polish(certificate)
                 n_newton += 1
                 creeping = certificate.residual > _TARGET and n_newton >= _CREEPING
@@ -144,9 +146,12 @@ class _Rounds:
     def _descend(self, tolerance: float) -> bool:
         """Take one round, unless its inner problem has no solution."""
         point = self._point
-        tolerance = min(max(tolerance, _TARGET / 10), 1e-4)
+        tolerance = min(max(tolerance, _TARGET / 10), _ROUGH * self._problem.model.n_obs**-0.5)
         inner_problem = _linearize(self._problem, point, self._mass)
-        inner = solve_multipliers(self._values, inner_problem, point.multipliers, tolerance)
+        # A rejected moment's λ will most likely end on its box again, wherever that now is.
+        on_box = np.copysign(inner_problem.box, point.multipliers)
+        guess = np.where(point.auxiliary * point.multipliers > 0, on_box, point.multipliers)
+        inner = solve_multipliers(self._values, inner_problem, guess, tolerance)
         if not inner.converged:
             return False
         here = Position(point.theta, self._values, inner)
@@ -163,10 +168,15 @@ class _Rounds:
 
     def _is_near(self, other: Point) -> bool:
         scale = self._problem.scale
-        in_theta = largest((self._point.theta - other.theta) / scale.parameters)
+        point = self._point
+        in_theta = largest((point.theta - other.theta) / scale.parameters)
         binding = other.multipliers != 0  # The other ξ have a range.
-        in_auxiliary = largest((self._point.auxiliary - other.auxiliary) * binding / scale.moments)
-        return max(in_theta, in_auxiliary) < _SAME_BASIN * self._problem.model.n_obs**-0.5
+        in_auxiliary = largest((point.auxiliary - other.auxiliary) * binding / scale.moments)
+        if max(in_theta, in_auxiliary) >= _SAME_BASIN * self._problem.model.n_obs**-0.5:
+            return False
+        # The inner problem is concave, so the signs of λ make no other basin.
+        alike = Point(point.theta, point.auxiliary, other.multipliers)
+        return _signs(self._problem, alike) == _signs(self._problem, other)
 
     def _polish(self, certificate: Certificate) -> Certificate:
         """Take Newton steps for as long as each at least halves the residual."""
@@ -214,6 +224,13 @@ def _signs(problem: Problem, point: Point) -> bytes:
     """Return the signs of the penalized coordinates."""
     values = np.concatenate([point.theta, point.auxiliary, point.multipliers])
     return np.sign(values[problem.penalized]).astype(np.int8).tobytes()
+
+
+def _wants_another_multiplier(problem: Problem, certificate: Certificate) -> bool:
+    """Say whether the worst fault is at a λ of zero, which a Newton step would leave there."""
+    idle = (certificate.point.multipliers == 0) & (problem.on_multipliers.unit > 0)
+    faults = certificate.multiplier_force[idle] / problem.scale.moments[idle]
+    return largest(faults) > certificate.residual / 2
 
 
 def _centre_released(problem: Problem, certificate: Certificate) -> Certificate:

@@ -1,12 +1,14 @@
 """The inner problem: the Lagrange multipliers λ at a given θ."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.quadratic import minimize_quadratic
+from pelcli.linalg.dense import solve_semidefinite
 from pelcli.models.protocol import MomentArray
 
 _MAX_STEPS = 100
@@ -31,6 +33,21 @@ class InnerProblem:
     @classmethod
     def unpenalized(cls, n_obs: int, spread: Floats) -> "InnerProblem":
         return cls(n_obs, 1.0, np.zeros_like(spread), np.full_like(spread, np.inf), spread)
+
+    @cached_property
+    def floor(self) -> Floats:
+        return -self.box
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        return not self.l1.any() and self.box.min() == np.inf
+
+    def force(self, weighted_sum: Floats, multipliers: Floats) -> Floats:
+        """Return the slope in each λ that neither its penalty nor its box opposes."""
+        if self.is_smooth:
+            return weighted_sum
+        force = unmet_force(weighted_sum, multipliers, self.l1)
+        return within_bounds(force, multipliers, self.floor, self.box)
 
     def objective(self, denominators: Floats, multipliers: Floats) -> float:
         return _mean_owen_log(denominators) - float(self.l1 @ np.abs(multipliers))
@@ -60,7 +77,7 @@ def solve_multipliers(
 
     It gives up, unconverged, once the maximum is known to lie above the `ceiling`.
     """
-    multipliers = np.minimum(np.maximum(start, -problem.box), problem.box)
+    multipliers = np.minimum(np.maximum(start, problem.floor), problem.box)
     denominators = problem.offset + values.combine(multipliers)
     objective = problem.objective(denominators, multipliers)
     if problem.offset > 0 and not objective >= np.log(problem.offset) - 0.1:
@@ -71,21 +88,13 @@ def solve_multipliers(
     for steps in range(_MAX_STEPS + 1):
         weights, root_curvature = _owen_derivatives(denominators)
         weighted_sum = values.weighted_sum(weights)
-        force = unmet_force(weighted_sum, multipliers, problem.l1)
-        force = within_bounds(force, multipliers, -problem.box, problem.box)
+        force = problem.force(weighted_sum, multipliers)
         violation = np.abs(force) / problem.spread
         converged = bool(max(violation.max(), abs(force @ multipliers)) <= tolerance)
         if converged or objective > ceiling or denominators.max() > _RUNAWAY or steps == _MAX_STEPS:
             break
-        working = _working_set(problem, multipliers, violation)
-        target = multipliers.copy()
-        target[working] = minimize_quadratic(
-            values.gram(working, root_curvature),
-            -weighted_sum[working],
-            multipliers[working],
-            problem.l1[working],
-            -problem.box[working],
-            problem.box[working],
+        target = _newton_target(
+            values, problem, multipliers, violation, weighted_sum, root_curvature
         )
         step = target - multipliers
         change = values.combine(step)
@@ -119,6 +128,30 @@ def el_ratio(values: MomentArray, n_obs: int, spread: Floats) -> float:
     problem = InnerProblem.unpenalized(n_obs, spread)
     solution = solve_multipliers(values, problem, np.zeros_like(spread), tolerance=1e-8)
     return max(2 * n_obs * solution.objective, 0.0) if solution.converged else np.inf
+
+
+def _newton_target(
+    values: MomentArray,
+    problem: InnerProblem,
+    multipliers: Floats,
+    violation: Floats,
+    weighted_sum: Floats,
+    root_curvature: Floats,
+) -> Floats:
+    if problem.is_smooth:
+        hessian = values.gram(np.arange(len(multipliers)), root_curvature)
+        return multipliers + solve_semidefinite(hessian, weighted_sum)
+    working = _working_set(problem, multipliers, violation)
+    target = multipliers.copy()
+    target[working] = minimize_quadratic(
+        values.gram(working, root_curvature),
+        -weighted_sum[working],
+        multipliers[working],
+        problem.l1[working],
+        problem.floor[working],
+        problem.box[working],
+    )
+    return target
 
 
 def _working_set(problem: InnerProblem, multipliers: Floats, violation: Floats) -> Indices:

@@ -15,7 +15,7 @@ from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.penalties import Penalty
 from pelcli.engine.problem import Point, Problem
 from pelcli.linalg.dense import largest
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 from pelcli.models.shifted import ShiftedValues
 
 # In standard units: the curvatures that are tried in turn, where the objective has too little.
@@ -77,7 +77,7 @@ class _System:
         scale = problem.scale
         point = here.point
         bounds = model.parameters
-        binding = ((point.multipliers != 0) | (model.roles == Role.VALID)).nonzero()[0]
+        binding = ((point.multipliers != 0) | ~model.is_doubted).nonzero()[0]
         shrunk = binding[point.auxiliary[binding] != 0]
         interior = (point.theta > bounds.lower) & (point.theta < bounds.upper)
         moving = (interior & bounds.estimated_at(point.theta)).nonzero()[0]

@@ -74,14 +74,24 @@ class Penalty:
     def _factor(self) -> Floats:
         return self.weight * self.unit
 
+    @cached_property
+    def _is_straight(self) -> bool:
+        return isinstance(self.shape, L1) or not (self.level and self._factor.any())
+
     def value(self, x: Floats) -> float:
+        if self._is_straight:
+            return self.level * float(self._factor @ np.abs(x))
         return float((self.weight * self.shape.value(np.abs(x) * self.unit, self.level)).sum())
 
     def slope(self, x: Floats) -> Floats:
         """Return the derivative in |x_j|."""
+        if self._is_straight:
+            return self._factor * self.level
         return self._factor * self.shape.slope(np.abs(x) * self.unit, self.level)
 
     def curvature(self, x: Floats) -> Floats:
+        if self._is_straight:
+            return np.zeros(len(x))
         return self._factor * self.unit * self.shape.curvature(np.abs(x) * self.unit, self.level)
 
 

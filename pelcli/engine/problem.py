@@ -73,5 +73,5 @@ class Problem:
             scale,
             on_auxiliary=Penalty(first, pi, per_moment * (model.roles == Role.UNCERTAIN), weight),
             on_theta=Penalty(first, pi, per_parameter * model.parameters.penalized),
-            on_multipliers=Penalty(second, nu, (model.roles != Role.VALID) / per_moment, weight),
+            on_multipliers=Penalty(second, nu, model.is_doubted / per_moment, weight),
         )

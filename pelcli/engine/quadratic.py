@@ -21,12 +21,12 @@ def minimize_quadratic(
     x = start
     smooth_slope = gradient
     kinked = l1 > 0
-    if not kinked.any():
-        # Without kinks, the plain Newton step is the answer unless it leaves the bounds.
-        newton = start - solve_semidefinite(hessian, gradient)
-        if ((newton >= lower) & (newton <= upper)).all():
-            return newton
-    norm = np.sqrt(np.maximum(hessian.diagonal(), np.finfo(float).tiny))
+    # Most often the plain Newton step keeps its signs and its bounds, and is the answer.
+    signs = np.sign(np.where(start == 0, -gradient, start))
+    newton = start - solve_semidefinite(hessian, gradient + signs * l1)
+    if ((newton >= lower) & (newton <= upper) & (newton * signs * l1 >= 0)).all():
+        return newton
+    norm = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
     tolerance = None
     for _ in range(_MAX_FACES):
         positive = np.where(x == 0, smooth_slope < 0, x > 0)

@@ -61,13 +61,15 @@ def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
     valid = model.valid
     weights = model.equal_weights
     means = values.weighted_sum(weights)
-    variance = values.squares(weights) - means**2
     covariance = -np.outer(means[valid], means)
     if len(valid) == model.n_moments:
-        covariance += values.gram(valid, np.sqrt(weights))
+        covariance += values.gram(valid, model.equal_roots)
+        variance = covariance.diagonal()
     else:
         for part in blocks(len(valid), model.n_obs, at_least=8):
-            covariance[part] += values.weighted_sum(values.block(valid[part]) * weights).T
+            scores = values.block(valid[part])
+            covariance[part] += values.weighted_sum(scores).T / model.n_obs
+        variance = values.squares(weights) - means**2
     _refuse(model, variance <= 1e-13 * means**2, "do not vary from row to row")
 
     explained = (covariance * solve_semidefinite(covariance[:, valid], covariance)).sum(axis=0)

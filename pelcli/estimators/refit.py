@@ -102,12 +102,16 @@ class _Step:
         """Return H in standard deviations of what irrelevant instruments would give it.
 
         This is Mikusheva and Sun's (2022) F̃. With several regressors, it is taken in the
-        direction where H is smallest against the own terms.
+        direction where H is smallest against the own terms. Where a cheap lower bound is already
+        strong enough, that stands for it.
         """
         regressors = self._adjusted[:-1]
         own = np.array([self._kernel.own(regressors, each).sum(axis=1) for each in regressors])
         values, vectors = eigh(self._signal, own)
         weakest = vectors[:, 0] @ regressors
+        bound = values[0] / np.sqrt(max(2 * self._kernel.most_pairs(weakest), 1e-300))
+        if bound >= _LEAST_STRENGTH:
+            return float(bound)
         diagonal = self._kernel.own(weakest[None], weakest)[0]
         noise = 2 * (self._kernel.pairs(weakest[None], weakest)[0, 0] - diagonal @ diagonal)
         return float(values[0] / np.sqrt(max(noise, 1e-300)))

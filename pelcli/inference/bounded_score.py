@@ -9,7 +9,9 @@ At the true θ the invalid moments are among those that could be dropped, and th
 clipped normals. docs/method.md has the whole argument, and what in it is approximate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.special import chdtr, ndtr, ndtri
@@ -23,8 +25,10 @@ from pelcli.inference.robust_fit import (
     Position,
     Ratios,
     Screen,
+    running_tops,
     solved,
     top,
+    top_sums,
 )
 from pelcli.inference.score_test import first_crossings
 
@@ -61,21 +65,25 @@ class Weights:
     """The `values` a (B, K), whose score does not respond to the other parameters.
 
     Those follow the target along a `line`, on which the moments have the strengths `along`. The
-    slope of a term is its `shares` times the square of that.
+    slope of a term is its `shares` times the square of that. With no others, there are no shares.
     """
 
     values: Floats
-    shares: Floats
+    shares: Floats | None
     along: Floats
     line: Position
 
 
 @dataclass(frozen=True)
 class _Score:
-    """B values of a score. Its linear part has the (B, K) `coefficients` on the t-ratios."""
+    """B values of a score. Its linear part has (B, K) `coefficients` on the t-ratios.
+
+    A search needs only the sum of their `squares`.
+    """
 
     values: Floats
-    coefficients: Floats
+    squares: Floats
+    coefficients: Callable[[], Floats]
     is_clipped: Mask
 
 
@@ -90,6 +98,8 @@ class BoundedScore:
         self._k = sums.n_trusted
         self._slopes = np.where(screen.is_uncertain, _SLOPE, 1.0)
         self._has_nuisance = len(sums.parameters) > 1 or sums.constants is not None
+        self._droppable = screen.is_uncertain & ~basin.gross
+        self._fixed_limits = np.where(basin.gross, 0.0, np.inf)
         uncapped = self._weights(Ratios(sums, basin.position), np.array([np.inf]))
         self._caps = CAPS * np.abs(uncapped.along[0, self._k :]).mean()
 
@@ -126,7 +136,7 @@ class BoundedScore:
         n_gross = int(self._basin.gross.sum())
         spare = np.maximum(counts - n_gross, 0)
         sizes = np.abs(weights.values[:, k:])
-        largest = np.c_[np.zeros(len(sizes)), -np.sort(-sizes, axis=1).cumsum(axis=1)]
+        largest = running_tops(sizes)
         exposed = largest[:, spare].T
         protection = np.maximum(exposed - largest[:, min(_MAY_TURN_GROSS, sizes.shape[1])], 0.0)
         deviation = np.sqrt(self._variances)
@@ -155,10 +165,13 @@ class BoundedScore:
 
     def _weights(self, at: Ratios, caps: Floats) -> Weights:
         """Find the fixed point of Hampel and Krasker, for one cap in each row."""
-        limits = np.where(self._screen.is_uncertain, caps[:, None], np.inf)
-        limits[:, self._basin.gross] = 0.0
+        limits = np.where(self._droppable, caps[:, None], self._fixed_limits)
+        if not self._has_nuisance:
+            along = at.strengths[:, 0]
+            line = Position(np.ones((len(caps), 1)), np.zeros(along.shape))
+            return Weights(np.minimum(np.maximum(along, -limits), limits), None, along, line)
         shares = self._slopes * (limits > 0)
-        for _ in range(_WEIGHT_ROUNDS if self._has_nuisance else 1):
+        for _ in range(_WEIGHT_ROUNDS):
             line, along = self._line(at, shares)
             shares = self._slopes * np.minimum(1, limits / np.maximum(np.abs(along), 1e-12))
         return Weights(np.minimum(np.maximum(along, -limits), limits), shares, along, line)
@@ -172,7 +185,11 @@ class BoundedScore:
         return Position(line[:, 0], -(line @ following)[:, 0]), (line @ strengths)[:, 0]
 
     def _moved(self, plan: Plan, steps: Floats) -> tuple[Ratios, Weights]:
-        position = self._basin.position.moved(self._by_cap.line[plan.cap], steps)
+        if self._has_nuisance:
+            position = self._basin.position.moved(self._by_cap.line[plan.cap], steps)
+        else:
+            start = self._basin.position
+            position = Position(start.delta + steps[:, None], start.offsets)
         at = Ratios(self._screen.sums, position)
         return at, self._weights(at, self._caps[plan.cap])
 
@@ -206,21 +223,20 @@ class BoundedScore:
         outwards = np.tile([-1.0, 1.0], len(estimates))
 
         def excess(steps: Floats, rows: Indices) -> Floats:
-            scores = self._least_scores(
-                plan[rows], *self._moved(plan[rows], steps), -outwards[rows]
-            )
+            some = plan[rows]
+            scores = self._least_scores(some, *self._moved(some, steps), -outwards[rows])
             statistics = [
-                each.values / np.sqrt(factor[rows] * _squares(each.coefficients))
+                each.values / np.sqrt(factor[rows] * each.squares)
                 for each, factor in zip(scores, factors, strict=False)
             ]
-            return np.min(statistics, axis=0) - plan.critical[rows]
+            return reduce(np.minimum, statistics) - some.critical
 
         factors = [(self._variances / _squares(self._by_cap.values * self._slopes))[plan.cap]]
         rough = first_crossings(excess, starts, outwards * plan.half_width / 1.5, tolerance=0.03)
         rough = np.where(np.isnan(rough), starts + outwards * plan.half_width, rough)
         at, weights = self._moved(plan, rough)
         factors = [
-            self._variance(each, at) / _squares(each.coefficients)
+            self._variance(each, at) / each.squares
             for each in self._least_scores(plan, at, weights, -outwards)
         ]
         return first_crossings(excess, starts, rough - starts).reshape(-1, 2)
@@ -234,39 +250,49 @@ class BoundedScore:
         Dropping terms lets the other parameters' errors in, so where there are any, the likeliest
         choices are also scored afresh: those same terms, and the ones that most fix the others.
         """
-        droppable = self._screen.is_uncertain & ~self._basin.gross
-        allowances = self._screen.allowances(at)
+        droppable = self._droppable
         signed = sides[:, None] * weights.values
-        terms = signed * self._clipped(plan, at.ratios - np.sign(signed) * allowances)
-        harmful = top(
-            terms + 1e-6 * signed * at.ratios, plan.spare, droppable
-        )  # Clipped terms tie.
-        least = terms.sum(axis=1) - terms.sum(axis=1, where=harmful & (terms > 0))
+        terms = signed * self._clipped(plan, self._lowered(at, signed))
+        least = terms.sum(axis=1) - top_sums(np.maximum(terms * droppable, 0.0), plan.spare)
         is_clipped = plan.spare > 0
-        coefficients = weights.values * np.where(is_clipped[:, None], self._slopes, 1.0)
-        coefficients[top(-np.abs(weights.along), plan.spare, droppable)] = 0.0
-        scores = [_Score(least, coefficients, is_clipped)]
+        whole = weights.values * np.where(is_clipped[:, None], self._slopes, 1.0)
+        weakest = -np.square(whole[:, droppable])
 
-        choices = [harmful] if self._has_nuisance else []
+        def coefficients() -> Floats:
+            return whole * ~top(-np.abs(weights.along), plan.spare, droppable)
+
+        squares = _squares(whole) + top_sums(weakest, plan.spare)
+        scores = [_Score(least, np.maximum(squares, 1e-150), coefficients, is_clipped)]
+        if weights.shares is None:
+            return scores
+        # Clipped terms tie, and their t-ratios decide.
+        choices = [top(terms + 1e-6 * signed * at.ratios, plan.spare, droppable)]
         if at.strengths.shape[1] > 1:
-            choices.append(top(self._hold_on_others(at, weights), plan.spare, droppable))
+            choices.append(top(self._hold_on_others(at, weights.shares), plan.spare, droppable))
         for dropped in choices:
             shares = weights.shares * ~dropped
             afresh = sides[:, None] * shares * self._line(at, shares)[1]
-            ratios = self._clipped(plan, at.ratios - np.sign(afresh) * allowances)
-            values = (afresh / self._slopes * ratios).sum(axis=1)
-            scores.append(_Score(np.where(is_clipped, values, np.inf), afresh, is_clipped))
+            ratios = self._clipped(plan, self._lowered(at, afresh))
+            values = np.where(is_clipped, (afresh / self._slopes * ratios).sum(axis=1), np.inf)
+            scores.append(_Score(values, _squares(afresh), afresh.copy, is_clipped))
         return scores
 
-    def _hold_on_others(self, at: Ratios, weights: Weights) -> Floats:
+    def _lowered(self, at: Ratios, weights: Floats) -> Floats:
+        """Return the t-ratios, each moved against its weight as far as its allowance goes."""
+        if not self._screen.violation:
+            return at.ratios
+        return at.ratios - np.sign(weights) * self._screen.allowances(at)
+
+    def _hold_on_others(self, at: Ratios, shares: Floats) -> Floats:
         """Return each moment's leverage in the fit of the parameters other than the target."""
-        others = np.delete(at.free_strengths(weights.shares)[0], self._target, axis=1)
-        weighted = others * weights.shares[:, None]
+        others = np.delete(at.free_strengths(shares)[0], self._target, axis=1)
+        weighted = others * shares[:, None]
         return (others * solved(weighted @ others.mT, weighted)).sum(axis=1)
 
     def _variance(self, score: _Score, at: Ratios) -> Floats:
-        linear = self._screen.sums.combined(score.coefficients / at.scales).variances(at.points)
-        return linear + score.is_clipped * self._clipping_bound(score.coefficients, linear)
+        coefficients = score.coefficients()
+        linear = self._screen.sums.combined(coefficients / at.scales).variances(at.points)
+        return linear + score.is_clipped * self._clipping_bound(coefficients, linear)
 
     def _clipping_bound(self, coefficients: Floats, linear: Floats) -> Floats:
         """Bound what clipping adds to the variance of the score's `linear` part."""
@@ -276,7 +302,7 @@ class BoundedScore:
 
 
 def _squares(coefficients: Floats) -> Floats:
-    return (coefficients**2).sum(axis=1) + 1e-150
+    return np.vecdot(coefficients, coefficients) + 1e-150
 
 
 def _quotient(margin: Floats, slope: Floats) -> Floats:

@@ -15,6 +15,7 @@ The corrected sandwich adds four things, and every interval, set and test gets t
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +26,7 @@ from pelcli.inference.leverage import Leverage
 from pelcli.inference.scores import Scores, all_columns, each_column, squared_skewness
 from pelcli.linalg.dense import positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
-from pelcli.linalg.evenness import evenness
+from pelcli.linalg.evenness import size_and_evenness
 from pelcli.linalg.hat import Hat
 from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
 from pelcli.models.protocol import MomentValues
@@ -39,6 +40,8 @@ _ENOUGH_ROWS = 50
 _POOLED_ROWS = 50
 # The most by which a slow score's variance is multiplied.
 _MOST_WIDENING = 4.0
+# Columns belong to one sample, and so to one set of weights.
+_SHAPES: WeakKeyDictionary[Matrix, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,17 @@ class Covariance:
         """Return F (m, a, a). With the residual c @ series, sum j has the variance c'F_j c."""
         return self._sandwich(scores, jointly=False)
 
+    def forms_of_some(self, scores: Scores, *runs: slice) -> list[Floats]:
+        """Return the forms for each of several runs of the series, from one pass over the data."""
+        subsets = [scores.of_series(run) for run in runs]
+        if self.is_classical or not scores.columns.is_dense:
+            return list(map(self.forms, subsets))
+        parts = [self._squares(scores, grouping, jointly=False) for grouping in self.groupings]
+        return [
+            self._joined([each[:, run, run].copy() for each in parts], subset, jointly=False)
+            for run, subset in zip(runs, subsets, strict=True)
+        ]
+
     def matrix(self, scores: Scores) -> Floats:
         """Return the (a·m, a·m) covariance of all the sums, one series after another."""
         return self._sandwich(scores, jointly=True)[0]
@@ -150,7 +164,7 @@ class Covariance:
         """
         pooled = self._pooled(scores, jointly=False)
         squares = scores.series[0] ** 2
-        relative_variance = max(squares.var() / squares.mean() ** 2, 1e-12)
+        relative_variance = max(len(squares) * (squares @ squares) / squares.sum() ** 2 - 1, 1e-12)
         if self.sampling.clusters is None and not self.sampling.is_serial:
             pooled *= self.inflation
             worth = self.carrying_rows(scores.columns) / relative_variance
@@ -214,10 +228,16 @@ class Covariance:
         """
         weights = self.sampling.by_row
         if not jointly:
-            return evenness(columns, weights**2)
+            return self._shape_of(columns)[1]
         precision = solve_semidefinite(columns.gram(columns.every, weights), np.eye(len(columns)))
         hat_values = columns.quadratic(precision) * weights**2
         return np.array([hat_values.sum() / max(hat_values @ hat_values, 1e-300)])
+
+    def _shape_of(self, columns: Matrix) -> tuple[Floats, Floats]:
+        """Return each column's Σ w²z² and its carrying rows, which several scores ask for."""
+        if columns not in _SHAPES:
+            _SHAPES[columns] = size_and_evenness(columns, self.sampling.by_row**2)
+        return _SHAPES[columns]
 
     def persistence(self, scores: Scores, jointly: bool = False) -> Floats:
         """Return the scores' correlation between one period and the next.
@@ -285,7 +305,7 @@ class Covariance:
         mean_squares = weighted @ weighted.T / (weights @ weights)
         if jointly:
             return np.kron(mean_squares, scores.columns.gram(scores.columns.every, weights))[None]
-        return scores.columns.squares(weights**2)[:, None, None] * mean_squares
+        return self._shape_of(scores.columns)[0][:, None, None] * mean_squares
 
     @cached_property
     def _row_parts(self) -> Floats:

@@ -83,6 +83,16 @@ class Linearized(ABC):
         """Return steadier forms of the same kind, for dividing by."""
         return self.forms
 
+    @cached_property
+    def flat_forms(self) -> Floats:
+        """Return those as (1 + q, (1 + q)·K), so that one product applies a point to them all."""
+        return self.scale_forms.transpose(1, 2, 0).reshape(len(self.sums), -1)
+
+    @cached_property
+    def least_variances(self) -> Floats:
+        """Return the level below which a variance from them is only rounding."""
+        return 1e-14 * self.scale_forms[:, 0, 0] + 1e-300
+
     @abstractmethod
     def combined(self, coefficients: Floats) -> "Combined":
         """Describe the B combinations of the sums with these (B, K) coefficients."""

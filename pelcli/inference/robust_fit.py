@@ -39,7 +39,8 @@ class Position:
         return Position(self.delta[rows], self.offsets[rows])
 
     def __add__(self, other: "Position") -> "Position":
-        return Position(np.r_[self.delta, other.delta], np.r_[self.offsets, other.offsets])
+        offsets = np.concatenate([self.offsets, other.offsets])
+        return Position(np.concatenate([self.delta, other.delta]), offsets)
 
     @property
     def points(self) -> Floats:
@@ -58,19 +59,25 @@ class Ratios:
     def __init__(self, sums: Linearized, position: Position):
         self._sums = sums
         self.points = position.points
-        forms = sums.scale_forms
-        products = (self.points @ forms.transpose(1, 2, 0)).swapaxes(0, 1)
-        variances = np.einsum("ba,bak->bk", self.points, products)
-        self.scales = np.sqrt(np.maximum(variances, 1e-14 * forms[:, 0, 0] + 1e-300))
+        products = (self.points @ sums.flat_forms).reshape(len(self.points), *sums.sums.shape)
+        variances = (self.points[:, None] @ products)[:, 0]
+        self.scales = np.sqrt(np.maximum(variances, sums.least_variances))
         self.ratios = (self.points @ sums.sums - position.offsets) / self.scales
-        self.shared = products[:, 1:] / self.scales[:, None]
-        self.strengths = (sums.sums[1:] - self.shared * self.ratios[:, None]) / self.scales[:, None]
+        self._products = products
+
+    @cached_property
+    def shared(self) -> Floats:
+        return self._products[:, 1:] / self.scales[:, None]
+
+    @cached_property
+    def strengths(self) -> Floats:
+        return (self._sums.sums[1:] - self.shared * self.ratios[:, None]) / self.scales[:, None]
 
     def constants_fit(self, values: Floats, weights: Floats) -> Floats:
         """Regress (B, a, K) values on the constants, and return what that takes from the sums."""
         constants = self._sums.constants
         if constants is None:
-            return np.zeros_like(values)
+            return np.zeros(values.shape)
         slopes = constants.slopes / self.scales
         weighted = (slopes * weights)[:, None]
         sizes = np.maximum(constants.totals(weighted * slopes[:, None]), 1e-300)
@@ -79,6 +86,8 @@ class Ratios:
     def free_strengths(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the strengths that the constants cannot mimic, and `constants_fit` of them."""
         fit = self.constants_fit(self.strengths, weights)
+        if self._sums.constants is None:
+            return self.strengths, fit
         return self.strengths - fit / self.scales[:, None], fit
 
     def strength_noise(self, lines: Floats) -> Floats:
@@ -124,7 +133,9 @@ class Screen:
         """Return each |t| beyond its allowance, on the larger of its steadied and own scales."""
         forms = self.sums.forms.reshape(len(self.sums.moments), -1)
         own = (at.points[:, :, None] * at.points[:, None]).reshape(-1, forms.shape[1]) @ forms.T
-        beyond = np.maximum(np.abs(at.ratios) - self.allowances(at), 0.0)
+        beyond = np.abs(at.ratios)
+        if self.violation:
+            beyond = np.maximum(beyond - self.allowances(at), 0.0)
         return beyond * at.scales / np.sqrt(np.maximum(own, at.scales**2))
 
     def gross(self, at: Ratios) -> Mask:
@@ -166,10 +177,8 @@ class Screen:
         """
         k = self.sums.n_trusted
         excesses = self.excesses(at)
-        falling = -np.sort(-excesses[:, k:], axis=1)
-        n_gross = (falling > self.cut).sum(axis=1)
-        dropped = np.c_[np.zeros(len(falling)), (falling**2).cumsum(axis=1)]
-        totals = (excesses**2).sum(axis=1)[:, None] - dropped
+        n_gross = (excesses[:, k:] > self.cut).sum(axis=1)
+        totals = (excesses**2).sum(axis=1)[:, None] - running_tops(excesses[:, k:] ** 2)
         needed = self._least_passing(totals, n_gross, crowding=1.0)
         if (needed > n_gross).any():  # Only then can their correlation matter.
             needed = self._least_passing(totals, n_gross, self.sums.crowding)
@@ -273,6 +282,18 @@ def top(values: Floats, counts: Indices, eligible: Mask) -> Mask:
     marked = np.empty(values.shape, dtype=bool)
     marked[np.arange(len(values))[:, None], order] = np.arange(values.shape[1]) < counts[:, None]
     return marked & eligible
+
+
+def running_tops(values: Floats) -> Floats:
+    """Return (B, K + 1): each row's sums of its 0, 1, 2, … largest values."""
+    totals = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(np.sort(values, axis=1)[:, ::-1], axis=1, out=totals[:, 1:])
+    return totals
+
+
+def top_sums(values: Floats, counts: Indices) -> Floats:
+    """Add up the `counts` (B) largest values in each row of (B, K)."""
+    return running_tops(values)[np.arange(len(values)), np.minimum(counts, values.shape[1])]
 
 
 def solved(information: Floats, right: Floats) -> Floats:

@@ -40,6 +40,10 @@ class Scores:
         series = np.ones(columns.n_rows) if residual is None else residual
         return cls(columns, series[None], None if centre is None else centre[None])
 
+    def of_series(self, run: slice) -> "Scores":
+        centres = None if self.centres is None else self.centres[run]
+        return Scores(self.columns, self.series[run], centres)
+
 
 def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
     """Return (m, a, a): for each column, Σ t t' over the groups' totals t of column × series.

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack, qr
+from scipy.linalg import blas, lapack, qr
 
 from pelcli.arrays import Floats, Indices
 
 EVERY = slice(None)
 
 # Blocks of about this many numbers stay in the processor's cache and bound temporary memory.
-_BLOCK_SIZE = 1 << 16
+_BLOCK_SIZE = 1 << 17
 _FEW_SERIES = 4
+# A row of this length is worth a call of its own, to spare a copy.
+_LONG_ROW = 10_000
 
 
 def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
@@ -22,23 +24,34 @@ def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
         yield slice(first, min(first + step, length))
 
 
+def as_run(chosen: Indices) -> Indices | slice:
+    """Return a slice for positions that follow one another, since it makes no copy."""
+    if not len(chosen) or chosen[-1] - chosen[0] != len(chosen) - 1:
+        return chosen
+    run = slice(int(chosen[0]), int(chosen[-1]) + 1)
+    return run if chosen.tobytes() == np.arange(run.start, run.stop).tobytes() else chosen
+
+
 def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
-    """Return matrix[chosen], without a copy when the rows are the leading ones."""
-    if chosen is None:
-        return matrix
-    if chosen.tobytes() == np.arange(len(chosen)).tobytes():
-        return matrix[: len(chosen)]
-    return matrix[chosen]
+    """Return matrix[chosen], which may share its memory."""
+    return matrix if chosen is None else matrix[as_run(chosen)]
 
 
 def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     """Return coefficients @ matrix, skipping the rows that have none where that pays."""
+    if matrix.size <= _BLOCK_SIZE:
+        return coefficients @ matrix
     marks: Any = coefficients if coefficients.ndim == 1 else coefficients.any(axis=0)
     used = marks.nonzero()[0]
     run = slice(used[0], used[-1] + 1) if len(used) else slice(0)
-    if 3 * len(used) < len(matrix[run]):
+    if 2 * len(used) >= len(matrix[run]):
+        return coefficients[..., run] @ matrix[run]
+    if coefficients.ndim > 1 or matrix.shape[1] < _LONG_ROW:
         return coefficients[..., used] @ matrix[used]
-    return coefficients[..., run] @ matrix[run]
+    total = np.zeros(matrix.shape[1])
+    for at in used:
+        total = blas.daxpy(matrix[at], total, a=coefficients[at])
+    return total
 
 
 def products(block: Floats, series: Floats) -> Floats:

@@ -22,6 +22,8 @@ def evenness(
     """
     if stretch is None:
         stretch = np.ones(len(weights) if groups is None else groups.shape[0])
+    if groups is None and columns.is_dense:
+        return _even_count(*columns.powers(weights, stretch * weights**2))
     first, second = np.zeros((2, len(columns)))
     if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
         own = columns.parts[0].loadings.power(2) @ columns.parts[0].basis.power(2)
@@ -34,16 +36,24 @@ def evenness(
         second = own.power(2) @ stretch
     dense = np.flatnonzero(first == 0)
     if groups is None:
-        on_fourth = stretch * weights**2
-        for rows in blocks(len(weights) if len(dense) else 0, len(dense)):
-            squares = columns.block(dense, rows)
-            squares *= squares
-            first[dense] += squares @ weights[rows]
-            squares *= squares
-            second[dense] += squares @ on_fourth[rows]
+        if len(dense):
+            first[dense], second[dense] = columns.take(dense).powers(weights, stretch * weights**2)
     else:
         for part in blocks(len(dense), len(weights), at_least=1):
             squares = groups @ (np.square(columns.block(dense[part])) * weights).T
             first[dense[part]] = squares.sum(axis=0)
             second[dense[part]] = stretch @ squares**2
-    return first**2 / np.maximum(second, 1e-300)
+    return _even_count(first, second)
+
+
+def size_and_evenness(columns: Matrix, weights: Floats) -> tuple[Floats, Floats]:
+    """Return each column's weighted sum of squares, and its `evenness` over the rows."""
+    if not columns.is_dense:
+        return columns.squares(weights), evenness(columns, weights)
+    sizes, fourths = columns.powers(weights, weights**2)
+    return sizes, _even_count(sizes, fourths)
+
+
+def _even_count(total: Floats, of_squares: Floats) -> Floats:
+    """Return the number of equal shares that would have this total and this sum of squares."""
+    return total**2 / np.maximum(of_squares, 1e-300)

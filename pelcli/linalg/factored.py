@@ -38,6 +38,7 @@ class FactoredMatrix(Matrix):
     pattern: Indices | None
     loadings: Floats
     series: Floats
+    is_dense = False
 
     def __len__(self) -> int:
         return len(self.loadings)

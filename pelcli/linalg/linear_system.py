@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import damped_cholesky, orthonormal, solve_lower, solve_upper
+from pelcli.linalg.dense import as_run, damped_cholesky, orthonormal, solve_lower, solve_upper
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 _FEW = 8
@@ -62,8 +62,9 @@ class LinearSystem:
         if matrix not in self._on_controls:
             self._on_controls[matrix] = matrix.dot(self.control_basis * self.weights)
         loadings = -self._on_controls[matrix][chosen]
-        if matrix.is_tall:
-            return matrix.take(chosen).lazily_plus(loadings, self.control_basis)
+        if matrix.is_tall or (matrix.is_costly_to_copy and isinstance(as_run(chosen), slice)):
+            products = -loadings if (self.weights == 1).all() else None
+            return matrix.take(chosen).lazily_plus(loadings, self.control_basis, products)
         return matrix.plus(loadings, self.control_basis, chosen)
 
     @cached_property

@@ -4,16 +4,17 @@ A matrix has r columns of data over n rows. As an array it is (r, n): one column
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import EVERY, blocks, combine_rows, products, take_rows
+from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, products, take_rows
 
 # With this many rows, a copy of the columns costs more than a product with them.
 _TALL = 20_000
@@ -23,6 +24,9 @@ _TINY = 100_000
 
 class Matrix(ABC):
     """No method changes the matrix. `chosen` picks columns, and None is all of them."""
+
+    is_dense: ClassVar[bool] = True
+    lends_memory: ClassVar[bool] = False
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -49,21 +53,39 @@ class Matrix(ABC):
     ) -> Floats:
         """Return Σ first_i second_i z_i z_i'. `first` defaults to 1, and `second` to `first`."""
 
+    def tile(self, part: slice, rows: slice) -> Floats:
+        """Return a run of columns over some rows: a new array, unless it `lends_memory`."""
+        return self.block(self.every[part], rows)
+
+    def squared_tiles(self) -> Iterator[tuple[slice, slice, Floats]]:
+        """Yield the squares of the whole matrix, as new arrays that fit in the cache."""
+        if len(self) > self.n_rows:
+            cuts = ((part, EVERY) for part in blocks(len(self), self.n_rows))
+        else:
+            cuts = ((EVERY, rows) for rows in blocks(self.n_rows, len(self)))
+        for part, rows in cuts:
+            tile = self.tile(part, rows)
+            yield part, rows, np.square(tile, out=None if self.lends_memory else tile)
+
     def squares(self, weights: Floats | None = None) -> Floats:
         """Return Σ weights_i z_ij² for each column j. Weights (n, k) give k sums for each."""
         weights = np.ones(self.n_rows) if weights is None else weights
         total = np.zeros((len(self), *weights.shape[1:]))
-        for rows in blocks(self.n_rows, len(self)):
-            total += products(self._squared(rows), weights[rows].T)
+        for part, rows, squares in self.squared_tiles():
+            total[part] += products(squares, weights[rows].T)
         return total
 
-    def _squared(self, rows: slice) -> Floats:
-        block = self.block(self.every, rows)
-        return np.square(block, out=block)
+    def powers(self, on_squares: Floats, on_fourths: Floats) -> tuple[Floats, Floats]:
+        """Return each column's weighted sums of squares and of fourth powers, in one pass."""
+        seconds, fourths = np.zeros((2, len(self)))
+        for part, rows, squares in self.squared_tiles():
+            seconds[part] += squares @ on_squares[rows]
+            fourths[part] += np.square(squares, out=squares) @ on_fourths[rows]
+        return seconds, fourths
 
     def quadratic(self, inner: Floats) -> Floats:
         """Return z_i' inner z_i for each row i, for a symmetric (r, r) matrix."""
-        parts = (self.block(self.every, rows) for rows in blocks(self.n_rows, len(self), 256))
+        parts = (self.tile(EVERY, rows) for rows in blocks(self.n_rows, len(self), 256))
         return np.concatenate([np.einsum("ij,ij->j", inner @ part, part) for part in parts])
 
     @abstractmethod
@@ -81,9 +103,20 @@ class Matrix(ABC):
     def summed(self, sums: sparse.csr_array, times: Floats) -> "Matrix":
         """Multiply each row of data by `times`, and add rows up as the (groups, n) `sums` say."""
 
-    def lazily_plus(self, loadings: Floats, series: Floats) -> "Matrix":
-        """Return what `plus` does without a copy of the columns, for a few products with it."""
-        return self.plus(loadings, series)
+    def lazily_plus(
+        self, loadings: Floats, series: Floats, products: Floats | None = None
+    ) -> "Matrix":
+        """Return what `plus` does without a copy of the columns, for a few products with it.
+
+        `products` are `dot(series)`, if that is known.
+        """
+        if not self.is_costly_to_copy:
+            return self.plus(loadings, series)
+        return UpdatedMatrix(self, loadings, series, products)
+
+    @property
+    def is_costly_to_copy(self) -> bool:
+        return self.is_tall
 
     def rearranged(self, sources: Indices, new: Floats) -> "Matrix":
         """Return the columns at `sources`, with the `new` ones in order where a source is -1."""
@@ -106,6 +139,7 @@ class Matrix(ABC):
 @dataclass(frozen=True, eq=False)
 class DenseMatrix(Matrix):
     array: Floats
+    lends_memory = True
 
     def __len__(self) -> int:
         return len(self.array)
@@ -118,24 +152,27 @@ class DenseMatrix(Matrix):
     def is_tall(self) -> bool:
         return self.n_rows >= max(_TALL, len(self))
 
-    def lazily_plus(self, loadings: Floats, series: Floats) -> Matrix:
-        if self.array.size <= _TINY:
-            return self.plus(loadings, series)
-        return UpdatedMatrix(self, loadings, series)
+    @property
+    def is_costly_to_copy(self) -> bool:
+        return self.array.size > _TINY
 
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         return self.array[chosen, rows]
 
+    def tile(self, part: slice, rows: slice) -> Floats:
+        return self.array[part, rows]
+
     def combine(self, coefficients: Floats) -> Floats:
-        if self.array.size <= _TINY:
-            return coefficients @ self.array
         return combine_rows(self.array, coefficients)
 
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
         if self.array.size <= _TINY:
             return (self.array if chosen is None else self.array[chosen]) @ series.T
+        if chosen is None and (series.ndim == 1 or not self.is_tall):
+            return self.array @ series.T
         chosen = self.every if chosen is None else chosen
-        first, last = chosen.min(initial=len(self)), chosen.max(initial=-1)
+        first = chosen.min(initial=len(self))
+        last = chosen.max(initial=-1)
         # Where most of a run of columns is wanted, a copy costs more than it saves.
         is_run = last - first < 2 * len(chosen)
         if is_run and (series.ndim == 1 or not self.is_tall):
@@ -148,16 +185,15 @@ class DenseMatrix(Matrix):
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
     ) -> Floats:
-        is_plain = self.is_tall and second is None and (first is None or (first == 1).all())
-        if is_plain and 2 * len(chosen) > len(self):
+        if self.array.size <= _TINY:
+            return _weighted_gram(self.array.take(chosen, 0), first, second)
+        if self.is_tall and _is_plain(first, second) and 2 * len(chosen) > len(self):
             return self._plain_gram[np.ix_(chosen, chosen)]
+        columns = as_run(chosen)
         total = np.zeros((len(chosen), len(chosen)))
-        for rows in blocks(self.array.shape[1], len(chosen), at_least=256):
-            left = self.array[chosen, rows]
-            right = left if second is None else left * second[rows]
-            if first is not None:
-                left *= first[rows]
-            total += left @ right.T
+        for rows in blocks(self.n_rows, len(chosen), at_least=256):
+            weights = (None if each is None else each[rows] for each in (first, second))
+            total += _weighted_gram(self.array[columns, rows], *weights)
         return total
 
     @cached_property
@@ -169,11 +205,8 @@ class DenseMatrix(Matrix):
             return np.einsum("ij,ij->i", self.array, self.array)
         return super().squares(weights)
 
-    def _squared(self, rows: slice) -> Floats:
-        return np.square(self.array[:, rows])
-
     def take(self, chosen: Indices) -> Matrix:
-        if self.is_tall and chosen.tobytes() != np.arange(len(chosen)).tobytes():
+        if self.is_tall:
             return TakenMatrix(self, chosen)
         return DenseMatrix(take_rows(self.array, chosen))
 
@@ -199,6 +232,7 @@ class TakenMatrix(Matrix):
 
     whole: DenseMatrix
     positions: Indices
+    lends_memory = True
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -214,14 +248,16 @@ class TakenMatrix(Matrix):
     def _at(self, chosen: Indices | None) -> Indices:
         return self.positions if chosen is None else self.positions[chosen]
 
-    def lazily_plus(self, loadings: Floats, series: Floats) -> Matrix:
-        return UpdatedMatrix(self, loadings, series)
-
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         return self.whole.block(self.positions[chosen], rows)
 
+    def tile(self, part: slice, rows: slice) -> Floats:
+        return self.whole.array[as_run(self.positions[part]), rows]
+
     def combine(self, coefficients: Floats) -> Floats:
-        return self.whole.combine(coefficients @ np.eye(len(self.whole))[self.positions])
+        padded = np.zeros((*coefficients.shape[:-1], len(self.whole)))
+        np.add.at(padded.T, self.positions, coefficients.T)
+        return self.whole.combine(padded)
 
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
         return self.whole.dot(series, self._at(chosen))
@@ -235,13 +271,24 @@ class TakenMatrix(Matrix):
         return self.whole.take(self.positions[chosen])
 
     def mixed(self, loadings: Floats) -> Matrix:
-        return DenseMatrix(self.combine(loadings))
+        return DenseMatrix(loadings @ take_rows(self.whole.array, self.positions))
 
     def plus(self, loadings: Floats, series: Floats, chosen: Indices | None = None) -> Matrix:
         return self.whole.plus(loadings, series, self._at(chosen))
 
     def summed(self, sums: sparse.csr_array, times: Floats) -> Matrix:
         return DenseMatrix(_summed(self, sums, times))
+
+
+def _is_plain(first: Floats | None, second: Floats | None) -> bool:
+    return second is None and (first is None or (first[0] == 1 and bool((first == 1).all())))
+
+
+def _weighted_gram(columns: Floats, first: Floats | None, second: Floats | None) -> Floats:
+    if first is not None and second is not None:
+        return (columns * (first * second)) @ columns.T
+    scaled = columns if first is None else columns * first
+    return scaled @ scaled.T
 
 
 def _summed(matrix: Matrix, sums: sparse.csr_array, times: Floats) -> Floats:
@@ -255,11 +302,15 @@ def _summed(matrix: Matrix, sums: sparse.csr_array, times: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class UpdatedMatrix(Matrix):
-    """The sum of a dense `base` and of `loadings @ series`, for a few series."""
+    """The sum of a dense `base` and of `loadings @ series`, for a few series.
+
+    `products` are the base's with those, if they are known.
+    """
 
     base: Matrix
     loadings: Floats
     series: Floats
+    products: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.base)
@@ -270,6 +321,11 @@ class UpdatedMatrix(Matrix):
 
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         return _added(self.base.block(chosen, rows), self.loadings[chosen], self.series[:, rows])
+
+    def tile(self, part: slice, rows: slice) -> Floats:
+        total = self.loadings[part] @ self.series[:, rows]
+        total += self.base.tile(part, rows)
+        return total
 
     def combine(self, coefficients: Floats) -> Floats:
         mixes = np.atleast_2d(coefficients)
@@ -283,12 +339,15 @@ class UpdatedMatrix(Matrix):
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
     ) -> Floats:
-        weights = np.ones(self.n_rows)
-        if first is not None:
-            weights = first * (first if second is None else second)
-        weighted = self.series * weights
+        weighted = self.series
+        if first is not None and not _is_plain(first, second):
+            weighted = self.series * (first * (first if second is None else second))
+        if weighted is self.series and self.products is not None:
+            products = self.products[chosen]
+        else:
+            products = self.base.dot(weighted, chosen)
         loadings = self.loadings[chosen]
-        half = self.base.dot(weighted, chosen) + loadings @ (self.series @ weighted.T) / 2
+        half = products + loadings @ (self.series @ weighted.T) / 2
         half = half @ loadings.T
         return self.base.gram(chosen, first, second) + half + half.T
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import blocks
+from pelcli.linalg.dense import EVERY, blocks
 from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
 
 MOST_COLUMNS = 12_000
@@ -25,16 +25,22 @@ class RidgeKernel:
         self, columns: Matrix, units: Floats, share: float, weights: Floats, groups: Indices | None
     ):
         root = np.sqrt(weights)
-        ridge = share * (columns.squares(weights) / units**2).mean()
-        if isinstance(columns, DenseMatrix) and len(units) > len(weights):
-            # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
-            across = DenseMatrix(columns.array.T)
-            products = across.gram(across.every, 1 / units) * np.outer(root, root)
-            columns = DenseMatrix(_factor(products, 1e-10 * ridge).T / root)
-            units = np.ones(len(weights))
-        if len(units) > MOST_COLUMNS:
+        is_wide = columns.is_dense and len(units) > len(weights)
+        if (len(weights) if is_wide else len(units)) > MOST_COLUMNS:
             raise np.linalg.LinAlgError(f"it cannot hold more than {MOST_COLUMNS:,} instruments")
-        factor = _factor(columns.gram(columns.every, root), ridge * units**2)
+        if is_wide:
+            # K depends on Z only through ZZ', so its triangular factor can stand in for Z.
+            products = np.zeros((len(weights), len(weights)))
+            for part in blocks(len(units), len(weights), at_least=1024):
+                scaled = columns.tile(part, EVERY) / units[part, None]
+                products += scaled.T @ scaled
+            products *= np.outer(root, root)
+            ridge = share * products.trace() / len(units)
+            columns = DenseMatrix(_factor(products, 1e-10 * ridge).T / root)
+            factor = _factor(columns.gram(columns.every, root), ridge)
+        else:
+            gram = columns.gram(columns.every, root)
+            factor = _factor(gram, share * (gram.diagonal() / units**2).mean() * units**2)
         self._inner = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         self._inner += np.tril(self._inner, -1).T
         self._columns = columns
@@ -88,6 +94,11 @@ class RidgeKernel:
         return np.array(
             [[np.einsum("ij,ji->", left, right) for right in factors] for left in factors]
         )
+
+    def most_pairs(self, series: Floats) -> float:
+        """Return a cheap upper bound on `pairs` of one series with itself, since K² ≤ K."""
+        sizes = self.totals(series[None], series)
+        return float(sizes.max() * self.own(series[None], series).sum())
 
     def _sums(self, series: Floats) -> Floats:
         sums = self._columns.summed(self._membership, series * self._weights)

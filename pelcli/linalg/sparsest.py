@@ -23,7 +23,7 @@ def sparsest_combination(
     least, most = bounds
     if budget:
         costs, total = budget
-        columns = np.c_[columns, np.tile(costs, 2)]
+        columns = np.column_stack([columns, np.tile(costs, 2)])
         low = np.append(low, 0)
         high = np.append(high, total)
     n_columns, n_rows = columns.shape

@@ -10,6 +10,9 @@ from pelcli.linalg.dense import blocks, take_rows
 from pelcli.linalg.matrix import Matrix
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
+# So many parameters' derivatives are weighted at a time, which bounds the memory.
+_AT_ONCE = 64
+
 
 class InstrumentedValues(MomentValues):
     """g_i = z_i e_i(θ), through products with the (r, n) instruments and never formed whole.
@@ -43,8 +46,10 @@ class InstrumentedValues(MomentValues):
         return self._combined(coefficients) * self.residual
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
+        if len(parameters) <= _AT_ONCE:
+            return -self.columns.dot(take_rows(self._regressors, parameters) * weights, moments)
         total = np.empty((len(moments), len(parameters)))
-        for part in blocks(len(parameters), len(weights), at_least=64):
+        for part in blocks(len(parameters), len(weights), at_least=_AT_ONCE):
             total[:, part] = self.columns.dot(
                 take_rows(self._regressors, parameters[part]) * weights, moments
             )

@@ -1,9 +1,11 @@
 """From the spec of an IV model to its design, and each instrument's role."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -84,14 +86,13 @@ class Instrumented:
 def _role_doubts(
     spec: Spec, table: Table, terms: Sequence[Term], lists: Mapping[Use, Sequence[Entry]]
 ) -> list[str]:
-    plain = [each for each in terms if len(each.factors) == 1 and not each.categorical]
+    first_modelled = bisect_left(terms, Use.ENDOGENOUS, key=attrgetter("use"))
+    modelled = terms[first_modelled:]
+    plain = [each for each in modelled if len(each.factors) == 1 and not each.categorical]
     outcome = next((each.factors[0] for each in plain if each.use == Use.OUTCOME), None)
     endogenous = [each.factors[0] for each in plain if each.use == Use.ENDOGENOUS]
     exogenous = {
-        name: KEYS[each.use]
-        for each in reversed(terms)
-        if each.use < Use.ENDOGENOUS
-        for name in each.numeric
+        name: KEYS[each.use] for each in reversed(terms[:first_modelled]) for name in each.numeric
     }
     spelled = {
         tidy(each)

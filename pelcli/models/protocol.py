@@ -86,7 +86,8 @@ class MomentArray:
 
     def block(self, moments: Indices) -> Floats:
         """Write some moments out, as a new (moments, n) array."""
-        return self._times(self.columns.block(moments))
+        block = self.columns.block(moments)
+        return block if self.residual is None else np.multiply(block, self.residual, out=block)
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return coefficients' g_i for every i."""
@@ -191,6 +192,11 @@ class MomentModel(ABC):
     @cached_property
     def valid(self) -> Indices:
         return np.flatnonzero(self.roles == Role.VALID)
+
+    @cached_property
+    def is_doubted(self) -> Mask:
+        """Mark the moments that are not valid."""
+        return self.roles != Role.VALID
 
     @cached_property
     def uncertain(self) -> Indices:

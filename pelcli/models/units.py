@@ -25,7 +25,10 @@ class LinearMap:
 
     def __call__(self, values: Floats) -> Floats:
         """Apply the map to a vector, or to each column of a matrix."""
-        return (self.factor * values.T).T + np.multiply.outer(self.left, self.right @ values)
+        mapped = (self.factor * values.T).T
+        mixed = self.left.nonzero()[0]
+        mapped[mixed] += np.multiply.outer(self.left[mixed], self.right @ values)
+        return mapped
 
     def transposed(self) -> "LinearMap":
         return LinearMap(self.factor, self.right, self.left)

@@ -82,9 +82,7 @@ class Columns:
     def numeric(self, name: str) -> Floats:
         """Return a column as finite numbers, with NaN for missing."""
         position = self.names.position(name)
-        if position not in self._numbers:
-            if (plain := self._plain_numbers(position)) is not None:
-                return self._numbers.setdefault(position, plain)
+        if position not in self._numbers and not self._is_plain(position):
             with self._naming_the_cell(name):
                 values = to_numbers(self._column(position), self._conventions_of(position))
                 if np.isinf(values).any():
@@ -95,13 +93,15 @@ class Columns:
             self._numbers[position] = values
         return self._numbers[position]
 
-    def _plain_numbers(self, position: int) -> Floats | None:
-        """Return a column that is finite numbers already, which saves a wide frame much time."""
+    def _is_plain(self, position: int) -> bool:
+        """Adopt a column that is finite numbers already, which saves a wide frame much time."""
         column = self._raw.get(position)
         if not (isinstance(column, np.ndarray) and column.dtype == float and self._rows is None):
-            return None
-        coded = self._conventions_of(position).missing_codes
-        return column if not coded and np.isfinite(column).all() else None
+            return False
+        if self._conventions_of(position).missing_codes or not np.isfinite(column).all():
+            return False
+        self._numbers[position] = column
+        return True
 
     def labels(self, name: str) -> Labels:
         """Return a column as categories."""

@@ -34,6 +34,8 @@ class Table(Columns):
         self.load(numeric + labelled)
         incomplete, gaps = np.zeros(self.n_rows, dtype=bool), {}
         for at, name in enumerate(numeric + labelled):
+            if at < len(numeric) and self._is_plain(self.names.position(name)):
+                continue
             absent = (
                 np.isnan(self.numeric(name)) if at < len(numeric) else self.labels(name).codes < 0
             )
