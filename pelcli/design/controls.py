@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sample, Sampling
-from pelcli.design.terms import Column, Use, by_precedence, written_out
+from pelcli.design.terms import CONSTANT, Column, Term, Use, by_precedence, written_out
 from pelcli.errors import counted, name_list
 from pelcli.linalg.dense import orthonormal, solve_upper
 from pelcli.linalg.effects import FixedEffects, Span
@@ -100,17 +100,55 @@ def project(
 ) -> tuple[Span, ProjectedControls, list[str]]:
     """Return the span of the controls and `absorbed` factors, their readout, and notes."""
     constant = [column for column in controls if column.term.use == Use.CONSTANT]
+    dummies = _largest_factor(controls, bool(constant or absorbed))
     if absorbed:
-        return _project(controls, [], absorbed, sample)
-    by_constant = [np.zeros(sample.sampling.n_rows, dtype=np.intp)] * len(constant)
-    if dummies := _largest_factor(controls, bool(constant)):
+        found = _demeaning_the_control(controls, dummies, absorbed, sample)
+        return found or _project(controls, [], absorbed, sample)
+    if dummies:
         assert dummies[0].cells is not None
         found = _project(controls, constant + dummies, [dummies[0].cells], sample)
-        # Where controls overlap, the spec's order decides which go, and demeaning has no order.
-        overlap = len(found[1].columns) < len(controls)
-        if not (overlap and sample.sampling.n_rows * len(controls) ** 2 < _AFFORDABLE):
+        is_affordable = sample.sampling.n_rows * len(controls) ** 2 < _AFFORDABLE
+        if _follows_the_spec(controls, dummies, found[1]) or not is_affordable:
             return found
+    by_constant = [np.zeros(sample.sampling.n_rows, dtype=np.intp)] * len(constant)
     return _project(controls, constant, by_constant, sample)
+
+
+def _demeaning_the_control(
+    controls: Sequence[Column], dummies: list[Column], absorbed: Sequence[Indices], sample: Sample
+) -> tuple[Span, ProjectedControls, list[str]] | None:
+    """Let a control with far more levels than the effects change places with them.
+
+    The span is the same. The effects become dummies, and go unreported with the constant.
+    """
+    n_effects = sum(int(codes.max()) + 1 for codes in absorbed)
+    if len(dummies) <= max(_MANY, 2 * n_effects):
+        return None
+    assert dummies[0].cells is not None
+    stand_in = Term(Use.CONSTANT, 1, (), ())
+    effects = [
+        Column(f"\0{number}:{level}", stand_in, codes, level)
+        for number, codes in enumerate(absorbed)
+        for level in range(1, codes.max() + 1)
+    ]
+    demeaned = [Column("\0", CONSTANT), *dummies]
+    found = _project(controls, demeaned, [dummies[0].cells], sample, effects)
+    # Effects that the dummies explain would instead have cost some of the dummies their place.
+    needed = FixedEffects(absorbed, sample.sampling.by_row).rank + len(found[1].columns)
+    return (
+        found
+        if found[0].rank == needed and _follows_the_spec(controls, dummies, found[1])
+        else None
+    )
+
+
+def _follows_the_spec(
+    controls: Sequence[Column], dummies: Sequence[Column], found: ProjectedControls
+) -> bool:
+    """Where controls overlap, the later ones must go, though demeaning puts the dummies first."""
+    kept = set(found.names)
+    dropped = (column for column in controls if column.name not in kept)
+    return all(column.precedence > dummies[0].precedence for column in dropped)
 
 
 def _largest_factor(controls: Sequence[Column], intercept: bool) -> list[Column]:
@@ -128,14 +166,18 @@ def _largest_factor(controls: Sequence[Column], intercept: bool) -> list[Column]
 
 
 def _project(
-    controls: Sequence[Column], demeaned: list[Column], factors: Sequence[Indices], sample: Sample
+    controls: Sequence[Column],
+    demeaned: list[Column],
+    factors: Sequence[Indices],
+    sample: Sample,
+    unreported: Sequence[Column] = (),
 ) -> tuple[Span, ProjectedControls, list[str]]:
-    """`demeaned` are the controls that the one factor stands for."""
+    """`demeaned` are the controls that the one factor stands for. The `unreported` go first."""
     sampling = sample.sampling
     weights = sample.sampling.by_row
     effects = FixedEffects(factors, weights) if factors else None
     taken = {column.name for column in demeaned}
-    dense = by_precedence([column for column in controls if column.name not in taken])
+    dense = [*unreported, *by_precedence([each for each in controls if each.name not in taken])]
     columns = written_out(dense, sample, centred=bool(effects))
     residuals = columns.values.copy() if demeaned else columns.values
     if effects:
@@ -179,7 +221,8 @@ def _project(
         reported, readout, on_constant, unseen, np.zeros((len(reported), 0))
     ).only(order)
     dropped = [column.name for column in controls if column.name not in position]
-    return span, found, _notes(dropped, found.lost, bool(effects and not demeaned), sampling)
+    absorbing = bool(unreported or (effects and not demeaned))
+    return span, found, _notes(dropped, found.lost, absorbing, sampling)
 
 
 def _contrasts(demeaned: list[Column], n_levels: int) -> tuple[list[Column], sparse.csr_array]:

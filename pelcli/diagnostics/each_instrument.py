@@ -44,9 +44,8 @@ def own_estimates(moments: LinearMoments, level: float) -> OwnEstimates | None:
 
     centres = columns.dot(form.residuals * system.weights).T
     # At an instrument's own estimate, the residual is already orthogonal to it: it has no centre.
-    scores = Scores(
-        columns, np.vstack([form.residuals, system.columns]), np.vstack([centres, 0 * centres])
-    )
+    series = np.vstack([form.residuals, system.columns])
+    scores = Scores(columns, series, np.vstack([centres, 0 * centres]), split=2)
     first_stage, forms, own_forms = form.covariance.forms_of_some(
         scores, slice(1), slice(2), slice(2, 4)
     )

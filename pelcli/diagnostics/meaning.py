@@ -55,8 +55,8 @@ def direct_effects(moments: LinearMoments) -> Record:
     other = _controlling_for(moments, controlled)
     before, residual = system.two_stage()
     after, other_residual = other.two_stage()
-    scores = system.effective_instruments()[:count] * residual
-    scores -= other.effective_instruments() * other_residual
+    scores = system.endogenous_instruments() * residual
+    scores -= other.endogenous_instruments() * other_residual
     inflation = moments.sampling.n_rows / (room - len(controlled))
     covariance = Influence(
         scores, None, Covariance.plain(moments.sampling).widened(inflation)

@@ -147,13 +147,13 @@ def _hessian(
     root = weights * len(weights) ** 0.5
     others = np.ones((1 + len(moving), len(root)))
     others[1:] = values.row_gradients(point.multipliers, moving)
-    weighted = others * root**2
+    others *= root
     size = n_binding + len(others)
     gram = np.empty((size, size))
     gram[on_lambda, on_lambda] = values.gram(binding, root)
-    gram[on_lambda, n_binding:] = values.weighted_sum(weighted, binding)
+    gram[on_lambda, n_binding:] = values.weighted_sum(others * root, binding)
     gram[n_binding:, on_lambda] = gram[on_lambda, n_binding:].T
-    gram[n_binding:, n_binding:] = weighted @ others.T
+    gram[n_binding:, n_binding:] = others @ others.T
     # Subtracting ξ times the row of ones turns g into h.
     auxiliary = point.auxiliary[binding]
     gram[on_lambda] -= auxiliary[:, None] * gram[n_binding]

@@ -97,8 +97,9 @@ class Penalty:
 
 def unmet_force(force: Floats, x: Floats, slope: Floats) -> Floats:
     """Return what is left of `force` after the subgradient of slope·|x| has opposed it."""
-    at_zero = force - np.minimum(np.maximum(force, -slope), slope)
-    return np.where(x == 0, at_zero, force - np.copysign(slope, x))
+    opposed = np.copysign(slope, x)
+    np.copyto(opposed, np.minimum(np.maximum(force, -slope), slope), where=x == 0)
+    return force - opposed
 
 
 def within_bounds(force: Floats, x: Floats, lower: Floats, upper: Floats) -> Floats:

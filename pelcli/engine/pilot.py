@@ -1,5 +1,7 @@
 """The pilot estimate, from the moments that the user trusts."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from pelcli.engine.fit import Solution, fit
 from pelcli.engine.problem import Penalties, Point, Problem
 from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError, ModelError
+from pelcli.linalg.dense import largest
 from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
 from pelcli.models.restricted import restrict
 
@@ -17,6 +20,12 @@ _EL_ROUNDS = 40
 # In multiples of ν, the size below which a generously admitted parameter is dropped again.
 _SMALL = 2.5
 _RELAXATIONS = (0.3, 0.1, 0.03, 0.01, 0.001)
+# Past this many operations for a Jacobian, a trust region's many short steps take seconds.
+_COSTLY_JACOBIAN = 1e7
+_STEPS_A_JACOBIAN = 15
+_SOLVED = 1e-11
+
+Function = Callable[[Floats], Floats]
 
 
 def fit_from_afar(problem: Problem, theta: Floats, max_rounds: int) -> Solution:
@@ -60,6 +69,10 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
     if model.is_linear and not model.parameters.is_constrained:
         step = np.linalg.lstsq(jacobian(theta) * scale.parameters, means(theta))[0]
         return theta - step * scale.parameters
+    is_square = model.n_moments == model.n_parameters and not model.parameters.is_constrained
+    if is_square and model.n_obs * model.n_parameters**2 > _COSTLY_JACOBIAN:
+        with suppress(np.linalg.LinAlgError, NonFiniteMomentsError):
+            return _newton_root(means, jacobian, theta, scale.parameters)
     from scipy.optimize import least_squares
 
     bounds = (model.parameters.lower, model.parameters.upper)
@@ -67,6 +80,36 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
         return least_squares(
             means, theta, jacobian, bounds, x_scale=scale.parameters, max_nfev=200
         ).x
+
+
+def _newton_root(means: Function, jacobian: Function, theta: Floats, unit: Floats) -> Floats:
+    """Solve as many equations as parameters, or raise LinAlgError.
+
+    A step is judged by the step that would be left after it (Deuflhard 2004). Unlike a sum of
+    squares, that does not let a few large moments hold back the rest. One Jacobian serves for as
+    long as its steps pass.
+    """
+    left = means(theta)
+    for _ in range(_EL_ROUNDS):
+        inverse = np.linalg.inv(jacobian(theta) * unit)
+        share = 1.0
+        n_taken = 0
+        for _ in range(_STEPS_A_JACOBIAN):
+            if largest(left) < _SOLVED:
+                return theta
+            step = inverse @ left
+            there = means(theta - share * step * unit)
+            if np.isfinite(there).all() and np.linalg.norm(inverse @ there) < np.linalg.norm(step):
+                theta = theta - share * step * unit
+                left = there
+                n_taken += 1
+            elif n_taken:
+                break
+            else:
+                share /= 2
+        if not n_taken:
+            break
+    raise np.linalg.LinAlgError("Newton's method found no root")
 
 
 def valid_gmm(model: MomentModel, theta: Floats) -> Floats:

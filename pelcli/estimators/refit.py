@@ -64,7 +64,7 @@ def _two_stage_errors(kept: KeptInstruments, slopes: Floats) -> Floats:
     if not len(kept.system.instruments):
         return np.full(len(slopes), np.inf)
     residual = np.append(-slopes, 1) @ kept.system.columns
-    instruments = kept.system.effective_instruments()[: len(slopes)]
+    instruments = kept.system.endogenous_instruments()
     return Influence(instruments, residual, kept.covariance).std_errors
 
 

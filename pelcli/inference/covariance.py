@@ -23,10 +23,16 @@ from scipy import sparse
 from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sampling
 from pelcli.inference.leverage import Leverage
-from pelcli.inference.scores import Scores, all_columns, each_column, squared_skewness
+from pelcli.inference.scores import (
+    Scores,
+    all_columns,
+    each_column,
+    each_column_and_size,
+    squared_skewness,
+)
 from pelcli.linalg.dense import positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
-from pelcli.linalg.evenness import size_and_evenness
+from pelcli.linalg.evenness import even_count, size_and_evenness
 from pelcli.linalg.hat import Hat
 from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
 from pelcli.models.protocol import MomentValues
@@ -40,6 +46,8 @@ _ENOUGH_ROWS = 50
 _POOLED_ROWS = 50
 # The most by which a slow score's variance is multiplied.
 _MOST_WIDENING = 4.0
+# With effects, weights or clusters, exact degrees of freedom are found for one estimate at a time.
+_MOST_ONE_BY_ONE = 100
 # Columns belong to one sample, and so to one set of weights.
 _SHAPES: WeakKeyDictionary[Matrix, tuple[Floats, Floats]] = WeakKeyDictionary()
 
@@ -132,7 +140,7 @@ class Covariance:
     def forms_of_some(self, scores: Scores, *runs: slice) -> list[Floats]:
         """Return the forms for each of several runs of the series, from one pass over the data."""
         subsets = [scores.of_series(run) for run in runs]
-        if self.is_classical or not scores.columns.is_dense:
+        if self.is_classical:
             return list(map(self.forms, subsets))
         parts = [self._squares(scores, grouping, jointly=False) for grouping in self.groupings]
         return [
@@ -236,7 +244,7 @@ class Covariance:
     def _shape_of(self, columns: Matrix) -> tuple[Floats, Floats]:
         """Return each column's Σ w²z² and its carrying rows, which several scores ask for."""
         if columns not in _SHAPES:
-            _SHAPES[columns] = size_and_evenness(columns, self.sampling.by_row**2)
+            _SHAPES[columns] = size_and_evenness(columns, self.sampling.squared_weights)
         return _SHAPES[columns]
 
     def persistence(self, scores: Scores, jointly: bool = False) -> Floats:
@@ -286,7 +294,17 @@ class Covariance:
         """Return Σ (t - p c)(t - p c)' over the groups' totals t and parts p of the centres c."""
         sums = grouping.sums
         weighted = self.weighted(scores.series, grouping)
-        squares = (all_columns if jointly else each_column)(scores.columns, weighted, sums)
+        columns = scores.columns
+        if jointly:
+            squares = all_columns(columns, weighted, sums)
+        elif sums is None and len(weighted) > 1 and columns.is_dense and columns not in _SHAPES:
+            # Forms of several series go on to be steadied or raised for skew, which need the shape.
+            squares, sizes, fourths = each_column_and_size(
+                columns, weighted, scores.split, self.sampling.squared_weights
+            )
+            _SHAPES[columns] = sizes, even_count(sizes, fourths)
+        else:
+            squares = each_column(columns, weighted, sums, scores.split)
         if scores.centres is None or not scores.centres.any():
             return squares
         parts = self._row_parts if sums is None else sums.T @ (sums @ self._row_parts)
@@ -340,7 +358,10 @@ class Covariance:
         return reduce(np.minimum, found, np.full(len(columns), self.most_degrees))
 
     def affords_degrees(self, count: int) -> bool:
-        return self.leverage is not None and self.leverage.is_affordable(count)
+        """Say whether exact degrees are worth their time, for this many estimates."""
+        if self.leverage is None or not self.leverage.is_affordable(count):
+            return False
+        return count <= _MOST_ONE_BY_ONE or self.leverage.hat.is_plain
 
 
 @dataclass(frozen=True)

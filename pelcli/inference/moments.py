@@ -288,22 +288,19 @@ class ReducedMoments:
     ) -> InstrumentSums:
         """Make the other instruments orthogonal to the first `n_trusted`, and take their sums."""
         weights = self.sampling.by_row
+        unit = self._residual_unit
         if n_trusted:
             trusted = columns.block(np.arange(n_trusted))
             cross = columns.dot(trusted * self.sampling.row_shares)
-            columns = columns.lazily_plus(orthogonalizing(cross), trusted)
+            products = cross * len(weights) if self.sampling.weights is None else None
+            columns = columns.lazily_plus(orthogonalizing(cross), trusted, products)
         return InstrumentSums(
             moments=chosen,
             n_trusted=n_trusted,
             parameters=parameters,
             theta=self.point.theta,
             sums=columns.dot(series * weights).T,
-            reach=cache(
-                lambda: (
-                    np.sqrt(len(weights) * columns.squares(weights).clip(min=0))
-                    / self._residual_unit
-                )
-            ),
+            reach=cache(lambda: np.sqrt(len(weights) * columns.squares(weights).clip(0)) / unit),
             covariance=self.covariance,
             columns=columns,
             series=series,

@@ -27,12 +27,14 @@ class Scores:
     """The a × m sums of each of the `series` (a, n) with each of m `columns`.
 
     Several series stand for a residual that is linear in some coefficients, such as y - xβ.
-    `centres` (a, m) are the sums' expected values, where those are not zero.
+    `centres` (a, m) are the sums' expected values, where those are not zero. The series before a
+    `split` and the rest are two separate residuals.
     """
 
     columns: Matrix
     series: Floats
     centres: Floats | None = None
+    split: int = 0
 
     @classmethod
     def of(cls, columns: Matrix, residual: Floats | None, centre: Floats | None = None) -> "Scores":
@@ -45,16 +47,19 @@ class Scores:
         return Scores(self.columns, self.series[run], centres)
 
 
-def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
+def each_column(
+    columns: Matrix, series: Floats, groups: sparse.csr_array | None, split: int = 0
+) -> Floats:
     """Return (m, a, a): for each column, Σ t t' over the groups' totals t of column × series.
 
-    `groups` (G, n) adds rows up, and with None each row is a group.
+    `groups` (G, n) adds rows up, and with None each row is a group. A series before the `split`
+    is not multiplied with those from it on.
     """
     if len(series) == 1 and groups is None:
         return columns.squares(series[0] ** 2)[:, None, None]
-    first, second = _pairs(len(series))
+    first, second = _pairs(len(series), split)
     if groups is None:
-        products = columns.squares((series[first] * series[second]).T)
+        products = columns.squares(_row_products(series, split).T)
     else:
         totals = [columns.summed(groups, each) for each in series]
         squares = [each.squares() for each in totals]
@@ -69,15 +74,40 @@ def each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None
             else:
                 both = columns.summed(groups, series[one] + series[other]).squares()
                 products[:, at] = (both - squares[one] - squares[other]) / 2
-    forms = np.empty((len(columns), len(series), len(series)))
-    forms[:, first, second] = products
-    forms[:, second, first] = products
-    return forms
+    return _as_forms(products, len(series), split)
+
+
+def each_column_and_size(
+    columns: Matrix, series: Floats, split: int, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return `each_column` by rows and, from the same pass, each one's Σ w z² and Σ w² z⁴."""
+    seconds, fourths = columns.powers(_row_products(series, split, weights).T, weights**2)
+    return _as_forms(seconds[:, :-1], len(series), split), seconds[:, -1], fourths
 
 
 @cache
-def _pairs(count: int) -> tuple[Indices, ...]:
-    return np.triu_indices(count)
+def _pairs(count: int, split: int) -> tuple[Indices, Indices]:
+    first, second = np.triu_indices(count)
+    together = (first < split) == (second < split)
+    return first[together], second[together]
+
+
+def _row_products(series: Floats, split: int, *more: Floats) -> Floats:
+    first, second = _pairs(len(series), split)
+    products = np.empty((len(first) + len(more), series.shape[1]))
+    for one, other, target in zip(first, second, products, strict=False):
+        np.multiply(series[one], series[other], out=target)
+    if more:
+        products[len(first) :] = more
+    return products
+
+
+def _as_forms(products: Floats, count: int, split: int) -> Floats:
+    first, second = _pairs(count, split)
+    forms = np.zeros((len(products), count, count))
+    forms[:, first, second] = products
+    forms[:, second, first] = products
+    return forms
 
 
 def all_columns(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:

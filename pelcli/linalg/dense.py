@@ -12,7 +12,9 @@ EVERY = slice(None)
 
 # Blocks of about this many numbers stay in the processor's cache and bound temporary memory.
 _BLOCK_SIZE = 1 << 17
-_FEW_SERIES = 4
+# From this many columns on, Householder's QR is slow. Cholesky's is as exact, if well conditioned.
+_MANY_COLUMNS = 64
+_MOST_CONDITION = 1e5
 # A row of this length is worth a call of its own, to spare a copy.
 _LONG_ROW = 10_000
 
@@ -54,16 +56,6 @@ def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     return total
 
 
-def products(block: Floats, series: Floats) -> Floats:
-    """Return block @ series', for a block that fits in the cache.
-
-    For a few series, BLAS spends longer packing the block than multiplying by it.
-    """
-    if series.ndim == 1 or not 0 < len(series) <= _FEW_SERIES or block.size < _BLOCK_SIZE // 2:
-        return block @ series.T
-    return np.array([block @ each for each in series]).T
-
-
 def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return Q (k, n) and upper triangular R, with columns = R'Q and Q diag(weights) Q' = I."""
     root = np.sqrt(weights)
@@ -71,10 +63,24 @@ def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
         return columns, np.zeros((0, 0))
     if len(columns) == 1 and (length := float(np.linalg.norm(columns * root))):
         return columns / length, np.array([[length]])
+    if len(columns) >= _MANY_COLUMNS and (found := _cholesky_qr(columns * root)):
+        return np.divide(found[0], root, out=found[0]), found[1]
     basis, triangle = qr((columns * root).T, mode="economic", overwrite_a=True, check_finite=False)
     basis = basis.T
     basis /= root
     return basis, triangle
+
+
+def _cholesky_qr(columns: Floats) -> tuple[Floats, Floats] | None:
+    """Factor well-conditioned columns in two passes, the second of which mends the rounding."""
+    triangle = np.eye(len(columns))
+    for _ in range(2):
+        upper, failed = lapack.dpotrf(columns @ columns.T)
+        if failed or np.linalg.cond(upper, 1) > _MOST_CONDITION:
+            return None
+        columns = blas.dtrsm(1.0, upper, columns.T, side=1, overwrite_b=True).T
+        triangle = upper @ triangle
+    return columns, triangle
 
 
 def solve_upper(triangle: Floats, right: Floats) -> Floats:

@@ -23,7 +23,7 @@ def evenness(
     if stretch is None:
         stretch = np.ones(len(weights) if groups is None else groups.shape[0])
     if groups is None and columns.is_dense:
-        return _even_count(*columns.powers(weights, stretch * weights**2))
+        return even_count(*columns.powers(weights, stretch * weights**2))
     first, second = np.zeros((2, len(columns)))
     if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
         own = columns.parts[0].loadings.power(2) @ columns.parts[0].basis.power(2)
@@ -43,7 +43,7 @@ def evenness(
             squares = groups @ (np.square(columns.block(dense[part])) * weights).T
             first[dense[part]] = squares.sum(axis=0)
             second[dense[part]] = stretch @ squares**2
-    return _even_count(first, second)
+    return even_count(first, second)
 
 
 def size_and_evenness(columns: Matrix, weights: Floats) -> tuple[Floats, Floats]:
@@ -51,9 +51,9 @@ def size_and_evenness(columns: Matrix, weights: Floats) -> tuple[Floats, Floats]
     if not columns.is_dense:
         return columns.squares(weights), evenness(columns, weights)
     sizes, fourths = columns.powers(weights, weights**2)
-    return sizes, _even_count(sizes, fourths)
+    return sizes, even_count(sizes, fourths)
 
 
-def _even_count(total: Floats, of_squares: Floats) -> Floats:
+def even_count(total: Floats, of_squares: Floats) -> Floats:
     """Return the number of equal shares that would have this total and this sum of squares."""
     return total**2 / np.maximum(of_squares, 1e-300)

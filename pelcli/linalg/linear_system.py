@@ -100,13 +100,19 @@ class LinearSystem:
 
         A is (X̂'WX̂)⁻¹X̂', for the regressors' fitted values X̂, by back-substitution.
         """
-        inverse = solve_upper(self._first_stage[1], np.eye(self.n_endogenous))
-        return self.with_controls(inverse @ self.fitted_basis)
+        return self.with_controls(self.endogenous_instruments())
+
+    def endogenous_instruments(self) -> Floats:
+        """Return the first m of those."""
+        return solve_upper(self._first_stage[1], np.eye(self.n_endogenous)) @ self.fitted_basis
 
     def with_controls(self, endogenous: Floats) -> Floats:
         """Follow the endogenous coefficients' effective instruments with the controls'."""
-        controls = solve_upper(self.triangle, np.eye(len(self.triangle))) @ self.control_basis
-        return np.vstack([endogenous, controls - self.control_slopes[:, :-1] @ endogenous])
+        count = len(endogenous)
+        mix = np.eye(count + len(self.triangle))
+        mix[count:, :count] = -self.control_slopes[:, :-1]
+        mix[count:, count:] = solve_upper(self.triangle, np.eye(len(self.triangle)))
+        return mix @ np.vstack([endogenous, self.control_basis])
 
     def two_stage(self) -> tuple[Floats, Floats]:
         """Return the 2SLS coefficients, the endogenous ones first, and the residual."""

@@ -14,12 +14,14 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, products, take_rows
+from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, take_rows
 
 # With this many rows, a copy of the columns costs more than a product with them.
 _TALL = 20_000
 # Up to this many numbers, a copy costs less than keeping track of an update.
 _TINY = 100_000
+# Up to this many columns, a general product is quicker than one that uses symmetry.
+_FEW = 8
 
 
 class Matrix(ABC):
@@ -72,12 +74,13 @@ class Matrix(ABC):
         weights = np.ones(self.n_rows) if weights is None else weights
         total = np.zeros((len(self), *weights.shape[1:]))
         for part, rows, squares in self.squared_tiles():
-            total[part] += products(squares, weights[rows].T)
+            total[part] += squares @ weights[rows]
         return total
 
     def powers(self, on_squares: Floats, on_fourths: Floats) -> tuple[Floats, Floats]:
         """Return each column's weighted sums of squares and of fourth powers, in one pass."""
-        seconds, fourths = np.zeros((2, len(self)))
+        seconds = np.zeros((len(self), *on_squares.shape[1:]))
+        fourths = np.zeros(len(self))
         for part, rows, squares in self.squared_tiles():
             seconds[part] += squares @ on_squares[rows]
             fourths[part] += np.square(squares, out=squares) @ on_fourths[rows]
@@ -168,18 +171,20 @@ class DenseMatrix(Matrix):
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
         if self.array.size <= _TINY:
             return (self.array if chosen is None else self.array[chosen]) @ series.T
-        if chosen is None and (series.ndim == 1 or not self.is_tall):
+        # BLAS would spend longer packing tall columns than multiplying them by a few series.
+        is_direct = series.ndim == 1 or len(series) > _FEW or not self.is_tall
+        if chosen is None and is_direct:
             return self.array @ series.T
         chosen = self.every if chosen is None else chosen
         first = chosen.min(initial=len(self))
         last = chosen.max(initial=-1)
         # Where most of a run of columns is wanted, a copy costs more than it saves.
         is_run = last - first < 2 * len(chosen)
-        if is_run and (series.ndim == 1 or not self.is_tall):
+        if is_run and is_direct:
             return (self.array[first : last + 1] @ series.T)[chosen - first]
         columns = slice(first, last + 1) if is_run else chosen
         parts = blocks(self.n_rows, len(chosen), at_least=256)
-        total = np.sum([products(self.array[columns, at], series[..., at]) for at in parts], axis=0)
+        total = np.sum([self.array[columns, at] @ series[..., at].T for at in parts], axis=0)
         return total[chosen - first] if is_run else total
 
     def gram(
@@ -285,8 +290,9 @@ def _is_plain(first: Floats | None, second: Floats | None) -> bool:
 
 
 def _weighted_gram(columns: Floats, first: Floats | None, second: Floats | None) -> Floats:
-    if first is not None and second is not None:
-        return (columns * (first * second)) @ columns.T
+    if first is not None and (second is not None or len(columns) <= _FEW):
+        product = (columns * (first * (first if second is None else second))) @ columns.T
+        return (product + product.T) / 2
     scaled = columns if first is None else columns * first
     return scaled @ scaled.T
 

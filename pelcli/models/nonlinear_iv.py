@@ -25,7 +25,7 @@ _RESIDUAL = ("model", "residual")
 
 @dataclass(eq=False)
 class NonlinearIV(MomentModel):
-    """Standardized instruments (r, n), the residual e(θ) (n), and its derivatives (p, n)."""
+    """Standardized instruments (r, n), the residual e(θ) (n), and its new derivatives (p, n)."""
 
     instruments: Matrix
     residual: Callable[[Floats], Floats]
@@ -61,9 +61,9 @@ class NonlinearIV(MomentModel):
         def regressors() -> Floats:
             with np.errstate(all="ignore"):
                 derivatives = self.derivatives(theta)
-            if not np.isfinite(derivatives).all():
-                raise NonFiniteMomentsError
-            return -derivatives
+                if not np.isfinite(derivatives.sum()):
+                    raise NonFiniteMomentsError
+            return np.negative(derivatives, out=derivatives)
 
         with np.errstate(all="ignore"):
             return InstrumentedValues(self.instruments, self.residual(theta), regressors)

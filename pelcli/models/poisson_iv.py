@@ -40,7 +40,7 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
         return outcome / mean(theta) - 1 if multiplicative else outcome - mean(theta)
 
     def derivatives(theta: Floats) -> Floats:
-        return -regressors * (outcome / mean(theta) if multiplicative else mean(theta))
+        return regressors * -(outcome / mean(theta) if multiplicative else mean(theta))
 
     parameters = regression_parameters(design, np.log(outcome + outcome.mean() / 4))
     units = regression_units(design, origin=0.0, unit=1.0)
