@@ -24,6 +24,8 @@ _RELAXATIONS = (0.3, 0.1, 0.03, 0.01, 0.001)
 _COSTLY_JACOBIAN = 1e7
 _STEPS_A_JACOBIAN = 15
 _SOLVED = 1e-11
+# A start is near enough when a step lowers the sum of squares by this share. A ridge has no end.
+_NO_GAIN = 1e-3
 
 Function = Callable[[Floats], Floats]
 
@@ -78,7 +80,7 @@ def minimize_gmm(model: MomentModel, theta: Floats, scale: Scale | None = None) 
     bounds = (model.parameters.lower, model.parameters.upper)
     with np.errstate(all="ignore"):
         return least_squares(
-            means, theta, jacobian, bounds, x_scale=scale.parameters, max_nfev=200
+            means, theta, jacobian, bounds, ftol=_NO_GAIN, x_scale=scale.parameters, max_nfev=200
         ).x
 
 
