@@ -29,7 +29,7 @@ def stability(
     jobs: int | None,
 ) -> None:
     """Refit on subsamples, to see how the results vary."""
-    from pelcli.cli.output import emit, progress_bar, save_files
+    from pelcli.cli.output import emit, notice, progress_bar, save_files
     from pelcli.pipeline import open_job
     from pelcli.report.study_views import study_view
     from pelcli.studies.stability import run_stability
@@ -37,7 +37,7 @@ def stability(
 
     job = open_job(spec, data, overrides)
     with progress_bar() as progress:
-        content = run_stability(job, Workers(jobs, scheduler), progress)
+        content = run_stability(job, Workers(jobs, scheduler, notice), progress)
     files = {
         "stability.csv": content["spread"],
         "stability_selection.csv": content["selection"],
@@ -69,7 +69,7 @@ def simulate(
     jobs: int | None,
 ) -> None:
     """Run a Monte Carlo study of a design. With a folder to write to, it can be resumed."""
-    from pelcli.cli.output import emit, progress_bar, save_files
+    from pelcli.cli.output import emit, notice, progress_bar, save_files
     from pelcli.report.study_views import study_view
     from pelcli.spec.loader import load_spec
     from pelcli.spec.study import StudySpec
@@ -83,7 +83,7 @@ def simulate(
         _draw_one(loaded.spec, directory, output_format, inputs)
         return
     with progress_bar() as progress:
-        content = run_study(loaded.spec, Workers(jobs, scheduler), directory, progress)
+        content = run_study(loaded.spec, Workers(jobs, scheduler, notice), directory, progress)
     save_files(
         directory, {"simulation.csv": content["summary"], "simulation.json": content}, inputs
     )

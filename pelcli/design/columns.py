@@ -170,7 +170,8 @@ def fill_design(columns: list[Column], sample: Sample, removed: Span | None) -> 
     support[at_dense[valid]] = _support(dense.values, valid, sampling)
     if removed:
         removed.remove(dense.values)
-        factor, left = _rescaling(DenseMatrix(dense.values).squares(sampling.row_shares))
+        mean_squares = DenseMatrix(dense.values).squares(sampling.row_shares)
+        factor, left = _rescaling(mean_squares * (mean_squares > dense.noise**2))
         dense.values[:] *= factor[:, None]
         spread[at_dense] *= left
 

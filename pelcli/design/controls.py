@@ -18,7 +18,7 @@ from pelcli.linalg.dense import orthonormal, solve_upper
 from pelcli.linalg.effects import FixedEffects, Span
 from pelcli.linalg.factored import FactoredMatrix, Part
 from pelcli.linalg.hat import Hat, nested
-from pelcli.linalg.independence import independent_by_qr
+from pelcli.linalg.independence import TOLERANCE, independent_by_qr
 from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
 
 # Controls, the constant among them, stay moments up to _FEW, and never past _MANY.
@@ -82,8 +82,10 @@ def reason_to_project(controls: Sequence[Column], others: Sequence[Column], samp
     modelled = [column for column in others if column.term.use >= Use.ENDOGENOUS]
     columns = written_out([*controls, *modelled], sample, intercept)
     independent = independent_by_qr(
-        columns.values[:count], columns.rounding[:count], sampling.row_shares
+        columns.values[:count], columns.rounding[:count], sampling.row_shares, columns.noise[:count]
     )
+    if (~independent & (columns.noise[:count] ** 2 > TOLERANCE)).any():
+        return "collinear but for rounding"
     basis, triangle = orthonormal(columns.values[:count][independent], sampling.row_shares)
     if np.linalg.svd(triangle, compute_uv=False).min(initial=1) < _ILL_CONDITIONED:
         return "nearly collinear"
@@ -182,8 +184,8 @@ def _project(
     residuals = columns.values.copy() if demeaned else columns.values
     if effects:
         effects.demean(residuals)
-    floor = _DEMEANING_ERROR if len(factors) > 1 else 0.0
-    independent = independent_by_qr(residuals, columns.rounding, sampling.row_shares, floor)
+    floors = np.maximum(columns.noise, _DEMEANING_ERROR if len(factors) > 1 else 0.0)
+    independent = independent_by_qr(residuals, columns.rounding, sampling.row_shares, floors)
     basis, triangle = orthonormal(residuals[independent], weights)
     loadings = solve_upper(triangle, np.eye(len(basis))) / columns.spread[independent, None]
     reported = [column for column, keep in zip(dense, independent, strict=True) if keep]

@@ -12,9 +12,9 @@ from pelcli.design.roles import assign_roles
 from pelcli.design.sample import Sample, Sampling, settle_sample
 from pelcli.errors import DataError, Key, SpecError, counted, suggestion
 from pelcli.linalg.independence import independent_in_order
-from pelcli.reading.columns import TIME
 from pelcli.reading.memory import require_memory
 from pelcli.reading.table import Table
+from pelcli.reading.timed import TIME
 from pelcli.spec.models import DynamicPanelSection
 from pelcli.spec.schema import Spec
 
@@ -101,8 +101,8 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     if not difference.any():
         raise DataError(
             f"too few periods: no unit has every variable in {section.lags + 2} periods in a row. "
-            f"Use fewer lags, or leave out a variable with gaps. Also check that the values of "
-            f"'{spec.data.time}' are evenly spaced.",
+            f"Use fewer lags, or leave out a variable with gaps. If '{spec.data.time}' is not "
+            f"evenly spaced, or one period is not {table.period}, set data.period.",
             ("model", "lags"),
         )
 
@@ -131,6 +131,8 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     )
 
     notes = _gap_notes(table, roles, used[units])
+    if (lost := _after_gaps(~np.isnan(grid(np.zeros(len(units)))), section.lags + 1)).any():
+        notes.insert(0, table.loss_to_gaps(lost[units, periods], "differenced equation"))
     if not used.all():
         lack = "no equation that is picked" if section.equations else "too few periods in a row"
         table = table.without(~used[units], f"of {counted(int((~used).sum()), 'unit')} with {lack}")
@@ -156,6 +158,14 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     for at, name in enumerate(others, section.lags):
         sums.setdefault(bases[name], []).append(at)
     return PanelData(sample, equations, variables, regressors, sums, resolved, notes)
+
+
+def _after_gaps(is_seen: Mask, depth: int) -> Mask:
+    """Mark the (unit, period) that lack one of `depth` earlier rows, beyond a unit's first ones."""
+    periods = np.arange(is_seen.shape[1])
+    counts = np.pad(is_seen.cumsum(axis=1), ((0, 0), (depth + 1, 0)))
+    is_whole = counts[:, depth + 1 :] - counts[:, : len(periods)] == depth + 1
+    return is_seen & ~is_whole & (periods >= is_seen.argmax(axis=1)[:, None] + depth)
 
 
 def _lags(section: DynamicPanelSection, name: str, first: int | None, n_periods: int) -> range:
@@ -205,12 +215,12 @@ def _period_names(table: Table, time: str, periods: Indices) -> list[str]:
     labels = table.labels(time)
     if periods.max() >= 20 * len(labels.levels):
         raise DataError(
-            f"the times in '{time}' are irregular, so a lag has no meaning. Derive a column that "
-            f"numbers the waves 1, 2, 3, and name that here.",
+            f"the times in '{time}' are irregular, so a lag has no meaning. Set data.period: to "
+            f"year, say, or to wave if each distinct time is one period.",
             TIME,
         )
     codes = np.full(periods.max() + 1, -1)
-    codes[periods] = labels.codes
+    np.maximum.at(codes, periods, labels.codes)
     return [labels.levels[code] if code >= 0 else "" for code in codes]
 
 

@@ -14,7 +14,7 @@ from pelcli.design.roles import assign_roles, dotted
 from pelcli.design.sample import Sample
 from pelcli.errors import DataError, Key, SpecError, name_list
 from pelcli.linalg.matrix import DenseMatrix, crossed
-from pelcli.reading.cells import Labels
+from pelcli.reading.labels import Labels
 from pelcli.reading.memory import require_memory
 from pelcli.reading.names import natural_order
 from pelcli.reading.table import Table
@@ -247,13 +247,15 @@ def by_precedence(columns: Sequence[Column]) -> list[Column]:
 class Standardized:
     """New (k, n) `values` with a mean square of one, or all zero: user's = centre + spread * value.
 
-    `rounding` is the size of each column's largest raw value, in spreads.
+    `rounding` is the size of each column's largest raw value, in spreads. `noise` is the most that
+    storing it in single precision can have added, in the same unit.
     """
 
     values: Floats
     centre: Floats
     spread: Floats
     rounding: Floats
+    noise: Floats
 
 
 def written_out(columns: Sequence[Column], sample: Sample, centred: bool) -> Standardized:
@@ -273,7 +275,9 @@ def written_out(columns: Sequence[Column], sample: Sample, centred: bool) -> Sta
     flat = spread <= 1e-12 * size
     spread[flat] = 1.0
     values *= (~flat / spread)[:, None]
-    return Standardized(values, centre, spread, np.maximum(size / spread, 1.0))
+    rounding = np.maximum(size / spread, 1.0)
+    precision = table.precisions([column.term.numeric for column in columns])
+    return Standardized(values, centre, spread, rounding, rounding * precision)
 
 
 def require_moderate(columns: Sequence[Column], size: Floats) -> None:

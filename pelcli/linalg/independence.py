@@ -38,12 +38,11 @@ def independent_in_order(gram: Floats) -> Mask:
     return independent
 
 
-def independent_by_qr(
-    columns: Floats, rounding: Floats, shares: Floats, floor: float = 0.0
-) -> Mask:
+def independent_by_qr(columns: Floats, rounding: Floats, shares: Floats, floors: Floats) -> Mask:
     """Mark the standardized (k, n) columns of which earlier ones leave more than rounding.
 
     It forms no cross-product, and so can tell nearly collinear columns from redundant ones.
+    What is left of a column must also pass its floor.
     """
     count = len(columns)
     independent = np.zeros(count, dtype=bool)
@@ -60,7 +59,7 @@ def independent_by_qr(
         length = np.linalg.norm(left)
         slopes = inverse[:rank, :rank] @ along
         cancelled = rounding[position] + np.abs(slopes) @ rounding[independent]
-        if length > max(_ROUNDING * cancelled, floor):
+        if length > max(_ROUNDING * cancelled, floors[position]):
             independent[position] = True
             basis[rank] = left / length
             inverse[: rank + 1, rank] = np.append(-slopes, 1.0) / length

@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from pelcli.errors import DataError
 from pelcli.reading.memory import require_reading_memory
-from pelcli.reading.source import RawColumn, RawFile, Source
+from pelcli.reading.source import RawFile, Source
+from pelcli.reading.stored import Stored, from_arrow, from_pandas
 from pelcli.spec.schema import Data
 
 _BYTES_A_CELL = 24
 
 
-def _series(column: pa.ChunkedArray) -> pd.Series:
-    # As floats, which pandas uses for integers with gaps, long identifiers would merge.
-    exact = pa.types.is_integer(column.type) and column.null_count
-    return column.to_pandas(types_mapper=pd.ArrowDtype if exact else None)
+def _know_pandas_types() -> None:
+    """Arrow learns pandas's periods only once it has met one. Until then it reads integers."""
+    pa.array(pd.array([], dtype="period[D]"))
 
 
 def _source(
@@ -39,13 +39,14 @@ def _source(
     ranges = {name: values for name, values in ranges.items() if len(values) == n_rows}
     headers = [*schema.names, *ranges]
 
-    def read(positions: Sequence[int]) -> list[RawColumn]:
+    def read(positions: Sequence[int]) -> list[Stored]:
         names = [headers[position] for position in positions]
         require_reading_memory(file.name, _BYTES_A_CELL * n_rows * len(names))
         with file.reading(kind):
             table = columns([name for name in names if name not in ranges])
             return [
-                np.array(ranges[name]) if name in ranges else _series(table[name]) for name in names
+                from_pandas(np.array(ranges[name])) if name in ranges else from_arrow(table[name])
+                for name in names
             ]
 
     return Source(file.name, headers, read, range(1, n_rows + 1))
@@ -54,6 +55,7 @@ def _source(
 def read_parquet(file: RawFile) -> Source:
     from pyarrow import parquet
 
+    _know_pandas_types()
     with file.reading("Parquet"):
         opened = parquet.ParquetFile(pa.BufferReader(file.content))
         return _source(file, "Parquet", opened.schema_arrow, opened.metadata.num_rows, opened.read)
@@ -90,6 +92,7 @@ def read_parquet_folder(folder: Path, options: Data) -> Source:
         }
     if not paths:
         raise DataError(f"{folder} is a folder with no data in it. Name a file.")
+    _know_pandas_types()
     with file.reading("a Parquet folder"):
         # Arrow would take the first file's columns, and lose any that only later ones have.
         stored = pa.unify_schemas(
@@ -118,6 +121,10 @@ def read_parquet_folder(folder: Path, options: Data) -> Source:
 def read_feather(file: RawFile) -> Source:
     from pyarrow import feather
 
+    _know_pandas_types()
     with file.reading("Feather"), warnings.catch_warnings(action="ignore"):
-        table = feather.read_table(pa.BufferReader(file.content))
+        if file.content.startswith(b"\xff"):
+            table = pa.ipc.open_stream(file.content).read_all()
+        else:
+            table = feather.read_table(pa.BufferReader(file.content))
         return _source(file, "Feather", table.schema, table.num_rows, table.select)

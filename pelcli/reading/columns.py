@@ -1,30 +1,31 @@
-"""The columns of a file, and those derived from them, as numbers, labels and times."""
+"""The columns of a file, and those derived from them, as numbers and as labels."""
 
 import copy
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
-from pelcli.errors import DataError, Key, SpecError, name_list, suggestion
-from pelcli.reading.cells import CellError, Conventions, Labels, label_text, to_labels, to_numbers
+from pelcli.errors import DataError, Key, SpecError
+from pelcli.reading.cells import CellError, Conventions, to_numbers
+from pelcli.reading.labels import Labels, to_labels
 from pelcli.reading.names import Names
-from pelcli.reading.panel import PanelIndex
-from pelcli.reading.periods import as_dates, period_numbers, span
-from pelcli.reading.source import RawColumn, Source
+from pelcli.reading.source import Source
+from pelcli.reading.stored import DOUBLE, Coded, Numbers, Stored, Times, from_pandas
 from pelcli.spec.exact import floats, is_long
 from pelcli.spec.expressions import Expression, Variables, parse_expression
 from pelcli.spec.schema import Data
 
-TIME = ("data", "time")
-_UNIT = ("data", "unit")
+# Single precision holds this many decimal digits exactly.
+_SHORT_DIGITS = 6
 
 
-class Columns:
+class Columns(ABC):
     """They are read when first needed, so a fault in an unused column or row does no harm.
 
     `notes` says what reading them dropped or assumed.
@@ -39,11 +40,9 @@ class Columns:
         self._conventions = self._with_marks(
             options.missing if isinstance(options.missing, list) else []
         )
-        self.time_column, self._unit_column = options.time, options.unit
-        self._index: PanelIndex | None = None
-        self._earlier: dict[int, tuple[Mask, Columns]] = {}
+        self._inside: Mask | None = None
         self._rows: Indices | None = None
-        self._raw: dict[int, RawColumn] = {}
+        self._raw: dict[int, Stored] = {}
         self._numbers: dict[int, Floats] = {}
         self._labels: dict[int, Labels] = {}
         self._long: dict[int, Any] = {}
@@ -54,8 +53,6 @@ class Columns:
         for pattern, marks in options.missing.items() if isinstance(options.missing, dict) else ():
             for name in self.names.expand(pattern, ("data", "missing", pattern)):
                 self._marks.setdefault(self.names.position(name), []).extend(marks)
-        if options.time:
-            self.names.position(options.time, TIME)
 
     @property
     def notes(self) -> list[str]:
@@ -85,6 +82,7 @@ class Columns:
         if position not in self._numbers and not self._is_plain(position):
             with self._naming_the_cell(name):
                 values = to_numbers(self._column(position), self._conventions_of(position))
+                values = self._without_infinities(values)
                 if np.isinf(values).any():
                     raise CellError(
                         int(np.isinf(values).argmax()),
@@ -96,11 +94,11 @@ class Columns:
     def _is_plain(self, position: int) -> bool:
         """Adopt a column that is finite numbers already, which saves a wide frame much time."""
         column = self._raw.get(position)
-        if not (isinstance(column, np.ndarray) and column.dtype == float and self._rows is None):
+        if not (type(column) is Numbers and self._rows is None):
             return False
-        if self._conventions_of(position).missing_codes or not np.isfinite(column).all():
+        if self._conventions_of(position).missing_codes or not np.isfinite(column.values).all():
             return False
-        self._numbers[position] = column
+        self._numbers[position] = column.values
         return True
 
     def labels(self, name: str) -> Labels:
@@ -110,7 +108,7 @@ class Columns:
             with self._naming_the_cell(name):
                 labels = to_labels(self._column(position), self._conventions_of(position))
             self._doubts += [f"In column '{name}', {doubt}." for doubt in labels.doubts]
-            self._labels[position] = labels.renamed(self._value_labels(position))
+            self._labels[position] = labels
         return self._labels[position]
 
     def exact(self, name: str) -> Any:
@@ -119,7 +117,9 @@ class Columns:
         if not is_long(values):
             return values
         if position not in self._long:
-            labels = to_labels(self._column(position), self._conventions_of(position))
+            column = self._column(position)
+            codes = column.codes if isinstance(column, Coded) else column
+            labels = to_labels(codes, self._conventions_of(position))
             if not all(re.fullmatch(r"-?\d{1,60}", level) for level in labels.levels):
                 self._doubts += [
                     f"In column '{name}', {doubt}."
@@ -145,85 +145,51 @@ class Columns:
         other._doubts = [*self._doubts, *doubts]
         return other
 
-    def periods(self) -> Indices:
-        """Return each row's period under `data.time`, and -1 where it is missing."""
-        assert self.time_column
-        labels = self.labels(self.time_column)
-        try:
-            return np.append(period_numbers(labels.levels), -1)[labels.codes]
-        except ValueError as error:
-            raise DataError(
-                f"column '{self.time_column}': {error}. Give whole numbers such as years, dates "
-                "such as 2001-07-31, or periods such as 2001q3 or 2001m7.",
-                TIME,
-            ) from None
+    def precisions(self, products: Sequence[Sequence[str]]) -> Floats:
+        """Return the relative error that coarse storage left in each product of columns, or 0."""
+        coarse = {
+            position: column.precision
+            for position, column in self._raw.items()
+            if type(column) is Numbers and column.precision > DOUBLE
+        }
+        errors = np.zeros(len(products))
+        for at, names in enumerate(products if coarse else ()):
+            for position in coarse.keys() & set().union(*map(self.sources, names)):
+                if not _are_short(cast(Numbers, self._raw[position]).values):
+                    errors[at] = coarse[position]
+        return errors
 
-    def index_time(self, key: Key = TIME) -> PanelIndex:
-        """Place every row of the file in time, so that a lag can reach outside data.where.
+    def left_out(self) -> Mask:
+        """Mark the rows that are outside data.where, and are here only for a lag to reach."""
+        if self._inside is None:
+            return np.zeros(self.n_rows, dtype=bool)
+        return ~self._inside[self._file_rows]
 
-        If that fails, as when `where` picks one of two rows for each period, only those kept count.
-        """
-        if self._index:
-            return self._index
-        if not self.time_column:
-            raise SpecError(
-                "lag, lead and diff need data.time and, in a panel, data.unit. Add them.", key
-            )
-        if self._unit_column:
-            self.names.position(self._unit_column, _UNIT)
-        if self._rows is not None:
-            with suppress(DataError):
-                self._index = self._at_rows(None)._own_index()
-                return self._index
-        self._index = self._own_index()
-        if self._rows is not None:
-            self._notes.append(
-                "Outside data.where the times repeat or cannot be read, so lags use only the rows "
-                "inside it."
-            )
-        return self._index
+    def _without_infinities(self, values: Any) -> Any:
+        """A row may have been left out just because a value is infinite there."""
+        if (
+            self._inside is None
+            or not (infinite := np.isinf(floats(values)) & self.left_out()).any()
+        ):
+            return values
+        self._notes.append(
+            "Some lags reach a row outside data.where in which the value is infinite, like the "
+            "logarithm of zero. They were taken as missing."
+        )
+        return np.where(infinite, np.nan, values)
 
-    def _own_index(self) -> PanelIndex:
-        units, periods = np.full((2, len(self.source.row_numbers)), -1)
-        units[self._file_rows] = self.labels(self._unit_column).codes if self._unit_column else 0
-        periods[self._file_rows] = self.periods()
-        index = PanelIndex.of(units, periods)
-        if len(repeats := index.repeats()):
-            word, numbers = self.source.row_word, self.source.row_numbers
-            pairs = name_list(
-                (f"{word}s {numbers[one]} and {numbers[other]}" for one, other in repeats.tolist()),
-                most=3,
-            )
-            same = " and ".join(
-                f"'{name}'" for name in (self._unit_column, self.time_column) if name
-            )
-            raise DataError(
-                f"{self.source.name} repeats a value of {same}: {pairs}. Remove the repeats, or "
-                f"name the column that tells such rows apart as data.unit.",
-                _UNIT if self._unit_column else TIME,
-            )
-        return index
+    @abstractmethod
+    def earlier(self, steps: int, evaluate: Callable[[Variables], Floats]) -> Floats: ...
+
+    @abstractmethod
+    def equals(self, name: str, text: str) -> Floats: ...
+
+    @abstractmethod
+    def after(self, name: str, date: str) -> Floats: ...
 
     @property
     def _file_rows(self) -> Indices:
         return np.arange(self.n_rows) if self._rows is None else self._rows
-
-    def panel_periods(self) -> Indices:
-        """Return the rows' periods as lags count them, from the first that is left."""
-        periods = self.index_time().periods[self._file_rows]
-        return periods - periods.min()
-
-    def earlier(self, steps: int, evaluate: Callable[[Variables], Floats]) -> Floats:
-        """Evaluate something for the same unit some periods before. With no such row, it is NaN."""
-        if steps not in self._earlier:
-            rows = self.index_time().earlier(self._file_rows, steps)
-            self._earlier[steps] = rows >= 0, self._at_rows(rows[rows >= 0])
-        (found, other), values = self._earlier[steps], np.full(self.n_rows, np.nan)
-        if found.any():
-            then = np.asarray(evaluate(other))
-            values = values.astype(object) if then.dtype == object else values
-            values[found] = then
-        return values
 
     def lagged_from(self, name: str) -> list[int]:
         """Return the positions of the columns that this one is just a lag of, the nearest first."""
@@ -231,47 +197,6 @@ class Columns:
         while position in self._derived and (base := self._derived[position].lagged_name):
             chain.append(position := self.names.position(base))
         return chain
-
-    def _at_rows(self, rows: Indices | None) -> Self:
-        """Return any rows of the file, in or out of the sample."""
-        other = copy.copy(self)
-        other._rows, other._numbers, other._labels = rows, {}, {}
-        other._earlier, other._long = {}, {}
-        return other
-
-    def equals(self, name: str, text: str) -> Floats:
-        """Return 1 where a column shows `text`, 0 where it does not, and NaN where missing."""
-        labels, wanted = self.labels(name), label_text(text)
-        if wanted not in labels.levels:
-            with suppress(DataError):
-                if self._stata_time(name) or not any(map(str.isdecimal, labels.levels[:1])):
-                    return 1 - np.abs(self.after(name, text))
-            self._doubts.append(
-                f"Column '{name}' never holds '{text}'. {suggestion(text, labels.levels)}"
-            )
-        matches = np.array([*(level == wanted for level in labels.levels), np.nan])
-        return matches[labels.codes]
-
-    def after(self, name: str, date: str) -> Floats:
-        """Return 1 where a column is after a date or period, 0 within it, and -1 before it."""
-        labels = self.labels(name)
-        try:
-            (start, end), times = span(date), as_dates(labels.levels, self._stata_time(name))
-        except ValueError as error:
-            raise DataError(
-                f"Cannot compare column '{name}' with '{date}': {error}. Only dates can be put in "
-                f"order with quoted text; write them as 2001-07-31 or 2001q3, and numbers without "
-                f"quotes."
-            ) from None
-        return np.append((times >= end) * 1.0 - (times < start), np.nan)[labels.codes]
-
-    def _stata_time(self, name: str) -> str | None:
-        position = self.names.position(name)
-        return (
-            None
-            if position in self._derived
-            else self.source.stata_times.get(self.source.headers[position])
-        )
 
     def missing(self, name: str) -> Floats:
         try:
@@ -289,13 +214,18 @@ class Columns:
         for name in expression.names:
             self.names.position(name, key)
         self._doubts += expression.doubts
-        self._doubts += [
-            f"Column '{name}' holds Stata's numbers for dates, so {number:g} is not a year there. "
-            f"For the year, write '{number:g}' in quotes."
-            for name, number in (expression.compared_numbers() if self.source.stata_times else ())
-            if self._stata_time(name) and 1900 <= number <= 2100
-        ]
+        for name, number in expression.compared_numbers():
+            if 1900 <= number <= 2100 and self._counts_dates(name):
+                self._doubts.append(
+                    f"Column '{name}' holds Stata's numbers for dates, so {number:g} is not a year "
+                    f"there. For the year, write '{number:g}' in quotes."
+                )
         return expression
+
+    def _counts_dates(self, name: str) -> bool:
+        position = self.names.position(name)
+        column = None if position in self._derived else self._whole_column(position)
+        return isinstance(column, Times) and column.numbers is not None
 
     def _define(self, name: str, text: str) -> None:
         key = ("data", "derive", name)
@@ -316,33 +246,28 @@ class Columns:
             if position in self._marks
             else self._conventions
         )
+        if not conventions.declared_marks:
+            return conventions
         # A label, such as Refused, stands for its code.
-        if codes := {
-            code
-            for code, label in self._value_labels(position).items()
-            if label in conventions.declared_marks
-        }:
-            return replace(conventions, missing=conventions.missing | codes)
-        return conventions
+        column = self._whole_column(position)
+        labels = column.labels if isinstance(column, Coded) else {}
+        codes = {code for code, label in labels.items() if label in conventions.declared_marks}
+        return replace(conventions, missing=conventions.missing | codes) if codes else conventions
 
     def _with_marks(self, marks: list[str]) -> Conventions:
         return Conventions.of(
             self.source.decimal, self._options.decimal, marks, self._options.not_missing
         )
 
-    def _value_labels(self, position: int) -> Mapping[str, str]:
-        return (
-            {}
-            if position in self._derived
-            else self.source.value_labels.get(self.source.headers[position], {})
-        )
-
-    def _column(self, position: int) -> RawColumn:
-        if position in self._derived:
-            return self._derive(self._derived[position])
+    def _whole_column(self, position: int) -> Stored:
         if position not in self._raw:
-            self.load([self.names.all[position]])
-        column = self._raw[position]
+            (self._raw[position],) = self.source.read([position])
+        return self._raw[position]
+
+    def _column(self, position: int) -> Stored:
+        if position in self._derived:
+            return from_pandas(self._derive(self._derived[position]))
+        column = self._whole_column(position)
         return column if self._rows is None else column.take(self._rows)
 
     def _derive(self, expression: Expression) -> Any:
@@ -362,10 +287,8 @@ class Columns:
                 0, "it is a lag of a lag too many times over. Write lag(x, k)"
             ) from None
         values = floats(exact)
-        if (
-            np.isnan(values).any()
-            and (undefined := np.isnan(values) & ~expression.lacking(self)).any()
-        ):
+        undefined = np.isnan(values) & ~self.left_out()
+        if undefined.any() and (undefined := undefined & ~expression.lacking(self)).any():
             raise CellError(
                 int(undefined.argmax()),
                 "its expression is undefined there, like the logarithm of a negative number. "
@@ -380,3 +303,11 @@ class Columns:
         except CellError as error:
             place = f", {self.place(error.position)}" if self.n_rows else ""
             raise DataError(f"{self.source.name}, column '{name}'{place}: {error}.") from None
+
+
+def _are_short(values: Floats) -> bool:
+    """Say whether the numbers have so few digits, like 45.25, that storing them lost none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    digits = sizes / 10.0 ** (np.floor(np.log10(sizes)) + 1 - _SHORT_DIGITS)
+    is_small_whole = (sizes == np.round(sizes)) & (sizes <= 2**24)
+    return bool((is_small_whole | (np.abs(digits - np.round(digits)) < 1e-6)).all())

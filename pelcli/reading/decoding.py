@@ -4,11 +4,10 @@ import codecs
 import re
 from contextlib import suppress
 
-from pelcli.errors import DataError, SpecError
-from pelcli.reading.source import RawFile
+from pelcli.errors import DataError
+from pelcli.reading.source import ENCODING, RawFile
 from pelcli.spec.document import utf8_or_western
 
-_KEY = ("data", "encoding")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,7 +33,7 @@ _CODE_PAGES = (
 def as_utf8(file: RawFile, notes: list[str]) -> bytes:
     """Decode as declared or as marked. A guess at a legacy code page is reported."""
     content = file.content
-    encoding = file.options.encoding or _marked_encoding(content)
+    encoding = file.encoding() or _marked_encoding(content)
     if encoding is None:
         if _is_utf8(content):
             return content.removeprefix(codecs.BOM_UTF8)
@@ -48,11 +47,9 @@ def as_utf8(file: RawFile, notes: list[str]) -> bytes:
         )
     try:
         return content.decode(encoding).removeprefix("\ufeff").encode()
-    except LookupError:
-        raise SpecError(f"there is no encoding '{encoding}'. Try utf-8 or cp1252.", _KEY) from None
-    except UnicodeError:
+    except (UnicodeError, LookupError):
         raise DataError(
-            f"{file.name} is not {encoding} text. Name its encoding, or save it as UTF-8.", _KEY
+            f"{file.name} is not {encoding} text. Name its encoding, or save it as UTF-8.", ENCODING
         ) from None
 
 

@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
@@ -18,7 +17,8 @@ from pelcli.reading import layout
 from pelcli.reading.decoding import as_utf8
 from pelcli.reading.layout import FOOT_ROWS, HEAD_ROWS, Row
 from pelcli.reading.memory import require_reading_memory
-from pelcli.reading.source import RawColumn, RawFile, Source
+from pelcli.reading.source import RawFile, Source
+from pelcli.reading.stored import Text
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_BYTES = 1 << 15
@@ -126,7 +126,7 @@ def _regular_source(
     body = pa.py_buffer(b"\n".join([*lines[start:stop], b""]))
     block_size = max(1 << 22, 4 * max(map(len, lines)))
 
-    def read(positions: Sequence[int]) -> list[RawColumn]:
+    def read(positions: Sequence[int]) -> list[Text]:
         wanted = [str(position) for position in positions]
         table = arrow_csv.read_csv(
             body,
@@ -138,10 +138,10 @@ def _regular_source(
                 include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
             ),
         )
-        return [pd.arrays.ArrowExtensionArray(column) for column in table.columns]
+        return list(map(Text, table.columns))
 
     try:
-        if len(read([0])[0]) != stop - start:
+        if len(read([0])[0].cells) != stop - start:
             return None
     except pa.ArrowInvalid:
         return None

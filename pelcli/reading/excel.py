@@ -7,14 +7,13 @@ import zipfile
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from pelcli.errors import DataError, counted, name_list
 from pelcli.reading import layout
 from pelcli.reading.layout import Row
 from pelcli.reading.memory import require_reading_memory
 from pelcli.reading.names import Names
 from pelcli.reading.source import RawFile, Source
+from pelcli.reading.stored import Stored, Text
 
 _KEY = ("data", "sheet")
 _KIND = "Excel (.xlsx)"
@@ -48,13 +47,13 @@ def read_excel(file: RawFile) -> Source:
         source = layout.grid_source(rows, file, notes)
     read_values = source.read
 
-    def read(positions: Sequence[int]) -> Sequence[pd.Series]:
+    def read(positions: Sequence[int]) -> Sequence[Stored]:
         columns = read_values(positions)
         for at, column in zip(positions, columns, strict=True):
-            if (uncomputed := column.eq(_UNCOMPUTED)).any():
+            if isinstance(column, Text) and (row := column.cells.index(_UNCOMPUTED).as_py()) >= 0:
                 raise DataError(
                     f"{file.name}, column '{source.headers[at]}', row "
-                    f"{source.row_numbers[uncomputed.argmax()]}: the formula has no saved result. "
+                    f"{source.row_numbers[row]}: the formula has no saved result. "
                     f"Open the workbook in a spreadsheet and save it again."
                 )
         return columns
@@ -83,9 +82,8 @@ def _mark_uncomputed(rows: list[Row], values: Any, formulas: Any) -> None:
         for saved, written in zip(shown, typed, strict=True)
         if written.data_type == "f"
     ]
-    all_zero = formulas.parent.calculation.fullCalcOnLoad and all(
-        saved.value == 0 for *_, saved in results
-    )
+    recalculates = getattr(formulas.parent.calculation, "fullCalcOnLoad", False)
+    all_zero = recalculates and all(saved.value == 0 for *_, saved in results)
     for number, at, saved in results:
         # A result that is empty text keeps its type.
         if all_zero or (saved.value is None and saved.data_type == "n"):

@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 from pelcli.errors import DataError, SpecError, counted
-from pelcli.reading.cells import decimal_marks, label_text, parse_number
+from pelcli.reading.cells import decimal_marks, parse_number
+from pelcli.reading.labels import label_text
 from pelcli.reading.names import tidy
 from pelcli.reading.source import RawFile, Source
+from pelcli.reading.stored import Stored, from_pandas
 
 # A row's number as the user sees it, and its cells.
 Row = tuple[int, Sequence[Any]]
@@ -113,11 +115,11 @@ def grid_source(
     headers, body = header_names(rows[position][1]), rows[position + 1 :]
     body = body[: len(body) - count_footer(body[-FOOT_ROWS:], len(headers), file, notes)]
 
-    def read(positions: Sequence[int]) -> list[pd.Series]:
-        return [
-            pd.Series([cells[at] if at < len(cells) else None for _, cells in body], dtype=object)
-            for at in positions
-        ]
+    def read(positions: Sequence[int]) -> list[Stored]:
+        columns = (
+            [cells[at] if at < len(cells) else None for _, cells in body] for at in positions
+        )
+        return [from_pandas(pd.Series(each, dtype=object)) for each in columns]
 
     named = max((at + 1 for at, name in enumerate(headers) if name.strip()), default=0)
     if body and headers[0].strip() and all(filled(cells[named : named + 1]) for _, cells in body):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelcli.arrays import Indices
+from pelcli.arrays import Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,17 @@ class PanelIndex:
         """Return the pairs of rows, as (m, 2), that have the same unit and period."""
         first = np.flatnonzero(np.diff(self.keys) == 0)
         return self.order[np.c_[first, first + 1]]
+
+    def falls_in_gap(self, rows: Indices, steps: int) -> Mask:
+        """Mark the rows with none this many periods before, though their unit reaches there."""
+        placed = np.minimum(self.units[rows], self.periods[rows]) >= 0
+        if not placed.any():
+            return placed
+        owners = self.units[self.order]
+        at = owners.searchsorted(self.units[rows], "left" if steps > 0 else "right") - (steps < 0)
+        furthest = self.periods[self.order[at.clip(0, len(owners) - 1)]]
+        reaches = np.sign(steps) * (self.periods[rows] - steps - furthest) >= 0
+        return placed & reaches & (self.earlier(rows, steps) < 0)
 
     def earlier(self, rows: Indices, steps: int) -> Indices:
         """Return the row this many periods before each of these, or -1 if there is none."""

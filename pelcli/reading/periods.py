@@ -1,150 +1,215 @@
-"""Reading a column as time: each row's period, and whether it is before or after a date."""
+"""The one understanding of time: each row's period, and whether it is before or after a date.
 
-import re
+Both go by the calendar of the data's own clock. Conditions, lags, panels and HAC variances all
+come here.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from pelcli.arrays import Floats, Indices
+from pelcli.errors import counted
+from pelcli.reading.dates import IN_A_YEAR, Hints, marks_months, readings
+from pelcli.reading.labels import Labels
+from pelcli.reading.stored import Times
+from pelcli.spec.period import WAVE, Period
 
-# As Stata, pandas and spreadsheets write them: 2001q3, 2001-Q3, 2001m7, 2001h1, 2001w30.
-_PERIOD = re.compile(r"(\d{4})[-_ ]?([qmhw])0?(\d{1,2})", re.IGNORECASE)
-_IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")
-_SPAN_OF_YEARS = re.compile(r"[12]\d{3} ?[-–/] ?[12]\d{3}")
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_STATA_EPOCH = np.datetime64("1960-01-01")
+_MONTHS = {unit: 12 // count for unit, count in IN_A_YEAR.items() if unit != "week"}
+_MICROSECONDS = {"hour": 3600 * 10**6, "minute": 60 * 10**6, "second": 10**6, "microsecond": 1}
+_LENGTHS = {
+    "ISO week": np.timedelta64(7, "D"),
+    "day": np.timedelta64(1, "D"),
+    "minute": np.timedelta64(1, "m"),
+    "second": np.timedelta64(1, "s"),
+}
+# Daily times may drift by this much, as when a clock changes for the summer.
+_NEARLY_A_DAY = np.timedelta64(20, "h")
+_Found = TypeVar("_Found")
 
 
-def period_numbers(levels: list[str]) -> Indices:
-    """Number distinct times so that neighbouring periods differ by one, or raise ValueError.
+class AmbiguousError(ValueError):
+    """Dates that have two readings, which lead to different answers."""
 
-    The step is the largest that divides every gap: five for censuses five years apart.
-    """
-    levels = list(map(_in_iso_form, levels))
-    if all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels):
-        counts = _from_numbers(np.array(levels, dtype=float))
-    elif all(map(_SPAN_OF_YEARS.fullmatch, levels)):
-        counts = np.array([int(level[:4]) for level in levels])
-    elif all(map(_ISO_DATE.fullmatch, levels)):
-        counts = _from_dates(pd.to_datetime(levels, format="ISO8601", utc=True).tz_localize(None))
+
+@dataclass(frozen=True)
+class Periods:
+    """Each row's period from zero, or -1. Its `length` is in the words of data.period."""
+
+    numbers: Indices
+    length: str
+    doubt: str = ""
+
+
+def number_periods(
+    labels: Labels, units: Indices | None, period: Period | None, order: str | None
+) -> Periods:
+    """Number the rows' times so that neighbouring periods differ by one, or raise ValueError."""
+    if not labels.levels:
+        return Periods(labels.codes, "1")
+    found = _read(labels, Hints(period.unit if period else None, order))
+    if not isinstance(found, list):
+        by_level = _of_counts(found, period)
     else:
-        parts = [_PERIOD.fullmatch(level) for level in levels]
-        kinds = {part[2].lower() for part in parts if part}
-        if not all(parts) or len(kinds) > 1:
-            odd = [level for level, part in zip(levels, parts, strict=True) if not part]
-            words = [level for level in odd if not re.fullmatch(r"[-.\d]+", level)]
-            raise ValueError(
-                f"'{(words or odd or levels)[0]}' is not a time, or not like the others"
+        pairs = _neighbours(labels.codes, units)
+        by_level = _agreed(
+            [_of_times(times, pairs, period) for times in found], lambda each: each.numbers, labels
+        )
+    return replace(by_level, numbers=np.append(by_level.numbers, -1)[labels.codes])
+
+
+def sides(labels: Labels, date: str, hints: Hints) -> tuple[Floats, str]:
+    """Return 1 for each row after a date or period, 0 within it, and -1 before; and any doubt."""
+    given = None
+    with suppress(ValueError):
+        given = readings([date], Hints(order=hints.order))
+    if not isinstance(given, list):
+        raise ValueError(f"'{date}' is not a date")
+    if not labels.levels:
+        return np.full(len(labels.codes), np.nan), ""
+    found = _read(labels, hints)
+    if not isinstance(found, list):
+        raise ValueError(f"'{labels.levels[0]}' is not a date")
+    if given[1:]:
+        raise AmbiguousError(f"'{date}' could have the day or the month first")
+    (span,) = given
+    answers = [(each.starts >= _end(span)) * 1.0 - (each.starts < span.starts) for each in found]
+    return np.append(_agreed(answers, lambda each: each, labels), np.nan)[labels.codes], found[
+        0
+    ].doubt
+
+
+def _read(labels: Labels, hints: Hints) -> list[Times] | Indices:
+    """Read what the file shows or, if that is no time, such as 'Wave 3', what it stores."""
+    try:
+        return readings(labels.shown or labels.levels, hints)
+    except ValueError:
+        if not labels.stored:
+            raise
+    return readings(labels.stored, hints)
+
+
+def _agreed(answers: list[_Found], numbers: Callable[[_Found], Any], labels: Labels) -> _Found:
+    for other in answers[1:]:
+        if len(differing := np.flatnonzero(numbers(other) != numbers(answers[0]))):
+            raise AmbiguousError(
+                f"'{labels.levels[differing[0]]}' could have the day or the month first"
             )
-        step = _IN_A_YEAR[kinds.pop()]
-        counts = np.array([int(part[1]) * step + int(part[3]) for part in parts if part])
+    return answers[0]
+
+
+def _end(span: Times) -> Any:
+    if span.unit in _MONTHS:
+        return span.starts.astype("M8[M]") + _MONTHS[span.unit]
+    if span.unit == "week":
+        is_last = _weeks(span) % 52 == 51
+        return span.starts.astype("M8[Y]") + 1 if is_last else span.starts + np.timedelta64(7, "D")
+    return span.starts + _LENGTHS[span.unit]
+
+
+def _neighbours(codes: Indices, units: Indices | None) -> tuple[Indices, Indices]:
+    """Return the distinct pairs of a unit and a time. With no unit seen twice, all are one unit."""
+    n_levels = codes.max() + 1
+    if units is not None:
+        placed = (units >= 0) & (codes >= 0)
+        owners, levels = np.divmod(np.unique(units[placed] * n_levels + codes[placed]), n_levels)
+        if (np.diff(owners) == 0).any():
+            return owners, levels
+    return np.zeros(n_levels, dtype=np.intp), np.arange(n_levels)
+
+
+def _of_counts(counts: Indices, period: Period | None) -> Periods:
+    """With no period given, the step is the largest that divides every gap."""
+    if period and period.unit == WAVE:
+        return _waves(counts)
     counts = counts - counts.min()
-    return counts // max(np.gcd.reduce(counts), 1)
+    step = period.count if period else max(int(np.gcd.reduce(counts)), 1)
+    return Periods(counts // step, str(period or step))
 
 
-def _in_iso_form(level: str) -> str:
-    """Respell a date that has one reading, such as 2001/07/31 or Stata's 31jul2001."""
-    if found := re.fullmatch(r"(\d{4})/(\d\d?)/(\d\d?)", level):
-        return "{}-{:0>2}-{:0>2}".format(*found.groups())
-    found = re.fullmatch(r"(\d\d?)[- ]?([a-z]{3})[- ]?(\d{4})", level.lower())
-    if found and found[2] in _MONTHS:
-        return f"{found[3]}-{_MONTHS.index(found[2]) + 1:02}-{found[1]:0>2}"
-    return level
+def _waves(values: Any) -> Periods:
+    return Periods(np.unique(values, return_inverse=True)[1], WAVE)
 
 
-def _from_numbers(values: Floats) -> Indices:
-    if (values != np.round(values)).any():
-        if (numbered := _from_numbered_parts(values)) is not None:
-            return numbered
-        # Quarters and months as fractions of a year, the way R keeps them.
-        if np.abs(12 * values - np.round(12 * values)).max() > 0.06:
-            raise ValueError(f"{values[values != np.round(values)][0]:g} is not a whole period")
-        return np.round(12 * values).astype(np.intp)
-    counts = values.astype(np.intp)
-    years, parts = np.divmod(counts, 100)
-    if 1800 <= years.min() <= years.max() <= 2200 and 1 <= parts.min() <= parts.max() <= 12:
+def _of_times(times: Times, pairs: tuple[Indices, Indices], period: Period | None) -> Periods:
+    if period and period.unit == WAVE:
+        return replace(_waves(_in_units(times, "microsecond")), doubt=times.doubt)
+    period = period or _own_period(times, *pairs)
+    if period.unit is None and times.unit != "year":
         raise ValueError(
-            f"{counts[0]} looks like a year and a month run together, in which December and "
-            f"January are not neighbours"
+            f"they are dates, so data.period needs a unit, as in {period.count} months"
         )
-    # Stata keeps dates as days since 1960, and months and years differ in length.
-    gaps = np.diff(np.unique(counts))
-    if (
-        len(gaps)
-        and gaps.min() >= 28
-        and np.gcd.reduce(gaps) < gaps.min()
-        and np.abs(counts).max() < 1e5
-    ):
-        return _from_dates(pd.DatetimeIndex(_STATA_EPOCH + counts), otherwise=counts)
-    return counts
+    counts = _in_units(times, period.unit or "year")
+    period = replace(period, unit=period.unit or "year")
+    return Periods((counts - counts.min()) // period.count, str(period), times.doubt)
 
 
-def _from_numbered_parts(values: Floats) -> Indices | None:
-    """Read 1947.3 as a third quarter, or 1947.03 as March, if every value is of that form."""
-    years = np.floor(values).astype(np.intp)
-    for places, in_a_year in ((10, 4), (100, 12)):
-        parts = (values - years) * places
-        numbers = np.round(parts).astype(np.intp)
-        whole = np.abs(parts - numbers).max() < 0.02
-        if whole and years.min() >= 1000 and 1 <= numbers.min() <= numbers.max() <= in_a_year:
-            return years * in_a_year + numbers
-    return None
+def _own_period(times: Times, owners: Indices, levels: Indices) -> Period:
+    """Find the calendar's unit in which the times move, and then the step that divides every gap.
+
+    Only the gaps within a unit count, so that fiscal years may end in different months.
+    """
+    if times.unit == "year":  # Plain years have one calendar, whoever is observed in them.
+        owners = np.zeros_like(owners)
+    order = np.lexsort((_in_units(times, "microsecond")[levels], owners))
+    levels = levels[order]
+    is_same = np.diff(owners[order]) == 0
+
+    def gaps(values: Any) -> Any:
+        apart = np.diff(values[levels])[is_same]
+        return apart[np.diff(_in_units(times, "microsecond")[levels])[is_same] > 0]
+
+    def step(unit: str) -> int:
+        return max(int(np.gcd.reduce(gaps(_in_units(times, unit)))), 1)
+
+    days = times.starts.astype("M8[D]")
+    if times.unit == "week":
+        return Period(step("week"), "week")
+    is_monthly = marks_months(days) or not gaps((days - days.astype("M8[M]")).astype(int)).any()
+    if is_monthly and gaps(_in_units(times, "month")).all():
+        if not len(gaps(days)):
+            return Period(1, times.unit if times.unit in _MONTHS else "day")
+        return _coarsest(step("month"), _MONTHS)
+    if not (gaps(_in_units(times, "day")).all() and (gaps(times.starts) >= _NEARLY_A_DAY).all()):
+        return _coarsest(step("microsecond"), _MICROSECONDS)
+    weekdays = set(((days.astype(int) + 3) % 7).tolist())
+    if weekdays == set(range(5)) and step("day") % 7:
+        return Period(step("weekday"), "weekday")
+    return _coarsest(step("day"), {"week": 7, "day": 1})
 
 
-def _from_dates(dates: pd.DatetimeIndex, otherwise: Indices | None = None) -> Indices:
-    """Count months if each date marks its month in the same way, and otherwise days or seconds."""
-    months = (12 * dates.year + dates.month).to_numpy().astype(np.intp)
-    marks_month = dates.day.nunique() == 1 or dates.day.min() >= 25 or dates.day.max() <= 4
-    if marks_month and len(set(months)) == len(months):
-        return months
-    if otherwise is not None:
-        return otherwise
-    if (dates != dates.normalize()).any():
-        return dates.to_numpy().astype("datetime64[s]").astype(np.intp)
-    days = dates.to_numpy().astype("datetime64[D]")
-    # On working days alone, Monday follows Friday.
-    weekdays = dates.day_of_week.max() < 5 and dates.day_of_week.nunique() == 5
-    return np.busday_count(days.min(), days) if weekdays else days.astype(np.intp)
+def _coarsest(step: int, sizes: dict[str, int]) -> Period:
+    return next(Period(step // size, unit) for unit, size in sizes.items() if step % size == 0)
 
 
-def as_dates(levels: list[str], stata_unit: str | None) -> pd.DatetimeIndex:
-    """Return the moment at which each level starts, or raise ValueError."""
-    if not stata_unit:
-        levels = list(map(_in_iso_form, levels))
-        if all(map(_ISO_DATE.fullmatch, levels)):
-            # The clock time as written, whatever the zone.
-            return pd.to_datetime(
-                [re.sub(r"(?<=:\d\d)(\.\d+)?(Z|[-+]\d\d:?\d\d)$", r"\1", each) for each in levels],
-                format="ISO8601",
-            )
-        return pd.DatetimeIndex([span(level)[0] for level in levels])
-    counts = np.floor(np.array(levels, dtype=float)).astype(np.int64)
-    if stata_unit in "cd":
-        return pd.DatetimeIndex(
-            _STATA_EPOCH + counts.astype("m8[ms]" if stata_unit == "c" else "m8[D]")
-        )
-    years, parts = np.divmod(counts, _IN_A_YEAR[stata_unit])
-    return pd.DatetimeIndex(
-        [
-            span(f"{1960 + year}{stata_unit}{part + 1}")[0]
-            for year, part in zip(years, parts, strict=True)
-        ]
+def _in_units(times: Times, unit: str) -> Indices:
+    """Count whole units of the calendar. Within a day, count the time that has passed."""
+    if unit in _MONTHS:
+        return times.starts.astype("M8[M]").astype(np.intp) // _MONTHS[unit]
+    if unit in _MICROSECONDS:
+        instants = times.starts if times.offsets is None else times.starts - times.offsets
+        return instants.astype(np.intp) // _MICROSECONDS[unit]
+    days = times.starts.astype("M8[D]")
+    if unit == "weekday":
+        return np.busday_count(days.min(), days)
+    return _weeks(times) if unit == "week" else days.astype(np.intp)
+
+
+def _weeks(times: Times) -> Indices:
+    days = times.starts.astype("M8[D]")
+    if times.unit != "week":
+        return (days.astype(np.intp) + 3) // 7  # They start on a Monday, and 1970 on a Thursday.
+    years = days.astype("M8[Y]")
+    return 52 * years.astype(np.intp) + (days - years).astype(np.intp) // 7
+
+
+def lost_to_gaps(count: int, noun: str, example: str, length: str) -> str:
+    """Word a loss of lags or equations, with the way to mend a period that was misjudged."""
+    step = f"a step of {length}" if length.isdecimal() else length
+    return (
+        f"Gaps in time cost {counted(count, noun)}, such as {example}. One period is {step}; if "
+        "that is wrong, set data.period."
     )
-
-
-def span(text: str) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """Return the start of a year, period, day or second, and that of the next."""
-    if found := _PERIOD.fullmatch(text):
-        year, unit, number = pd.Timestamp(int(found[1]), 1, 1), found[2].lower(), int(found[3])
-        if 1 <= number <= _IN_A_YEAR[unit]:
-            step = (
-                pd.DateOffset(weeks=1)
-                if unit == "w"
-                else pd.DateOffset(months=12 // _IN_A_YEAR[unit])
-            )
-            return year + step * (number - 1), year + step * number
-    elif _ISO_DATE.fullmatch(text) or re.fullmatch(r"[12]\d{3}", text):
-        period = pd.Period(text)
-        return period.start_time, (period + 1).start_time
-    raise ValueError(f"'{text}' is not a date")

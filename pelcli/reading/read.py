@@ -7,22 +7,48 @@ import io
 import lzma
 import re
 import sys
+import zipfile
 import zlib
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pelcli.errors import DataError, did_you_mean
+from pelcli.errors import DataError, did_you_mean, name_list
 from pelcli.reading.memory import machine_memory, require_reading_memory
 from pelcli.reading.source import RawFile, Source
 from pelcli.spec.schema import Data
 
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old Excel (.xls) or a password-protected workbook",
-    b"%PDF": "a PDF",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+# What a file is, by a pattern at its start.
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel (.xls) or a password-protected workbook",
+    rb"%PDF": "a PDF",
+    rb"\x89HDF|MATLAB \d": "an HDF5 or MATLAB file",
+    rb"SQLite format|.{8}DUCK": "a database",
+    rb"ORC[\0-\x1f]|Obj\x01": "an ORC or Avro file",
+    rb"\x80[\2-\5]|\x93NUMPY": "a Python pickle or array",
+    rb"\x0b\x0e\x0a[\x0c\xc1]": "an R file in the qs format",
+    rb"New MicroTSP Workfile|EViews File": "an EViews workfile",
+    rb"\*\*COMPRESSED\*\*|LIB CONTROL": "a SAS CPORT file, which only SAS can open",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalogue of formats, which holds no data",
+    rb".{8}ENCRYPTED(SAV|SPS)": "an encrypted SPSS file",
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': "JSON",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "a web page or XML",
 }
+_OTHER_PACKING = {
+    rb"\x28\xb5\x2f\xfd": "zstd",
+    rb"\x04\x22\x4d\x18": "lz4",
+    rb"7z\xbc\xaf": "7-Zip",
+    rb"Rar!\x1a": "RAR",
+    rb".{257}ustar": "tar",
+}
+_WORKBOOKS = {
+    "xl/workbook.bin": "a binary Excel workbook (.xlsb)",
+    "content.xml": "an OpenDocument file (.ods)",
+    "Index/Document.iwa": "an Apple Numbers file",
+    "word/document.xml": "a Word document",
+}
+_CONVERT = "Save it as CSV, .xlsx, .dta or Parquet."
 _PACKED: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"\xfd7zXZ": lzma.open,
@@ -41,6 +67,8 @@ def read_source(path: str, options: Data, expected: Collection[str] = ()) -> Sou
         return read_parquet_folder(Path(path), options)
     content = _content(path)
     digest = hashlib.sha256(content).hexdigest()
+    if content.startswith(b"PK\3\4"):
+        content = _unzipped(RawFile(name, content, options, expected))
     for signature, unpack in _PACKED.items():
         if re.match(signature, content):
             content = _decompressed(unpack(io.BytesIO(content)), name)
@@ -59,26 +87,31 @@ def read_source(path: str, options: Data, expected: Collection[str] = ()) -> Sou
 
 def _reader(content: bytes, name: str) -> tuple[Callable[[RawFile], Source], set[str]]:
     """Return the format's reader, and the format keys that it heeds."""
-    from pelcli.reading import binary, delimited, excel, statistical
+    from pelcli.reading import binary, delimited, excel, r_data, statistical
 
     if content.startswith(b"PAR1"):
         return binary.read_parquet, set()
-    if content.startswith((b"ARROW1", b"FEA1")):
+    if content.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
         return binary.read_feather, set()
     old_stata = 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
     if old_stata or content.startswith(b"<stata_dta>"):
         return statistical.read_stata, {"encoding"}
     if content.startswith((b"$FL2", b"$FL3")):
         return statistical.read_spss, {"encoding"}
+    if re.search(rb"SPSS PORT FILE|SPSSPORT", re.sub(rb"[\r\n]", b"", content[:600])):
+        return statistical.read_spss_portable, set()
     if content.startswith(_SAS):
         return statistical.read_sas, {"encoding"}
-    if re.match(rb"RD[XA][23]\n|X\n\0\0", content):
-        return statistical.read_r, {"encoding", "sheet"}
+    if re.match(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n", content):
+        return r_data.read_r, {"encoding", "sheet"}
     if content.startswith(b"PK\3\4"):
         return excel.read_excel, {"sheet", "header_row"}
-    for signature, description in _UNREADABLE.items():
-        if content.startswith(signature):
-            raise DataError(f"{name} is {description}. Save it as CSV, .xlsx, .dta or Parquet.")
+    for signature, description in _OTHER_FORMATS.items():
+        if re.match(signature, content[:1000], re.DOTALL):
+            raise DataError(f"{name} is {description}. {_CONVERT}")
+    for signature, program in _OTHER_PACKING.items():
+        if re.match(signature, content[:1000], re.DOTALL):
+            raise DataError(f"{name} is packed with {program}. Unpack it, and name the data file.")
     return delimited.read_delimited, {"encoding", "separator", "header_row"}
 
 
@@ -97,6 +130,24 @@ def _content(path: str) -> bytes:
         raise DataError(f"Cannot read the data file {path}: {error.strerror}. {hint}") from None
 
 
+def _unzipped(file: RawFile) -> bytes:
+    """Return the one file in a zip archive, or the archive itself if it is an Excel workbook."""
+    with file.reading("a zip archive", "unpack it and name the data file"):
+        archive = zipfile.ZipFile(io.BytesIO(file.content))
+        names = [each for each in archive.namelist() if not re.search(r"/$|^__MACOSX/", each)]
+        for member, description in _WORKBOOKS.items():
+            if member in names:
+                raise DataError(f"{file.name} is {description}. {_CONVERT}")
+        if "[Content_Types].xml" in names:
+            return file.content
+        if len(names) != 1:
+            raise DataError(
+                f"{file.name} is a zip archive of {name_list(names) or 'nothing'}. Unpack it, and "
+                "name the data file."
+            )
+        return _decompressed(archive.open(names[0]), file.name)
+
+
 def _decompressed(packed: Any, name: str) -> bytes:
     limit, parts = machine_memory() // 4, io.BytesIO()
     try:
@@ -108,6 +159,6 @@ def _decompressed(packed: Any, name: str) -> bytes:
                     )
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(
-            f"{name} is a damaged gzip, xz or bzip2 file ({error}). Fetch or compress it again."
+            f"{name} is a damaged gzip, zip, xz or bzip2 file ({error}). Fetch or pack it again."
         ) from None
     return parts.getvalue()

@@ -1,22 +1,24 @@
 """What every file format is read into: named columns that are loaded on demand."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import codecs
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pelcli.errors import DataError, PelError
+from pelcli.errors import DataError, PelError, SpecError
+from pelcli.reading.stored import Numbers, Stored, from_pandas
 from pelcli.spec.schema import Data
 
-# A numpy array, or a pandas array or Series: anything with a dtype and `take`.
-RawColumn: TypeAlias = Any
+ENCODING = ("data", "encoding")
 # Up to this many cells, or rows, taking a frame at once is quicker than visiting its columns.
-_SMALL_FRAME, _SHORT_FRAME = 200_000, 5000
+_SMALL_FRAME = 200_000
+_SHORT_FRAME = 5000
 
 
 @dataclass(frozen=True)
@@ -28,36 +30,47 @@ class RawFile:
     options: Data
     expected: Collection[str]
 
+    def encoding(self, default: str | None = None) -> str | None:
+        """Return Python's name for the spec's encoding, or else for the file's if it knows that."""
+        if named := self.options.encoding:
+            try:
+                return codecs.lookup(named).name
+            except LookupError:
+                raise SpecError(
+                    f"there is no encoding '{named}'. Try utf-8 or cp1252.", ENCODING
+                ) from None
+        with suppress(LookupError):
+            return codecs.lookup(default or "none").name
+        return None
+
     @contextmanager
-    def reading(self, kind: str) -> Iterator[None]:
-        """Report whatever a format's library raises as a damaged file; they raise many types."""
+    def reading(self, kind: str, advice: str = "save it again as CSV or Parquet") -> Iterator[None]:
+        """Report whatever a format's library raises. A sound file may merely be beyond it."""
         try:
             yield
         except (PelError, MemoryError):
             raise
         except Exception as error:
+            reason = str(error).strip().rstrip(".")[:200] or type(error).__name__
             raise DataError(
-                f"Cannot read {self.name} as {kind}: {error}. It may be damaged or cut short, or "
-                "be an archive to unpack. Save it again."
+                f"Cannot read {self.name} as {kind} ({reason}). If the program that made it still "
+                f"opens it, {advice}. If not, fetch it again."
             ) from error
 
 
 @dataclass
 class Source:
-    """Raw columns, by position.
+    """Typed columns, by position.
 
     `row_numbers` gives each row's place as the user sees it, counted in `row_word`s.
-    `stata_times` gives the unit of each column that holds Stata's numbers for dates.
     """
 
     name: str
     headers: list[str]
-    read: Callable[[Sequence[int]], Sequence[RawColumn]]
+    read: Callable[[Sequence[int]], Sequence[Stored]]
     row_numbers: Sequence[Any]
     row_word: str = "row"
     decimal: str | None = "."
-    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    stata_times: Mapping[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     sha256: str | None = None
@@ -76,17 +89,17 @@ def frame_source(frame: pd.DataFrame, name: str = "the data frame") -> Source:
 
 def _frame_columns(
     frame: pd.DataFrame, levels: list[Any], positions: Sequence[int]
-) -> list[RawColumn]:
+) -> list[Stored]:
     width = frame.shape[1]
     if (
         (frame.size < _SMALL_FRAME or (len(frame) < _SHORT_FRAME and 2 * len(positions) > width))
         and max(positions) < width
         and set(frame.dtypes.tolist()) == {np.dtype(float)}
     ):
-        return list(frame.to_numpy().T[list(positions)])
+        return list(map(Numbers, frame.to_numpy().T[list(positions)]))
     return [
-        frame.iloc[:, at].values
-        if at < width
-        else frame.index.get_level_values(levels[at - width]).values
+        from_pandas(
+            frame.iloc[:, at] if at < width else frame.index.get_level_values(levels[at - width])
+        )
         for at in positions
     ]

@@ -10,14 +10,15 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import DataError, Key, counted, name_list
-from pelcli.reading.columns import Columns
-from pelcli.reading.source import RawColumn, Source
+from pelcli.reading.source import Source
+from pelcli.reading.stored import Stored
+from pelcli.reading.timed import TimedColumns
 from pelcli.spec.schema import Data
 
 _WHERE = ("data", "where")
 
 
-class Table(Columns):
+class Table(TimedColumns):
     """Leaving rows out gives a new table, which counts them."""
 
     def __init__(self, source: Source, options: Data):
@@ -46,13 +47,14 @@ class Table(Columns):
             f"{name} ({gaps[name]:,})" for name in sorted(gaps, key=lambda n: -gaps[n])
         )
         if incomplete.all():
+            advice = (
+                f"Leave out the columns with the most missing: {worst}."
+                if gaps
+                else "It holds no data."
+            )
             raise DataError(
                 f"Too few rows: {self.source.name} has none with a value in every column used. "
-                + (
-                    f"Leave out the columns with the most missing: {worst}."
-                    if gaps
-                    else "It holds no data."
-                )
+                + " ".join(self.losses[:1] or [advice])
             )
         return self.without(incomplete, f"with missing values: {worst}") if gaps else self
 
@@ -118,8 +120,9 @@ class Table(Columns):
                 f"data.where left out {counted(unknown, 'row')} where a missing value leaves it "
                 "undecided."
             )
+        self._inside = truth == 1
         self._keep(kept)
 
 
-def _from_memory(columns: dict[int, RawColumn], positions: Iterable[int]) -> list[RawColumn]:
+def _from_memory(columns: dict[int, Stored], positions: Iterable[int]) -> list[Stored]:
     return [columns[position] for position in positions]

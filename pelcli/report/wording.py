@@ -127,7 +127,9 @@ def sample_sentence(result: Record) -> str:
     lags = [f"HAC with {counted(inference['lags'], 'lag')}"] if "lags" in inference else []
     effects = [f"{each['effect']} ({each['n_cells']:,})" for each in result.get("absorbed", [])]
     absorbing = [f"absorbing {name_list(effects)}"] * bool(effects)
-    return ", ".join([subject, sample, *weights, *lags, *absorbing])
+    found = result.get("time")
+    time = [f"{found['column']} in steps of {found['period']}"] if found else []
+    return ", ".join([subject, sample, *time, *weights, *lags, *absorbing])
 
 
 def selection_sentence(result: Record) -> str:

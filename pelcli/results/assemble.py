@@ -90,7 +90,13 @@ def sample_record(setup: Setup) -> dict[str, Any]:
     clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
     if setup.sampling.other_clusters is not None:
         clusters["n_other_clusters"] = int(setup.sampling.other_clusters.max()) + 1
-    counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
+    counts: dict[str, Any] = {
+        "n_obs": table.n_rows,
+        "n_dropped": table.n_dropped,
+        "n_filtered": table.n_filtered,
+    }
+    if table.period:
+        counts["time"] = {"column": table.time_column, "period": table.period}
     effects = {}
     if setup.design and setup.design.absorbed:
         effects = {"absorbed": setup.design.absorbed, "n_singletons": setup.sample.n_singletons}

@@ -4,14 +4,14 @@ import ast
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from pelcli import limits
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Mask
 from pelcli.errors import Key, SpecError, suggestion
 from pelcli.spec.exact import LONG, calculate, floats
 
@@ -76,6 +76,7 @@ class Variables(Protocol):
     def equals(self, name: str, text: str) -> Floats: ...
     def after(self, name: str, date: str) -> Floats: ...
     def missing(self, name: str) -> Floats: ...
+    def left_out(self) -> Mask: ...
     def earlier(self, steps: int, evaluate: Callable[["Variables"], Floats]) -> Floats: ...
 
 
@@ -140,10 +141,15 @@ class Expression:
             return bool(self.names_in(node)) and variables.missing(self.name_of(node)) > 0
         if call := _time_call(node):
             name, argument, steps = call
-            then = variables.earlier(steps, lambda other: 1.0 * self.lacking(other, argument)) != 0
+            then = variables.earlier(steps, partial(self._unavailable, node=argument)) != 0
             return then | (name == "diff" and self.lacking(variables, argument))
         parts = (each for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr))
         return reduce(np.logical_or, (self.lacking(variables, each) for each in parts), np.False_)
+
+    def _unavailable(self, variables: Variables, node: ast.expr) -> Floats:
+        """A lag may reach a row that was left out just because its value is undefined."""
+        undefined = ~np.isfinite(self.evaluate(variables, node)) & variables.left_out()
+        return 1.0 * (undefined | self.lacking(variables, node))
 
     def time_calls(self) -> list[ast.expr]:
         return [

@@ -28,6 +28,7 @@ from pelcli.spec.models import (
     PanelDecaySection,
     RegisteredSection,
 )
+from pelcli.spec.period import UNITS, WAVE, Period
 from pelcli.spec.rule import FIRST_RULE, Rule
 
 
@@ -43,6 +44,24 @@ _Marks = Annotated[
     | Annotated[dict[Name, OneOrMore[str]], Tag("<columns>")],
     Discriminator(lambda value: "<columns>" if isinstance(value, Mapping) else "<list>"),
 ]
+
+
+def _period(value: Any) -> str:
+    try:
+        return str(Period.parse(str(value)))
+    except ValueError:
+        raise fault(
+            f"'{value}' is not a period. Give one of {', '.join(UNITS)}; a multiple, such as "
+            f"5 years; a whole number; or {WAVE}."
+        ) from None
+
+
+def _at_most_two(value: Any) -> Any:
+    if isinstance(value, list) and len(value) > 2:
+        raise fault(
+            "pel clusters in at most two ways. Keep the two coarsest, or those that matter."
+        )
+    return value
 
 
 class Data(Section):
@@ -70,6 +89,10 @@ class Data(Section):
     """Keep only the rows that meet this condition."""
     time: Name | None = None
     """The column of years, dates or periods, for lags and for HAC variances."""
+    period: Annotated[str, BeforeValidator(_period, json_schema_input_type=str | int)] | None = None
+    """The length of one period, such as quarter or 5 years; or wave, for each distinct time."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year in dates such as 01/02/2001."""
     unit: Name | None = None
     """The column that names each row's firm, person or place, in a panel."""
 
@@ -77,6 +100,8 @@ class Data(Section):
     def _unit_has_time(self) -> Self:
         if self.unit and not self.time:
             raise fault("a panel needs data.time too. Add it.", "unit")
+        if self.period and not self.time:
+            raise fault("a period needs data.time too. Add it.", "period")
         return self
 
 
@@ -205,7 +230,9 @@ class Inference(Section):
     """The kind of variance. `classical` changes 2SLS only. `hac` follows data.time."""
     lags: int | None = Field(default=None, ge=0)
     """The lags of Bartlett's kernel, for `hac`. The default grows with the number of periods."""
-    cluster: Name | Annotated[list[Name], Field(max_length=2)] | None = None
+    cluster: Annotated[
+        Name | Annotated[list[Name], Field(max_length=2)] | None, BeforeValidator(_at_most_two)
+    ] = None
     """The column that names each row's cluster, or two for two-way clusters."""
     weights: Name | None = None
     """The column of sampling weights."""

@@ -1,12 +1,13 @@
 """Running independent tasks on this machine's cores or on a Dask cluster."""
 
+import logging
 import os
 import pickle
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ from pelcli.version import __version__
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-
+_POLL_SECONDS = 0.1
 _KILLED = (
     "A worker was killed, perhaps for lack of memory. Run the same command again, with fewer "
     "workers if so. A simulation with --out resumes from its finished draws."
@@ -46,10 +47,14 @@ def _on_one_thread(function: Callable[[Task], Outcome], task: Task) -> Outcome:
 
 @dataclass(frozen=True)
 class Workers:
-    """`jobs` local processes (default: every core), or the Dask scheduler at an address."""
+    """`jobs` local processes (default: every core), or the Dask scheduler at an address.
+
+    `tell` gets what the user should know while the work stands still.
+    """
 
     jobs: int | None = None
     scheduler: str | None = None
+    tell: Callable[[str], None] = lambda message: None
 
     def run(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
         """Yield each task's outcome as it finishes, in any order."""
@@ -57,7 +62,7 @@ class Workers:
 
         work = partial(_on_one_thread, function)
         if self.scheduler:
-            yield from _on_dask(self.scheduler, work, tasks)
+            yield from _on_dask(self.scheduler, work, tasks, self.tell)
             return
         with parallel_config(
             "loky", inner_max_num_threads=1, initializer=_follow, initargs=(os.getpid(),)
@@ -70,11 +75,11 @@ class Workers:
 
 
 def _on_dask(
-    address: str, work: Callable[[Any], Outcome], tasks: Iterable[Any]
+    address: str, work: Callable[[Any], Outcome], tasks: Iterable[Any], tell: Callable[[str], None]
 ) -> Iterator[Outcome]:
     try:
         import cloudpickle
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client, KilledWorker
     except ImportError:
         raise SpecError(
             '--scheduler needs Dask. Install pel with its extra: pip install ".[dask]".'
@@ -99,18 +104,58 @@ def _on_dask(
         theirs = release()
         return theirs, pickle.loads(packed)(task) if theirs == ours else None
 
-    with client:
-        for theirs in client.run(release).values():
-            _require_same_release(theirs)
-        shared = client.submit(bytes, cloudpickle.dumps(work), pure=False)
-        futures = client.map(call, list(tasks), packed=shared, pure=False)
-        for future in as_completed(futures, loop=client.loop):
-            try:
+    with _quiet_logs(), client:
+        try:
+            for theirs in client.run(release).values():
+                _require_same_release(theirs)
+            shared = client.submit(bytes, cloudpickle.dumps(work), pure=False)
+            futures = client.map(call, list(tasks), packed=shared, pure=False)
+            for future in _finishing(client, futures, tell):
                 theirs, outcome = future.result()
-            except (KilledWorker, CancelledError):
-                raise PelError(_KILLED) from None
-            _require_same_release(theirs)  # A worker may have joined since.
-            yield outcome
+                _require_same_release(theirs)  # A worker may have joined since.
+                yield outcome
+        except KilledWorker:
+            raise PelError(_KILLED) from None
+        except (CancelledError, OSError):
+            raise PelError(
+                f"Lost the Dask scheduler at {address}. Start it again, and run the same command. "
+                "A simulation with --out resumes from its finished draws."
+            ) from None
+
+
+@contextmanager
+def _quiet_logs() -> Iterator[None]:
+    """Dask logs a traceback for each connection that it loses, and pel's error says it all."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
+    loggers.append(logging.getLogger("distributed.client"))
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _finishing(client: Any, futures: list[Any], tell: Callable[[str], None]) -> Iterator[Any]:
+    """Yield the futures as they finish. Raise OSError if the scheduler goes."""
+    from distributed import as_completed
+
+    pending = as_completed(futures, loop=client.loop)
+    address = client.scheduler.address
+    has_workers = True
+    while not pending.is_empty():
+        if pending.has_ready():
+            yield next(pending)
+            continue
+        if client.status != "running":
+            raise ConnectionError(client.status)
+        had_workers = has_workers
+        has_workers = bool(client.nthreads())
+        if had_workers and not has_workers:
+            tell(f"The Dask cluster has no worker. Waiting for one: dask worker {address}")
+        time.sleep(_POLL_SECONDS)
 
 
 def _require_same_release(theirs: str) -> None:
