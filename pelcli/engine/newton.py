@@ -41,7 +41,7 @@ def newton_leap(
     system = _System(problem, values, here)
     steps = ((damping, system.step(damping)) for damping in _DAMPINGS)
     damping, step = next((each for each in steps if each[1] is not None), (0.0, None))
-    if step is None:
+    if step is None or not step.any():  # With no moment binding, there is no direction.
         return None
     if damping:  # The objective curves downwards, so try as far as a standard error.
         step = step * max(problem.model.n_obs**-0.5 / largest(step), 1.0)

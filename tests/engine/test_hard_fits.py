@@ -9,7 +9,7 @@ import pelcli
 from pelcli.engine import descent
 from pelcli.spec.designs import DynamicDesign
 from pelcli.studies.dynamic import draw_dynamic
-from tests.helpers import changed, linear_draw, method, plain, warned
+from tests.helpers import applied, changed, linear_draw, method, plain, warned
 
 MEDIAN_IV = """
 import numpy as np
@@ -86,3 +86,9 @@ def test_a_poisson_regression_with_many_dummies_agrees_with_statsmodels():
     theirs = sm.GLM(data["y"], regressors, sm.families.Poisson()).fit(cov_type="HC0", tol=1e-12)
     assert ours["estimate"] == pytest.approx(theirs.params["x"], abs=1e-9)
     assert ours["std_error"] == pytest.approx(theirs.bse["x"], rel=1e-6)
+
+
+def test_a_descent_passes_a_point_where_no_moment_binds():
+    drawn = applied("chain_s1", seed=[1, 260], n=500, trusted=False)
+    result = pelcli.estimate(changed(drawn.spec, inference={"max_invalid": 4}), drawn.data)
+    assert result.tuning.query("chosen")["converged"].item()
