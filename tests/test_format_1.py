@@ -1,15 +1,20 @@
 """Files of format version 1 must open in every later release. Never regenerate the fixtures."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
+import pytest
 import yaml
 
 import pelcli
-from tests.helpers import ROOT, changed, pel
+from tests.helpers import ROOT, changed, method, pel
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
 SAVED = json.loads((FIXTURES / "results.json").read_text("utf-8"))
+
+# Commit 9c58d10 wrote these: the same format, with more tables.
+RELEASE_1_1 = ROOT / "tests" / "fixtures" / "release_1_1"
 
 
 def test_the_saved_results_open_whole_and_report(tmp_path):
@@ -30,3 +35,44 @@ def test_the_spec_and_the_saved_spec_give_these_numbers_with_the_earlier_setting
             if table == "estimates":
                 new = new[new["method"].isin(old["method"])].reset_index(drop=True)
             pd.testing.assert_frame_equal(new, old, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["iv", "panel"])
+def test_results_of_release_1_1_open_whole_and_report(name, tmp_path):
+    saved = json.loads((RELEASE_1_1 / name / "results.json").read_text("utf-8"))
+    opened = pelcli.load(RELEASE_1_1 / name)
+    assert {key: opened.to_dict()[key] for key in saved} == saved
+    opened.save(tmp_path)
+    for table in ("estimates", "moments", "tolerance", "families", "instruments", "sensitivity"):
+        if saved.get(table):
+            written = pd.read_csv(tmp_path / f"{table}.csv")
+            assert len(written) == len(saved[table])
+            assert set(saved[table][0]) <= set(written)
+    assert pel("report", RELEASE_1_1 / name / "results.json", "--out", tmp_path).exit_code == 0
+    assert saved["provenance"]["data_sha256"] in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("name", "benchmark"), [("iv", "2sls"), ("panel", "difference_gmm")])
+def test_specs_of_release_1_1_give_its_benchmark_and_all_its_columns(name, benchmark, monkeypatch):
+    monkeypatch.chdir(RELEASE_1_1 / name)
+    saved = json.loads(Path("results.json").read_text("utf-8"))
+    expected = method(pelcli.load("."), benchmark)["estimate"]
+    for spec in ("spec.yaml", saved["spec"]):
+        result = pelcli.estimate(spec)
+        pd.testing.assert_series_equal(method(result, benchmark)["estimate"], expected)
+        now = result.to_dict()
+        assert set(saved) <= set(now)
+        for key, rows in saved.items():
+            if rows and isinstance(rows, list) and isinstance(rows[0], dict):
+                assert set(rows[0]) <= set(now[key][0]), key
+
+
+@pytest.mark.parametrize(
+    ("command", "saved"), [("stability", "iv/stability"), ("simulate", "study/simulation")]
+)
+def test_studies_of_release_1_1_run_and_report(command, saved):
+    path = RELEASE_1_1 / f"{saved}.json"
+    assert pel(command, path.with_name("spec.yaml"), "--jobs", 1).exit_code == 0
+    run = pel("report", path, "--format", "html")
+    assert run.exit_code == 0
+    assert "1.1.0" in run.stdout

@@ -115,21 +115,9 @@ def _from_numbers(values: Floats, hints: Hints) -> Times | Indices:
     if 1800 <= years.min() < years.max() <= 2200 and 1 <= parts.min() <= parts.max() <= 53:
         with suppress(ValueError):
             return _from_parts(years, parts, bool(is_wide.any()), hints)
-    # Days since 1960 that mark months, as in a file exported from Stata or SAS without its formats.
-    gaps = np.diff(np.unique(counts))
-    if len(gaps) and np.gcd.reduce(gaps) < gaps.min() and gaps.min() >= 28 and counts.max() < 1e5:
-        times = Times.counted(values, "D", "1960-01-01")
-        if marks_months(times.starts):
-            return times
     if _YEARS[0] <= counts.min() and counts.max() <= _YEARS[-1]:
         return in_years(counts, np.ones_like(counts), "year")
     return counts
-
-
-def marks_months(starts: Any) -> bool:
-    """Say whether the dates all fall on one day of the month, or all near its start or end."""
-    days = (starts.astype("M8[D]") - starts.astype("M8[M]")).astype(int) + 1
-    return bool(days.min() == days.max() or days.min() >= 25 or days.max() <= 4)
 
 
 def _from_decimals(values: Floats, hints: Hints) -> Times | Indices:

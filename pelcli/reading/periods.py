@@ -13,7 +13,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices
 from pelcli.errors import counted
-from pelcli.reading.dates import IN_A_YEAR, Hints, marks_months, readings
+from pelcli.reading.dates import IN_A_YEAR, Hints, readings
 from pelcli.reading.labels import Labels
 from pelcli.reading.stored import Times
 from pelcli.spec.period import WAVE, Period
@@ -28,6 +28,8 @@ _LENGTHS = {
 }
 # Daily times may drift by this much, as when a clock changes for the summer.
 _NEARLY_A_DAY = np.timedelta64(20, "h")
+# Day zero in Stata and SAS, in R, and in spreadsheets.
+_EPOCHS = ("1960-01-01", "1970-01-01", "1899-12-30")
 _Found = TypeVar("_Found")
 
 
@@ -52,6 +54,8 @@ def number_periods(
         return Periods(labels.codes, "1")
     found = _read(labels, Hints(period.unit if period else None, order))
     if not isinstance(found, list):
+        found = _as_days(found)
+    if not isinstance(found, list):
         by_level = _of_counts(found, period)
     else:
         pairs = _neighbours(labels.codes, units)
@@ -72,7 +76,7 @@ def sides(labels: Labels, date: str, hints: Hints) -> tuple[Floats, str]:
         return np.full(len(labels.codes), np.nan), ""
     found = _read(labels, hints)
     if not isinstance(found, list):
-        raise ValueError(f"'{labels.levels[0]}' is not a date")
+        raise ValueError(f"'{labels.levels[0]}' is a plain number, and not a date")
     if given[1:]:
         raise AmbiguousError(f"'{date}' could have the day or the month first")
     (span,) = given
@@ -90,6 +94,26 @@ def _read(labels: Labels, hints: Hints) -> list[Times] | Indices:
         if not labels.stored:
             raise
     return readings(labels.stored, hints)
+
+
+def _as_days(counts: Indices) -> list[Times] | Indices:
+    """Recognize dates that lost their format, if they mark months.
+
+    Several epochs may fit, so they can be counted, but not compared with a date.
+    """
+    gaps = np.diff(np.unique(counts))
+    if len(gaps) and np.gcd.reduce(gaps) < gaps.min() and gaps.min() >= 28 and counts.max() < 1e5:
+        for epoch in _EPOCHS:
+            times = Times.counted(counts.astype(float), "D", epoch)
+            if _marks_months(times.starts):
+                return [times]
+    return counts
+
+
+def _marks_months(starts: Any) -> bool:
+    """Say whether the dates all fall on one day of the month, or all near its start or end."""
+    days = (starts.astype("M8[D]") - starts.astype("M8[M]")).astype(int) + 1
+    return bool(days.min() == days.max() or days.min() >= 25 or days.max() <= 4)
 
 
 def _agreed(answers: list[_Found], numbers: Callable[[_Found], Any], labels: Labels) -> _Found:
@@ -168,7 +192,7 @@ def _own_period(times: Times, owners: Indices, levels: Indices) -> Period:
     days = times.starts.astype("M8[D]")
     if times.unit == "week":
         return Period(step("week"), "week")
-    is_monthly = marks_months(days) or not gaps((days - days.astype("M8[M]")).astype(int)).any()
+    is_monthly = _marks_months(days) or not gaps((days - days.astype("M8[M]")).astype(int)).any()
     if is_monthly and gaps(_in_units(times, "month")).all():
         if not len(gaps(days)):
             return Period(1, times.unit if times.unit in _MONTHS else "day")

@@ -13,12 +13,9 @@ import yaml
 
 import pelcli
 from pelcli.reading import memory
-from pelcli.reading.read import read_source
-from pelcli.reading.source import frame_source
-from pelcli.reading.table import Table
 from pelcli.spec.document import Origin, parse_yaml
-from pelcli.spec.schema import Data
-from tests.helpers import ROOT, changed, method, warned
+from tests.helpers import changed, method, warned
+from tests.reading.tables import opened, values
 
 N = 150
 
@@ -26,18 +23,6 @@ N = 150
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def opened(data, **keys):
-    options = Data(**keys)
-    return Table(
-        frame_source(data) if isinstance(data, pd.DataFrame) else read_source(str(data), options),
-        options,
-    )
-
-
-def values(data, text, **keys):
-    return opened(data, derive={"new": text}, **keys).numeric("new")
 
 
 # A column in a role that it cannot have
@@ -315,44 +300,6 @@ def test_levels_that_look_alike_are_pointed_out(levels):
 def test_merge_keys_work_as_in_pyyaml():
     text = "a: &a {x: p, y: p}\nb: &b {y: q, z: q}\nc: {<<: [*a, *b], x: r}\nd: {'<<': *a}"
     assert parse_yaml(text, Origin("spec")) == yaml.safe_load(text)
-
-
-# Other packages' files
-
-
-def test_spss_and_sas_keep_codes_labels_and_declared_gaps():
-    data = pd.DataFrame({"g": [1.0, 2.0, 9.0], "x": [0.1, np.nan, 3.0]})
-    pyreadstat.write_sav(
-        data, "d.sav", variable_value_labels={"g": {1: "low", 2: "high"}}, missing_ranges={"g": [9]}
-    )
-    table = opened("d.sav")
-    assert table.labels("g").levels == ["low", "high"]
-    np.testing.assert_array_equal(table.numeric("g"), [1, 2, np.nan])
-    pyreadstat.write_xport(data, "d.xpt")
-    np.testing.assert_array_equal(opened("d.xpt").numeric("x"), data["x"])
-
-
-def test_an_old_stata_file_follows_its_encoding():
-    misread = "Łódź".encode("cp1250").decode("latin-1")
-    pd.DataFrame({"city": [misread]}).to_stata("d.dta", version=114)
-    assert opened("d.dta", encoding="cp1250").labels("city").levels == ["Łódź"]
-
-
-@pytest.mark.parametrize("name", ["firms.rds", "firms.RData"])
-def test_files_saved_by_r(name):
-    """tests/fixtures/firms.R wrote them."""
-    table = opened(
-        ROOT / "tests" / "fixtures" / name,
-        sheet="firms" if "RData" in name else None,
-        derive={"late": "day > '2001-01'"},
-    )
-    np.testing.assert_array_equal(table.numeric("count"), [1, np.nan, 3])
-    np.testing.assert_array_equal(table.numeric("listed"), [1, 0, np.nan])
-    np.testing.assert_array_equal(table.numeric("late"), [0, 1, np.nan])
-    assert table.numeric("year").tolist() == [2010, 1990, 2010]
-    assert table.numeric("scaled").tolist() == [-1, 0, 1]
-    assert table.labels("city").levels == ["Oslo", "Łódź"]
-    assert table.labels("size").levels == ["small", "large"]
 
 
 # Memory

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import pelcli
-from pelcli.reading.source import frame_source
-from pelcli.reading.table import Table
-from pelcli.spec.schema import Data
-from tests.helpers import method
+from tests.helpers import method, pel, save_job, warned
+from tests.reading.tables import opened
+
+PANEL = {"unit": "firm", "time": "year"}
 
 
 @pytest.fixture
@@ -19,9 +19,13 @@ def panel():
     return frame.sample(frac=0.8, random_state=1).reset_index(drop=True)
 
 
-def derived(frame, text, **keys):
-    options = Data(**{"unit": "firm", "time": "year", "derive": {"new": text}} | keys)
-    return Table(frame_source(frame), options).numeric("new")
+def derived(data, text, **keys):
+    return opened(data, **PANEL | {"derive": {"new": text}} | keys).numeric("new")
+
+
+def redated(panel, times):
+    """Put these ten times in place of the years."""
+    return panel.assign(year=pd.Series(times).take(panel["year"] - 1995).set_axis(panel.index))
 
 
 def earlier(frame, steps):
@@ -41,23 +45,125 @@ def test_a_gap_gives_a_missing_value_in_any_order_of_rows(panel):
         np.testing.assert_allclose(derived(panel, text), values)
 
 
+MONTH_ENDS = pd.date_range("1999-10-31", periods=10, freq="ME")
+QUARTERS = pd.period_range("1947q3", periods=10, freq="Q")
+MONDAYS = pd.date_range("2015-11-30", periods=10, freq="7D")
+TIMES = [
+    (MONTH_ENDS, "1 month"),
+    *(
+        (MONTH_ENDS.strftime(form), "1 month")
+        for form in ("%m/%d/%Y", "%d.%m.%y", "%Y%m", "%Y%m%d", "%Y.%m", "%b-%y", "%B %d, %Y")
+    ),
+    *(
+        (QUARTERS.strftime(form), "1 quarter")
+        for form in ("%Yq%q", "Q%q %Y", "%Y%q", "%Y.%q", "%Y:%q")
+    ),
+    (QUARTERS, "1 quarter"),
+    (1947.5 + np.arange(10) / 4, "1 quarter"),
+    ([f"31dec{year}" for year in range(1995, 2005)], "1 year"),
+    ([f"{year}/{(year + 1) % 100:02}" for year in range(1995, 2005)], "1 year"),
+    ([f"2001/{month}/1" for month in range(1, 11)], "1 month"),
+    (range(1950, 2000, 5), "5 years"),
+    ([f"{year}-{year + 4}" for year in range(1950, 2000, 5)], "5 years"),
+    ((pd.date_range("1995", periods=10, freq="YS") - pd.Timestamp("1960")).days, "1 year"),
+    ((MONTH_ENDS.shift(15, "D") - pd.Timestamp(0)).days, "1 month"),
+    (MONDAYS, "1 week"),
+    (MONDAYS.strftime("%G-W%V"), "1 week"),
+    (pd.bdate_range("2020-02-26", periods=10), "1 weekday"),
+    (pd.date_range("2020-10-28", periods=10, tz="America/New_York"), "1 day"),
+    (pd.date_range("2020-11-01", periods=10, freq="h", tz="America/New_York"), "1 hour"),
+    (range(3, 23, 2), "2"),
+]
+
+
+@pytest.mark.parametrize(("times", "period"), TIMES, ids=[str(times[1]) for times, _ in TIMES])
+def test_dates_and_periods_count_like_years(panel, times, period):
+    table = opened(redated(panel, times), **PANEL, derive={"new": "lag(x)"})
+    np.testing.assert_allclose(table.numeric("new"), earlier(panel, 1))
+    assert table.period == period
+
+
+def test_statas_weekdays_and_labelled_waves_count_like_years(panel, tmp_path):
+    weekdays = redated(panel, pd.bdate_range("2020-02-26", periods=10))
+    weekdays.to_stata(tmp_path / "days.dta", convert_dates={"year": "td"})
+    names = {"year": {wave: f"Round {'KJIHGFEDCB'[wave]}" for wave in range(10)}}
+    redated(panel, range(10)).to_stata(tmp_path / "waves.dta", value_labels=names)
+    for name in ("days.dta", "waves.dta"):
+        np.testing.assert_allclose(derived(tmp_path / name, "lag(x)"), earlier(panel, 1))
+
+
+def test_each_firm_may_end_its_year_in_its_own_month(panel):
+    starts = pd.to_datetime(panel[["year"]].assign(month=1 + panel["firm"] % 12, day=1))
+    fiscal = panel.assign(year=starts + pd.offsets.MonthEnd())
+    np.testing.assert_allclose(derived(fiscal, "lag(x)"), earlier(panel, 1))
+
+
+def test_days_since_an_unknown_epoch_are_not_compared_with_a_date(panel):
+    serials = redated(panel, (MONTH_ENDS - pd.Timestamp("1899-12-30")).days)
+    with pytest.raises(pelcli.DataError, match="plain number"):
+        derived(serials, "year > '2000'")
+
+
+def test_dates_with_two_readings_need_their_order(panel):
+    dated = redated(panel, pd.date_range("2001-08", periods=10, freq="MS").strftime("%d/%m/%Y"))
+    with pytest.raises(pelcli.DataError, match=r"data\.date_order"):
+        derived(dated, "lag(x)")
+    np.testing.assert_allclose(derived(dated, "lag(x)", date_order="dmy"), earlier(panel, 1))
+
+
 @pytest.mark.parametrize(
-    "spell",
+    ("times", "period"),
     [
-        lambda step: pd.Timestamp("1999-10-31") + pd.offsets.MonthEnd(step),
-        lambda step: f"{1999 + step // 4}q{step % 4 + 1}",
-        lambda step: f"31dec{1995 + step}",
-        lambda step: f"2001/{step + 1}/1",
-        lambda step: 1950 + 5 * step,
-        lambda step: 1947 + (step + 2) // 4 + ((step + 2) % 4 + 1) / 10,
-        lambda step: 1947 + (step + 8) // 12 + ((step + 8) % 12 + 1) / 100,
-        lambda step: f"{1960 + 5 * step}-{1964 + 5 * step}",
-        lambda step: (pd.Timestamp(1995 + step, 1, 1) - pd.Timestamp(1960, 1, 1)).days,
+        ([1990, 1991, 1992, 1994, 1996, 2000, 2001, 2005, 2006, 2010], "wave"),
+        ([f"{1995 + step}-0{3 + step % 5}-{10 + step}" for step in range(10)], "year"),
     ],
 )
-def test_dates_and_periods_count_like_years(panel, spell):
-    dated = panel.assign(year=[spell(year - 1995) for year in panel["year"]])
-    np.testing.assert_allclose(derived(dated, "lag(x)"), earlier(panel, 1))
+def test_the_spec_sets_a_period_that_the_data_do_not_show(panel, times, period):
+    dated = redated(panel, times)
+    assert np.isnan(derived(dated, "lag(x)")).sum() > np.isnan(earlier(panel, 1)).sum()
+    np.testing.assert_allclose(derived(dated, "lag(x)", period=period), earlier(panel, 1))
+
+
+def test_a_period_that_holds_two_rows_or_means_nothing_is_refused(panel):
+    with pytest.raises(pelcli.DataError, match="within one period of 1 year"):
+        derived(redated(panel, QUARTERS), "lag(x)", period="year")
+    with pytest.raises(ValueError, match="period"):
+        derived(panel, "lag(x)", period="fortnightly")
+
+
+@pytest.fixture
+def holed():
+    """40 firms over 2001 to 2008. Firms 3 and 5 lack 2004, and firm 7 enters late."""
+    firm, step = np.divmod(np.arange(320), 8)
+    y, x, z = np.random.default_rng(1).normal(size=(3, 320))
+    frame = pd.DataFrame({"firm": firm, "year": 2001 + step, "y": y + z, "x": x + z, "z": z})
+    return frame.query("not (firm in [3, 5] and year == 2004 or firm == 7 and year < 2003)")
+
+
+def test_the_period_is_stated_and_lags_lost_to_gaps_are_counted(holed, tmp_path):
+    spec = {
+        "data": PANEL | {"path": "data.csv", "derive": {"past": "lag(x)"}},
+        "model": {"outcome": "y", "endogenous": "x", "controls": "past"},
+        "instruments": {"valid": "z"},
+    }
+    result = pelcli.estimate(spec, holed)
+    assert result.to_dict()["time"] == {"column": "year", "period": "1 year"}
+    assert warned(result, "2 lags, such as that of firm = 3, year = 2005")
+    checked = pel("check", save_job(tmp_path, spec, holed))
+    assert "year in steps of 1 year" in " ".join(checked.stdout.split())
+    assert not warned(pelcli.estimate(spec, holed.query("firm not in [3, 5]")), "Gaps")
+
+
+def test_equations_lost_to_gaps_are_counted(holed):
+    """An equation needs three years in a row, so each hole costs those of 2005 and 2006."""
+    spec = {"data": PANEL, "model": {"kind": "dynamic_panel", "outcome": "y", "controls": "x"}}
+    assert warned(pelcli.estimate(spec, holed), "4 differenced equations, such as that of firm = 3")
+
+
+def test_a_lag_of_what_where_rightly_left_out_is_missing(panel):
+    panel = panel.assign(size=np.exp(panel["x"]).mask(panel.index % 9 == 0, 0))
+    kept = panel[panel["size"] > 0]
+    np.testing.assert_allclose(derived(panel, "lag(log(size))", where="size > 0"), earlier(kept, 1))
 
 
 def test_a_lag_reaches_outside_where_unless_times_repeat_there(panel):

@@ -27,6 +27,7 @@ def load(tmp_path):
             r"line 7, penalty.auxiliary: .*Did you mean 'scad'",
         ),
         (BASE + "inference: {levels: [95]}\n", r"line 6, inference.levels: .*less than 1"),
+        (BASE + "inference: {cluster: [a, b, c]}\n", "at most two ways"),
         (BASE + "tuning: {pi: 0}\n", r"tuning.pi: π must be above 0"),
         (BASE + "tuning: {nu: .nan}\n", r"tuning.nu"),
         (BASE + "version: 2\n", "reads version 1"),

@@ -29,8 +29,8 @@ time.sleep(0.05)  # Long enough for another thread to come by.
 """
 
 
-def cluster(**settings):
-    return LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None, **settings)
+def cluster(n_workers=1, **settings):
+    return LocalCluster(n_workers=n_workers, host="127.0.0.1", dashboard_address=None, **settings)
 
 
 def test_threads_in_another_folder_load_a_relative_plugin(tmp_path, small, monkeypatch):
@@ -67,6 +67,24 @@ def test_a_worker_of_another_release_is_refused():
         )
     assert run.exit_code == 2
     assert "version of pel is 0.9" in run.stderr
+
+
+def test_a_cluster_with_no_worker_is_waited_for_and_a_lost_scheduler_is_named(tmp_path):
+    (tmp_path / "study.yaml").write_text("{design: linear, draws: 2}")
+    with cluster(n_workers=0) as empty:
+        command = ["simulate", "study.yaml", "--scheduler", empty.scheduler_address]
+        process = subprocess.Popen(
+            [sys.executable, "-m", "pelcli", *command],
+            cwd=tmp_path,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        first_line = process.stderr.readline()
+    rest = process.communicate(timeout=120)[1]
+    assert "has no worker. Waiting" in first_line
+    assert "Lost the Dask scheduler" in rest
+    assert "Traceback" not in rest
+    assert process.returncode == 2
 
 
 def wait_for(condition):
