@@ -128,7 +128,7 @@ def _with_searched_start(setup: Setup) -> Setup | None:
     model = replace(model, parameters=replace(model.parameters, starts=start[None]))
     values = zip(model.parameters.names, model.units.user_theta(start), strict=True)
     note = (
-        "The valid moments have no fit near the starting values, so the fit started from "
+        "The trusted moments have no fit near the starting values, so the fit started from "
         f"{name_list(f'{name} = {value:.4g}' for name, value in values)}."
     )
     return replace(setup, model=model, notes=[*setup.notes, note])

@@ -37,6 +37,52 @@ def counts(n: int = 1000) -> pd.DataFrame:
     return pd.DataFrame({"visits": visits, "x": x, "z1": z1} | columns)
 
 
+def judges(n: int = 6000, n_judges: int = 20) -> pd.DataFrame:
+    """Detention raises the chance of conviction by 0.2. Judge 7 also raises it directly."""
+    rng = np.random.default_rng(SEED)
+    judge = rng.integers(0, n_judges, n)
+    severity = rng.uniform(size=n)
+    detained = severity > np.linspace(0.85, 0.15, n_judges)[judge]
+    chance = 0.1 + 0.2 * detained + 0.3 * severity + 0.25 * (judge == 6)
+    columns = {"convicted": rng.uniform(size=n) < chance, "detained": detained, "judge": judge + 1}
+    return pd.DataFrame(columns | {"week": rng.integers(1, 101, n)}).astype(int)
+
+
+def shift_share(n: int = 600, n_industries: int = 20) -> pd.DataFrame:
+    """Employment growth raises wage growth by 0.5. Places with industry 3 differ otherwise."""
+    rng = np.random.default_rng(SEED)
+    shares = rng.multinomial(200, rng.dirichlet(np.ones(n_industries), n)) / 200
+    shocks = rng.standard_normal(n_industries)
+    shocks[2] = shocks.mean()
+    bartik = shares @ shocks
+    demand, other = 0.3 * rng.standard_normal((2, n))
+    employment = bartik + 0.5 * demand + other
+    wage = 0.5 * employment + demand + 2 * shares[:, 2]
+    data = pd.DataFrame({"wage": wage, "employment": employment, "bartik": bartik})
+    named = pd.DataFrame(shares, columns=[f"share_{at + 1}" for at in range(n_industries)])
+    return data.assign(state=np.arange(n) // 10 + 1).join(named)
+
+
+def firms(n: int = 500, n_quarters: int = 8) -> pd.DataFrame:
+    """Sales have persistence 0.5, and rise by 0.3 with adverts, which follow past luck.
+
+    The first three firms lack one quarter.
+    """
+    rng = np.random.default_rng(SEED)
+    n_steps = n_quarters + 50
+    effect = 0.5 * rng.standard_normal((n, 1))
+    luck, noise = rng.standard_normal((2, n, n_steps))
+    adverts = lfilter([1], [1, -0.5], noise + effect) + lfilter([0, 0.4], [1, -0.5], luck)
+    sales = lfilter([1], [1, -0.5], 0.3 * adverts + effect + luck)
+    quarters = pd.period_range("2021q1", periods=n_quarters, freq="Q").strftime("%Yq%q")
+    rows = pd.MultiIndex.from_product([range(1, n + 1), quarters], names=["firm", "quarter"])
+    series = {"sales": sales, "adverts": adverts}
+    data = pd.DataFrame(
+        {name: each[:, -n_quarters:].ravel() for name, each in series.items()}, rows
+    )
+    return data.reset_index().query("firm > 3 or quarter != '2021q4'")
+
+
 def samples() -> dict[str, pd.DataFrame]:
     designs = {
         "linear": LinearDesign(n=500, instruments=30, invalid=5),
@@ -45,7 +91,13 @@ def samples() -> dict[str, pd.DataFrame]:
         "panel": PanelDesign(n=100, moments=120, invalid=13),
     }
     drawn = {name: draw(each, np.random.default_rng(SEED)).data for name, each in designs.items()}
-    return drawn | {"euler": euler(), "counts": counts()}
+    return drawn | {
+        "euler": euler(),
+        "counts": counts(),
+        "firms": firms(),
+        "judges": judges(),
+        "shift_share": shift_share(),
+    }
 
 
 if __name__ == "__main__":

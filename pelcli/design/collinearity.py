@@ -88,7 +88,7 @@ def independent_of(design: Design, base: Indices, candidates: Indices, in_order:
 
 _NOUNS = {
     Use.CONTROL: "control",
-    Use.VALID: "valid instrument",
+    Use.VALID: "trusted instrument",
     Use.PENALIZED_CONTROL: "penalized control",
     Use.ASSUMED: "assumed instrument",
     Use.UNCERTAIN: "uncertain instrument",
@@ -107,8 +107,8 @@ def require_rows(design: Design, *uses: Use) -> None:
     if n_valid + 2 > n_rows:
         raise DataError(
             f"Too few rows: there are {counted(n_rows, 'complete row')}, and the effects, controls "
-            f"and valid instruments need at least {n_valid + 2:,}. Use more rows, or move controls "
-            "to penalized_controls."
+            f"and trusted instruments need at least {n_valid + 2:,}. Use more rows, or move "
+            "controls to penalized_controls."
         )
 
 
@@ -202,7 +202,7 @@ def _require_instruments(design: Design, dropped: Indices) -> None:
             f" after dropping {names} as constant or collinear with {_effects(design)}the controls"
         )
         raise DataError(
-            f"too few valid instruments: {n_valid}{lost * bool(names)}, for "
+            f"too few trusted instruments: {n_valid}{lost * bool(names)}, for "
             f"{counted(n_endogenous, 'endogenous regressor')}. There are two ways forward. List "
             f"one that you trust for each. Or, in linear_iv with one regressor, list none here and "
             f"set inference.max_invalid to the most uncertain instruments that may be invalid.",

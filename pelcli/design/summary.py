@@ -42,7 +42,7 @@ def summarize_valid(design: Design, most_valid_share: float) -> Design:
         )
     except np.linalg.LinAlgError as error:
         raise DataError(
-            f"the valid instruments cannot be combined: {error}.", KEYS[Use.VALID]
+            f"the trusted instruments cannot be combined: {error}.", KEYS[Use.VALID]
         ) from None
     # The leave-out fit still shares the controls' errors, unless they are removed again.
     fitted = np.array([kernel.leaving_out(column) for column in both.block(endogenous)])
@@ -61,7 +61,7 @@ def summarize_valid(design: Design, most_valid_share: float) -> Design:
         added, fitted / spread[:, None], spread * design.spread[endogenous]
     )
     return design.noting(
-        f"{counted(len(valid), 'valid instrument')} are too many for EL to impose on "
+        f"{counted(len(valid), 'trusted instrument')} are too many for EL to impose on "
         f"{counted(sampling.n_obs, sampling.unit)}, so they are treated as assumed. In their place "
         f"stands {name_list(names)}: a regressor's fit on them, leaving out its own "
         f"{sampling.unit}." + (" 2SLS and the diagnostics use that too." if no_two_stage else "")

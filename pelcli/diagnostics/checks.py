@@ -42,7 +42,7 @@ CHECKS = (
         meaning.direct_effects,
         meaning.direct_effects_doubts,
         ("linear_iv",),
-        otherwise="it needs a linear model with a valid instrument",
+        otherwise="it needs a linear model with a trusted instrument",
     ),
     Check("ar1", partial(panel.autocorrelation, order=1), models=_PANEL),
     Check("ar2", partial(panel.autocorrelation, order=2), panel.autocorrelation_doubts, _PANEL),
@@ -88,7 +88,7 @@ def run_checks(moments: ReducedMoments) -> tuple[Record, list[str]]:
 def recorded(moments: ReducedMoments, run: Callable[..., Record], *more: Any) -> Record:
     """Return a statistic of the trusted moments, or {"withheld": reason}."""
     if not len(moments.model.valid):
-        return {"withheld": "it needs a valid instrument"}
+        return {"withheld": "it needs a trusted instrument"}
     try:
         return run(moments, *more)
     except WithheldError as reason:

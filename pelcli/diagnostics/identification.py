@@ -30,8 +30,8 @@ def require_identified(moments: ReducedMoments) -> None:
         names = name_list(model.parameters.names[index] for index in free[involved])
         raise FitError(
             f"Not identified at the solution: {names}. In model '{model.name}' they can change "
-            "without moving the valid moments. Remove or fix one, add a valid moment that depends "
-            "on it, or set starting values and bounds that avoid this point."
+            "without moving the trusted moments. Remove or fix one, add a trusted moment that "
+            "depends on it, or set starting values and bounds that avoid this point."
         )
 
 

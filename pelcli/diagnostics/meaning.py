@@ -82,7 +82,7 @@ def _controlling_for(moments: LinearMoments, controlled: Indices) -> LinearSyste
     both -= herd.combine(solve_semidefinite(gram, herd.dot(both * system.weights)).T)
     columns, instruments = np.split(both, [len(system.columns)])
     if (instruments**2 @ system.weights).min() < 1e-8:
-        raise WithheldError("the uncertain instruments explain the valid ones")
+        raise WithheldError("the uncertain instruments explain the trusted ones")
     return LinearSystem.of(columns, columns[:0], DenseMatrix(instruments), system.weights)
 
 
@@ -94,7 +94,7 @@ def direct_effects_doubts(record: Record) -> list[str]:
     return [
         f'What "invalid" means matters here. Controlling for {record["n_controlled"]:,} of the '
         f"uncertain instruments moves 2SLS for {shown}. If they may act on the outcome directly, "
-        "the valid ones inherit that, and every estimate here is biased: set "
+        "the trusted ones inherit that, and every estimate here is biased: set "
         "instruments.violation: direct."
     ]
 
@@ -109,7 +109,7 @@ def herd_doubts(moments: ReducedMoments) -> list[str]:
         return []
     return [
         f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). They "
-        "are judged against the valid ones, so it may be those that are invalid."
+        "are judged against the trusted ones, so it may be those that are invalid."
     ]
 
 

@@ -22,7 +22,7 @@ def hansen_doubts(record: Record) -> list[str]:
     if record["p_value"] >= SIZE:
         return []
     return [
-        f"The valid moments fail their over-identification test (p = {record['p_value']:.2g}). "
+        f"The trusted moments fail their over-identification test (p = {record['p_value']:.2g}). "
         "Some may be invalid; move the doubtful ones to 'uncertain'."
     ]
 
@@ -34,13 +34,13 @@ def el_ratio(moments: ReducedMoments) -> Record:
     try:
         return chi_square_test(moments.trusted_fit[1].el_ratio, surplus)
     except WithheldError:
-        raise WithheldError("EL on the valid moments has no solution") from None
+        raise WithheldError("EL on the trusted moments has no solution") from None
 
 
 def agreement(moments: ReducedMoments) -> Record:
     """Test PEL's θ with the trusted moments. It is conservative, since PEL used them too."""
     if len(moments.trusted) == moments.model.n_moments:
-        raise WithheldError("PEL used only the valid moments")
+        raise WithheldError("PEL used only the trusted moments")
     theta = moments.point.theta
     statistic = distance(moments, theta, moments.trusted).removable
     # Controls that PEL left at zero are fitted here, and have no part in the disagreement.
@@ -53,6 +53,6 @@ def agreement_doubts(record: Record) -> list[str]:
     if record["p_value"] >= SIZE:
         return []
     return [
-        f"The PEL estimate disagrees with the valid moments (p = {record['p_value']:.2g}). Invalid "
-        "moments may have been kept: rely on PPEL, and not on PEL or the refit."
+        f"The PEL estimate disagrees with the trusted moments (p = {record['p_value']:.2g}). "
+        "Invalid moments may have been kept: rely on PPEL, and not on PEL or the refit."
     ]

@@ -66,6 +66,6 @@ def overidentification_doubts(record: Record) -> list[str]:
     if record["p_value"] >= SIZE:
         return []
     return [
-        "The valid and assumed moments fail Hansen's test (p = "
+        "The trusted and assumed moments fail Hansen's test (p = "
         f"{record['p_value']:.2g}). Give a regressor a weaker role, or add a lag to the model."
     ]

@@ -54,7 +54,7 @@ def _of_regressor(form: ReducedForm, position: int) -> Record:
 def first_stage_doubts(record: Record, set_label: str) -> list[str]:
     advice = f"Report the {set_label} set." if set_label else "Look for a stronger one."
     return [
-        f"The valid instruments are weak for {row['parameter']} (effective F = "
+        f"The trusted instruments are weak for {row['parameter']} (effective F = "
         f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
         f"and every Wald interval may mislead. {advice}"
         for row in record.get("regressors", [])
@@ -93,7 +93,7 @@ def panel_doubts(record: Record) -> list[str]:
     if not (weak := _weak(record)):
         return []
     return [
-        f"The valid moments are weak for {weak}; below {WEAK_F:g}, PPEL's interval may mislead, "
+        f"The trusted moments are weak for {weak}; below {WEAK_F:g}, PPEL's interval may mislead, "
         "and the families' tests may miss a violation. Persistent series make poor instruments."
     ]
 
@@ -123,9 +123,9 @@ def slope_doubts(record: Record) -> list[str]:
     if not (weak := _weak(record)):
         return []
     return [
-        f"The valid moments are weak for {weak}; below {WEAK_F:g}, their slope is too noisy for a "
-        "standard error, and intervals may be too short. If they are smoothed, as for a quantile, "
-        "too few rows lie within the bandwidth: widen it."
+        f"The trusted moments are weak for {weak}; below {WEAK_F:g}, their slope is too noisy for "
+        "a standard error, and intervals may be too short. If they are smoothed, as for a "
+        "quantile, too few rows lie within the bandwidth: widen it."
     ]
 
 

@@ -17,7 +17,7 @@ def tuning_warnings(
     notes = []
     if not chosen.passes_guard:
         warnings.append(
-            "DO NOT TRUST THIS FIT: the valid moments reject the PEL estimate at every grid "
+            "DO NOT TRUST THIS FIT: the trusted moments reject the PEL estimate at every grid "
             "point, so invalid moments have probably captured it. Use tuning.pi: auto, or add "
             "smaller values of π."
         )
@@ -30,7 +30,7 @@ def tuning_warnings(
     if barred and chosen.passes_guard:
         notes.append(
             f"{counted(barred, 'grid point')} of {len(tuned.grid):,} could not be chosen, because "
-            "the valid moments reject the estimate there. The uncertain moments pull it away."
+            "the trusted moments reject the estimate there. The uncertain moments pull it away."
         )
     nus = {each.nu for each in tuned.grid}
     if len(nus) > 1 and chosen.nu == max(nus):
@@ -41,7 +41,7 @@ def tuning_warnings(
     idle = len(model.uncertain) and not np.any(tuned.point.multipliers[model.uncertain])
     if idle and tuning.nu != "auto":
         warnings.append(
-            "No uncertain moment binds, so PEL equals EL on the valid moments. A ν this large may "
-            "keep moments as valid without testing them; try tuning.nu: auto."
+            "No uncertain moment binds, so PEL equals EL on the trusted moments. A ν this large "
+            "may keep moments as valid without testing them; try tuning.nu: auto."
         )
     return warnings, notes

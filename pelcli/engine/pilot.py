@@ -144,7 +144,7 @@ def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -
     if not feasible:
         advice = "" if model.is_linear else " Other starting values (model.parameters) may help."
         raise FitError(
-            "Empirical likelihood has no solution on the valid moments: at no parameter value "
+            "Empirical likelihood has no solution on the trusted moments: at no parameter value "
             "tried does their convex hull hold zero. They contradict one another, or there are "
             f"too few rows for so many. Move the doubtful ones to 'uncertain'.{advice}"
         )

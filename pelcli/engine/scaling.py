@@ -75,7 +75,7 @@ def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
     explained = (covariance * solve_semidefinite(covariance[:, valid], covariance)).sum(axis=0)
     explained[valid] = 0.0
     partial = variance - explained
-    _refuse(model, partial <= 1e-12 * variance, "are linear combinations of the valid moments")
+    _refuse(model, partial <= 1e-12 * variance, "are linear combinations of the trusted moments")
     return np.sqrt(partial) * _widening(model, values, means, variance)
 
 

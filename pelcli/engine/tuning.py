@@ -69,7 +69,7 @@ def noise_level(model: MomentModel) -> float:
 
 
 def default_pilot(model: MomentModel, penalties: Penalties) -> Solution:
-    announce("Fitting the valid moments")
+    announce("Fitting the trusted moments")
     u = noise_level(model)
     return find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
 
@@ -194,7 +194,7 @@ def _choose(grid: list[GridPoint]) -> GridPoint:
         closest = min(each.fit.kkt_residual for each in grid)
         raise FitError(
             "No grid point met the optimality conditions (the smallest violation was "
-            f"{closest:.2g}). Try the default tuning and penalties, or fewer valid moments."
+            f"{closest:.2g}). Try the default tuning and penalties, or fewer trusted moments."
         )
     candidates = [each for each in converged if each.passes_guard] or converged
     lowest = min(each.bic for each in candidates)

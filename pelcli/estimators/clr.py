@@ -32,7 +32,7 @@ _FAR = np.r_[-1e6, np.tan(np.linspace(-1.45, 1.45, 16)), 1e6]
 def clr_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
     form = moments.reduced_form
     if form.n_endogenous != 1 or len(form.slopes) < 2:
-        raise WithheldError("it needs one endogenous regressor and several valid instruments")
+        raise WithheldError("it needs one endogenous regressor and several trusted instruments")
     if form.degrees <= len(form.slopes):
         raise WithheldError("its variance has fewer degrees of freedom than there are instruments")
     return set_record(moments, request, _clr_set)

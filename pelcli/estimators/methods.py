@@ -52,8 +52,7 @@ _NO_PROOF = (
     "are invalid by too little to detect."
 )
 _TOO_NARROW = (
-    "PEL and DB-PEL intervals are too narrow: in the paper's linear designs a nominal 95% "
-    "covers 77 to 88%."
+    "PEL and DB-PEL intervals take the selection as given, and are often too narrow. Report PPEL's."
 )
 
 
@@ -75,7 +74,7 @@ METHODS = (
     Method("ols", "OLS", "OLS", "ols:ols", models=_LINEAR),
     _panel_benchmark("difference_gmm", "Difference GMM"),
     _panel_benchmark("system_gmm", "System GMM"),
-    Method("el", "EL", "EL on the valid moments", "el:trusted_el", needs_trusted=True),
+    Method("el", "EL", "EL on the trusted moments", "el:trusted_el", needs_trusted=True),
     Method("pel", "PEL", "PEL", "pel:pel", caveat=_TOO_NARROW),
     Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW),
     _trusted_set("anderson_rubin", "Anderson-Rubin", "anderson_rubin:classical_sets"),

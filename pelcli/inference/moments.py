@@ -136,7 +136,7 @@ class ReducedMoments:
     def surplus(self) -> int:
         """Count the restrictions that the trusted moments can test, or raise WithheldError."""
         if len(self.trusted) <= len(self.active):
-            raise WithheldError("the valid moments just identify the model, and cannot be tested")
+            raise WithheldError("the trusted moments just identify the model, and cannot be tested")
         return len(self.trusted) - len(self.active)
 
     def screening_cut(self) -> float:

@@ -101,7 +101,7 @@ class RegressionMoments(ReducedMoments):
 
     def surplus(self) -> int:
         if len(self.design.stand_ins):
-            raise WithheldError("the valid instruments are too many for the observations")
+            raise WithheldError("the trusted instruments are too many for the observations")
         return super().surplus()
 
     def _corrected(self) -> Covariance:
@@ -133,7 +133,7 @@ class RegressionMoments(ReducedMoments):
             covariance = regression_covariance(self.design, system, basis)
         degrees = float(covariance.degrees(system.fitted_basis).min(initial=np.inf))
         if not degrees:
-            raise WithheldError(f"a single {self.sampling.unit} carries the valid instruments")
+            raise WithheldError(f"a single {self.sampling.unit} carries the trusted instruments")
         return ReducedForm(instruments, system.slopes, residuals, df, covariance, degrees)
 
     @cached_property

@@ -52,8 +52,8 @@ def build_setup(spec: Spec, table: Table) -> Setup:
     if setup.model.n_obs < (n_valid := len(setup.model.valid)) + 2:
         unit = setup.sampling.unit
         raise DataError(
-            f"Too few {unit}s: {counted(n_valid, 'valid moment')} need at least {n_valid + 2} "
-            f"{unit}s, and there are {model.n_obs:,}. Use more data, or fewer controls and valid "
+            f"Too few {unit}s: {counted(n_valid, 'trusted moment')} need at least {n_valid + 2} "
+            f"{unit}s, and there are {model.n_obs:,}. Use more data, or fewer controls and trusted "
             "moments."
         )
     return setup
@@ -84,7 +84,7 @@ def _require_enough_valid(model: MomentModel, spec: Spec) -> None:
     n_free = len(model.parameters.unpenalized_names)
     if n_valid < max(n_free, 1) and not spec.trusts_nothing:
         raise SpecError(
-            f"too few valid {section}: {counted(n_valid, 'valid moment')} cannot identify "
+            f"too few trusted {section}: {counted(n_valid, 'trusted moment')} cannot identify "
             f"{counted(n_free, 'unpenalized parameter')}. Add to the list.",
             (section, "valid"),
         )
@@ -111,7 +111,7 @@ def _with_fewer_valid(setup: Setup, start: Floats, most_valid_share: float) -> S
     demoted = model.valid[list(dict.fromkeys([*identifying, *range(len(spread))]))[most:]]
     roles = np.where(np.isin(np.arange(model.n_moments), demoted), Role.ASSUMED, model.roles)
     note = (
-        f"{counted(len(model.valid), 'valid moment')} are too many for EL to impose on "
+        f"{counted(len(model.valid), 'trusted moment')} are too many for EL to impose on "
         f"{counted(model.n_obs, setup.sampling.unit)}, so these are treated as assumed: "
         f"{name_list(model.moment_names[at] for at in demoted)}."
     )

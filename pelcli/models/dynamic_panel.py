@@ -289,7 +289,7 @@ def _roles(moments: Moments, offered: list[Instrument]) -> Indices:
             roles[at] = _UNUSED
     if not (roles == Role.VALID).any():
         raise SpecError(
-            "no valid moment is left. Raise model.max_lag, or doubt fewer moments.", ("moments",)
+            "no trusted moment is left. Raise model.max_lag, or doubt fewer moments.", ("moments",)
         )
     return roles
 

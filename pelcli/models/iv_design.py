@@ -158,8 +158,8 @@ def instrument_design(
         len(design.regressors) != 1 or not len(design.where(Use.UNCERTAIN))
     ):
         raise SpecError(
-            "with no valid instrument, the model needs one endogenous regressor, some uncertain "
-            "instruments that vary, and no penalized controls. List a valid one for each "
+            "with no trusted instrument, the model needs one endogenous regressor, some uncertain "
+            "instruments that vary, and no penalized controls. List a trusted one for each "
             "regressor.",
             KEYS[Use.VALID],
         )
@@ -234,7 +234,7 @@ def _instrument_roles(design: Design, n_needed: int) -> tuple[Indices, list[str]
         return roles, []
     roles[rare] = Role.ASSUMED
     return roles, [
-        f"Treated {name_list(design.names_at(rare))} as assumed rather than valid, except in "
+        f"Treated {name_list(design.names_at(rare))} as assumed rather than trusted, except in "
         f"2SLS: each varies in fewer than {RARE} observations, too few for EL to impose its "
         "moment exactly."
     ]

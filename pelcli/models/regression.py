@@ -50,8 +50,8 @@ def regression_parameters(design: Design, outcome: Floats | None = None) -> Para
     except np.linalg.LinAlgError:
         endogenous = name_list(design.names_at(design.where(Use.ENDOGENOUS)))
         raise DataError(
-            f"given the controls, the valid instruments do not identify {endogenous}: the first "
-            "stage has too low a rank. Add a valid instrument that moves each regressor.",
+            f"given the controls, the trusted instruments do not identify {endogenous}: the first "
+            "stage has too low a rank. Add a trusted instrument that moves each regressor.",
             KEYS[Use.VALID],
         ) from None
     parameters = Parameters.unbounded(design.names_at(columns), start, ~free)

@@ -130,7 +130,7 @@ def tolerant_answer(result: Record, parameter: str) -> Answer | None:
     reason = ""
     # Results of release 1.1 have neither an estimate nor uses_herd.
     if also and chosen["pieces"] and not chosen.get("uses_herd", True):
-        reason = f"with up to {count:,} of {size:,} invalid, the herd adds nothing"
+        reason = f"with up to {count:,} of {size:,} invalid, the others add nothing"
     digits = precision(result, record["parameter"])
     estimate = "" if chosen.get("estimate") is None else number(chosen["estimate"], digits)
     return Answer("tolerant", also + claim, estimate, confidence_set(chosen, digits), reason)
@@ -153,7 +153,7 @@ def advice(shown: list[Answer]) -> str:
     text = "Report the first row. Add another if you can also defend its assumption."
     methods = [each.method for each in shown if each.extent != WITHHELD]
     if {"tolerant", "refit"} & set(methods):
-        text += " Those that use the herd also assume a common effect."
+        text += " A row that uses the uncertain ones also assumes a common effect."
     if "refit" in methods:
         text += " The refit has no proof, and misses when many are slightly invalid."
     return text

@@ -13,7 +13,8 @@ from pelcli.report.text import literal, paragraph
 def model_view(content: Record) -> RenderableType:
     groups: dict[str, list[str]] = {}
     for term in content["terms"]:
-        groups.setdefault(f"{term['role']} {term['kind']}s".capitalize(), []).append(term["name"])
+        title = f"{wording.role_word(term['role'])} {term['kind']}s".capitalize()
+        groups.setdefault(title, []).append(term["name"])
     lines = [
         f"{title} ({len(names):,}): {name_list(names, most=30)}" for title, names in groups.items()
     ]

@@ -130,4 +130,4 @@ def _tuning(result: Record) -> TextTable:
         ]
         for row in result["tuning"]
     ]
-    return TextTable(["", "π", "ν", "BIC", "selected", "binding"], rows)
+    return TextTable(["", "π", "ν", "BIC", "kept", "binding"], rows)

@@ -79,7 +79,7 @@ def _stability_tables(content: Record) -> dict[str, TextTable]:
     if shares := list(selection_shares(content).items())[:_MOST_MOMENTS]:
         sizes = dict.fromkeys(f"size {row['size']:,}" for row in content["selection"])
         lines = [[name, *(f"{share:.0%}" for share in each)] for name, each in shares]
-        tables["Least often selected"] = TextTable(["", *sizes], lines)
+        tables["Least often kept"] = TextTable(["", *sizes], lines)
     return tables
 
 

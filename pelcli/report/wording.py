@@ -24,11 +24,11 @@ _DIAGNOSTICS = {
     "hansen_j": "Over-identification (J)",
     "el_overidentification": "Over-identification (EL)",
     "agreement": "PEL and the trusted ones",
-    "direct_effects": "Controlling for the herd",
+    "direct_effects": "Uncertain ones as controls",
     "ar1": "AR(1) in differences",
     "ar2": "AR(2) in differences",
     "ar_at_min_lag": "AR at the nearest lag",
-    "untested_j": "J of valid and assumed",
+    "untested_j": "J of trusted and assumed",
     "difference_gmm_j": "J of difference GMM",
     "system_gmm_j": "J of system GMM",
 }
@@ -42,7 +42,7 @@ _VERDICTS = {
 }
 _PASS_OR_FAIL = (0.05, "passes", "fails")
 _MOST_NAMES = 9
-DISTRUST = "The valid moments reject this fit: do not use it."
+DISTRUST = "The trusted moments reject this fit: do not use it."
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
 _WARNING_HEADINGS = {
     "doubt": "Reasons for doubt",
@@ -52,10 +52,15 @@ _WARNING_HEADINGS = {
 REGION_HEADERS = ["hypothesis", "test", "χ²", "p", "level", "confidence set"]
 
 
+def role_word(role: str) -> str:
+    """Screens keep the word "valid" for the truth, and call the spec's valid moments trusted."""
+    return "trusted" if role == "valid" else role
+
+
 def verdict(row: Record) -> str:
-    return (
-        row["role"] if row["role"] != "uncertain" else "selected" if row["selected"] else "rejected"
-    )
+    if row["role"] != "uncertain":
+        return role_word(row["role"])
+    return "kept" if row["selected"] else "rejected"
 
 
 def first_level(result: Record) -> float:

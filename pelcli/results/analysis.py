@@ -28,7 +28,7 @@ from pelcli.progress import announce
 _SUSPECT_GAIN = 5
 _FEW_DEGREES = 10
 _NOTHING_TRUSTED = (
-    "With no valid instrument, PPEL, 2SLS, EL, the tests of moments and families, and the "
+    "With no trusted instrument, PPEL, 2SLS, EL, the tests of moments and families, and the "
     "diagnostics are withheld."
 )
 
@@ -252,8 +252,8 @@ def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
         gain = (two_stage.std_errors[: len(refit.names)] / refit.std_errors).max()
         if gain > _SUSPECT_GAIN:
             return [
-                f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the valid "
-                "instruments could not detect a bias of its width."
+                f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the "
+                "trusted instruments could not detect a bias of its width."
             ]
     return []
 

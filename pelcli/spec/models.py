@@ -193,7 +193,7 @@ class NonlinearIVSection(Section):
     categorical: OneOrMore[Name] = Field(default_factory=list)
     """Instruments that enter as dummies."""
     intercept: bool = True
-    """Use the constant as a valid instrument."""
+    """Use the constant as a trusted instrument."""
 
 
 class PanelDecaySection(Section):

@@ -250,9 +250,9 @@ class Inference(Section):
         return list(dict.fromkeys(as_list(self.cluster))) if self.cluster else []
 
     def lags_for(self, n_periods: int) -> int:
-        """Follow Lazarus, Lewis, Stock and Watson (2018), as far as memory allows.
+        """Adapt the width of Lazarus, Lewis, Stock and Watson (2018), as far as memory allows.
 
-        Normal intervals cannot allow for so wide a kernel, and get Newey and West's (1994) rule.
+        Normal intervals cannot allow for so wide a kernel, and get the short rule of thumb.
         """
         if self.covariance != "hac" or self.lags is not None:
             return self.lags or 0
@@ -339,7 +339,7 @@ class Spec(Section):
 
     @property
     def trusts_nothing(self) -> bool:
-        """Say whether a bound on the number of invalid instruments stands in for a valid one."""
+        """Say whether a bound on the number of invalid instruments stands in for a trusted one."""
         listed, linear = self.instruments, self.model.kind == "linear_iv"
         return (
             linear

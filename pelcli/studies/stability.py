@@ -46,7 +46,7 @@ class _Refit:
         except PelError as error:
             return outcome | {"failure": str(error)}
         if not result.tuning.query("chosen")["passes_guard"].all():
-            return outcome | {"failure": "The valid moments reject the fit at every grid point."}
+            return outcome | {"failure": "The trusted moments reject the fit at every grid point."}
         estimates = result.estimates.drop_duplicates(["method", "parameter"])
         uncertain = result.moments.query("role == 'uncertain'")
         return outcome | {

@@ -11,7 +11,7 @@ from tests.helpers import changed, linear_draw, pel, save_job, warned
     [
         ({"model": {"controls": ["z1", "zz2"]}}, "line 8, model.controls: "),
         ({"model": {"controls": ["z1", "zz2"]}}, "no column 'zz2'. Did you mean 'z2'?"),
-        ({"instruments": {"valid": []}}, "too few valid instruments: 0"),
+        ({"instruments": {"valid": []}}, "too few trusted instruments: 0"),
         (
             {"instruments": {"valid": ["twice_z1"]}},
             "after dropping twice_z1 as constant or collinear",

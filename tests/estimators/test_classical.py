@@ -102,7 +102,7 @@ def test_the_classical_clr_set_matches_ivmodels(seed, strength):
 
 def test_one_instrument_needs_no_clr_set_and_its_liml_is_two_stage():
     result = pelcli.estimate(SPEC | {"instruments": {"valid": ["z1"]}}, drawn())
-    assert "several valid instruments" in result.to_dict()["diagnostics"]["clr"]["withheld"]
+    assert "several trusted instruments" in result.to_dict()["diagnostics"]["clr"]["withheld"]
     assert method(result, "liml")[COLUMNS].equals(method(result, "2sls")[COLUMNS])
     first, reduced = result.stages["estimate"]
     assert reduced / first == pytest.approx(method(result, "2sls").loc["x", "estimate"])

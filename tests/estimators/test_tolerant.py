@@ -263,7 +263,7 @@ def test_with_no_trusted_instrument(tmp_path):
     assert result.tuning.query("chosen")["kkt_residual"].item() < 1e-7
     assert set(drawn.invalid) <= set(result.moments.query("not selected")["moment"])
     assert {"ppel", "2sls", "el"}.isdisjoint(result.estimates["method"])
-    assert sum("With no valid instrument" in each for each in result.warnings) == 1
+    assert sum("With no trusted instrument" in each for each in result.warnings) == 1
     run = pel("estimate", save_job(tmp_path, drawn.spec, drawn.data), "--out", tmp_path / "out")
     assert "at most 12 of 21 instruments" in run.stdout.splitlines()[4]
     assert pel("report", tmp_path / "out", "--out", tmp_path / "out").exit_code == 0
@@ -312,7 +312,7 @@ def test_answers_that_add_nothing_stay_in_the_files_and_off_the_screen():
     result = pelcli.estimate(drawn.spec, drawn.data)
     screen = str(result)
     assert "if you grant that" not in screen
-    assert "Tolerant set: same as PPEL; with up to 1 of 5 invalid, the herd adds nothing." in screen
+    assert "same as PPEL; with up to 1 of 5 invalid, the others add nothing." in screen
     assert "Refit: not shown, since it is no shorter than PPEL." in screen
     assert method(result, "refit")["caveat"]["x"].startswith("Do not report it: it is no shorter")
 

@@ -226,7 +226,7 @@ def test_warnings_and_withheld_statistics(small):
     assert warned(pelcli.select(weak.spec, weak.data), "weak for x")
     assert warned(
         pelcli.select(changed(captured.spec, tuning={"pi": 2}), captured.data),
-        "disagrees with the valid moments",
+        "disagrees with the trusted moments",
     )
     assert (
         "just identify"

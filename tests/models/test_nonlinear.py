@@ -199,7 +199,7 @@ def test_a_lost_panel_pilot_is_recovered():
     # In this draw the five valid moments are best fitted by β₁ → 0 and β₂ → -∞.
     drawn = panel_draw([777, 41], invalid=13)
     result = pelcli.estimate(drawn.spec, drawn.data)
-    assert warned(result, "EL on the valid moments is withheld")
+    assert warned(result, "EL on the trusted moments is withheld")
     assert method(result, "pel")["estimate"].tolist() == pytest.approx([0.5, -2], abs=0.15)
 
 

@@ -225,7 +225,7 @@ def test_init_writes_a_spec_that_checks(tmp_path):
     starter = pel("init", tmp_path / "odd name.csv").stdout
     checked = pel("check", "-", stdin=starter)
     assert checked.exit_code == 0
-    assert "Valid moments (2): const, a: b #c" in checked.stdout
+    assert "Trusted moments (2): const, a: b #c" in checked.stdout
     assert "mostly missing: name." in starter
 
 

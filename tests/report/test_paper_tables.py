@@ -65,7 +65,7 @@ def test_stars_and_a_columns_own_doubts(tmp_path):
     run = tabulated(tmp_path, "--format", "csv", columns=[COLUMNS[2], weak], stars=True, rows="x")
     rows = cells(run)
     assert rows[1][1].endswith("***")
-    assert any(row[0].startswith("Weak: The valid instruments are weak") for row in rows)
+    assert any(row[0].startswith("Weak: The trusted instruments are weak") for row in rows)
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_too_many_valid_instruments_get_a_stand_in(n_rows):
     result = pelcli.estimate(
         drawn.spec | {"inference": {}} if n_rows == 80 else drawn.spec, drawn.data.head(n_rows)
     )
-    assert warned(result, "90 valid instruments are too many")
+    assert warned(result, "90 trusted instruments are too many")
     roles = result.moments.set_index("moment")["role"]
     assert (roles["fitted[x]"], roles["w1_1"]) == ("valid", "assumed")
     ppel = method(result, "ppel").loc["x"]

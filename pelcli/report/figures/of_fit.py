@@ -103,7 +103,7 @@ def _moments(result: Record) -> Plot:
     axes = figure.subplots()
     size = 4.5 if named else 2.5 if len(rows) < 1000 else 1.5
     for chosen, label, colour, marker in (
-        (selected, "selected", MUTED, "o"),
+        (selected, "kept", MUTED, "o"),
         (~selected, "rejected", ALERT, "D"),
     ):
         bars: dict[str, Any] = {
@@ -114,7 +114,7 @@ def _moments(result: Record) -> Plot:
         }
         (axes.hlines if named else axes.vlines)(places[chosen], low[chosen], high[chosen], **bars)
         points = (centre[chosen], places[chosen])[:: 1 if named else -1]
-        dots = INK if label == "selected" and not named else colour
+        dots = INK if label == "kept" and not named else colour
         axes.plot(
             *points,
             marker,
@@ -160,7 +160,7 @@ def _instruments(result: Record) -> Plot:
     axes, many = figure.subplots(), len(rows) > 1000
     for verdict, colour, marker in (
         ("assumed", INK, "s"),
-        ("selected", MUTED, "o"),
+        ("kept", MUTED, "o"),
         ("rejected", ALERT, "D"),
         ("valid", ACCENT, "s"),
     ):
@@ -235,7 +235,7 @@ def _tuning(result: Record) -> Plot:
     _log_axis_if_wide(bic, _column(result["tuning"], "pi"))
     figure.legend(loc="outside upper right", ncols=5)
     caption = (
-        "The tuning path. The ring is the chosen point; a cross is one that the valid moments "
+        "The tuning path. The ring is the chosen point; a cross is one that the trusted moments "
         "reject."
     )
     return Plot("tuning", caption, figure)

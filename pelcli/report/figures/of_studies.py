@@ -92,7 +92,7 @@ def _frequencies(content: Record) -> Plot:
             axes.plot(
                 places, np.sort(values), ("-", "--", ":")[position % 3], color=colour, label=label
             )
-    share = "Share of subsamples in which it is selected"
+    share = "Share of subsamples in which it is kept"
     if named:
         axes.set_yticks(places, map(short, names))
         axes.set(xlim=(-0.03, 1.03), ylim=(0.3, len(names) + 0.7), xlabel=share)
@@ -102,7 +102,7 @@ def _frequencies(content: Record) -> Plot:
             ylim=(-0.03, 1.03), ylabel=share, xlabel="Uncertain moments, in order of that share"
         )
     figure.legend(loc="outside upper right", ncols=4)
-    return Plot("stability_selection", "How often each uncertain moment is selected.", figure)
+    return Plot("stability_selection", "How often each uncertain moment is kept.", figure)
 
 
 def simulation_plots(content: Record) -> Iterator[Plot]:
