@@ -158,7 +158,7 @@ def _adding_nothing(design: Design, base: Indices, use: Use) -> Indices:
 
 
 def _without_idle(design: Design) -> Design:
-    """Drop the instruments that vary only in cells where the effects leave no residual."""
+    """Drop the instruments whose moment is always zero, as in cells that leave no residual."""
     if not design.removed:
         return design
     modelled = design.values.block(np.append(design.regressors, design.where(Use.OUTCOME)))
@@ -167,13 +167,33 @@ def _without_idle(design: Design) -> Design:
     own = design.values.squares()[instruments]
     beside = design.values.squares(left)[instruments]
     # A column of zeros, or an outcome of zeros, is reported elsewhere.
-    idle = instruments[(beside < TOLERANCE * own * left.mean()) & (own > 0)]
+    negligible = TOLERANCE * own * left.mean()
+    if design.sampling.clusters is not None:
+        beside = np.minimum(beside, _squared_totals(design, instruments, modelled, negligible))
+    idle = instruments[(beside < negligible) & (own > 0)]
     if not len(idle):
         return design
     return design.without(idle).noting(
-        f"Dropped {counted(len(idle), 'instrument')}, each varying only in cells where the outcome "
-        f"and the regressors do not: {name_list(design.names_at(idle), most=100)}."
+        f"Dropped {counted(len(idle), 'instrument')}, since the controls and effects leave each a "
+        f"moment of zero in every {design.sampling.unit}, whatever the coefficients: "
+        f"{name_list(design.names_at(idle), most=100)}."
     )
+
+
+def _squared_totals(
+    design: Design, instruments: Indices, modelled: Floats, negligible: Floats
+) -> Floats:
+    """Sum the squares of each instrument's products with the modelled columns, by cluster.
+
+    Where the products do not even add up to zero overall, infinity stands for the sum.
+    """
+    sampling = design.sampling
+    weighted = modelled * sampling.by_row
+    overall = (design.values.dot(weighted, instruments) ** 2).sum(axis=1)
+    found = np.full(len(instruments), np.inf)
+    for at in np.flatnonzero(overall < negligible):
+        found[at] = (sampling.totals(design.values.block(instruments[[at]]) * weighted) ** 2).sum()
+    return found
 
 
 def _effects(design: Design) -> str:

@@ -265,3 +265,16 @@ def test_published_studies(reference, name, file, instruments, expected):
         del spec["model"]["categorical"]
     result = pelcli.estimate(plain(spec), reference / f"{file}.parquet")
     assert numbers(result).iloc[0].tolist()[: len(expected)] == pytest.approx(expected, abs=1e-7)
+
+
+def test_an_instrument_whose_moment_cancels_within_its_cluster_is_dropped(small):
+    """In the first cell x is constant, and the dummy's row has the mean outcome."""
+    data = small.data.assign(cell=np.arange(len(small.data)) // 3, dummy=0)
+    data.loc[:2, ["y", "x", "dummy"]] = [[0, 1, 0], [1, 1, 1], [2, 1, 0]]
+    spec = changed(
+        small.spec, model={"absorb": "cell", "controls": []}, inference={"cluster": "cell"}
+    )
+    result = pelcli.estimate(changed(spec, instruments={"uncertain": ["w2_*", "dummy"]}), data)
+    expected = pelcli.estimate(changed(spec, instruments={"uncertain": "w2_*"}), data)
+    assert warned(result, "zero in every cluster, whatever the coefficients: dummy")
+    pd.testing.assert_frame_equal(result.estimates, expected.estimates)
