@@ -262,7 +262,7 @@ def patents() -> Lines:
         partial(feols, formula, data, vcov={"CRV1": "gau"}),
     )
     with warnings.catch_warnings(action="ignore"):
-        yield _race("pyfixest, with no herd", seconds(ours, 21), seconds(theirs, 21))
+        yield _race("pyfixest, with no uncertain ones", seconds(ours, 21), seconds(theirs, 21))
         yield _agreement("2SLS", _slope(ours(), "2sls"), theirs().coef().iloc[0], 1e-8)
     unclustered = spec | {"inference": {}}
     start = time.perf_counter()

@@ -67,7 +67,7 @@ class Figures:
                 },
                 dtype=str,
             )
-        cells["uses the herd"] = self("tolerant", "uses_herd")["value"].map("{:.0%}".format)
+        cells["shorter"] = self("tolerant", "uses_herd")["value"].map("{:.0%}".format)
         return self._markdown({title: each for title, each in cells.items() if len(each)})
 
     def _markdown(self, columns: dict[str, pd.Series]) -> str:
