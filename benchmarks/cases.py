@@ -417,15 +417,18 @@ def _tolerant_anew(moments: ReducedMoments, request: Request, first_row: Estimat
 def tolerant_curve() -> Lines:
     """The default tolerant sets' share of a whole fit"""
     for n_rows, size in ((200, 240), (1000, 50), (200_000, 50), (500, 10_000)):
-        drawn = _draw(n=n_rows, instruments=size, invalid=max(size // 50, 5), relevant=40)
-        whole = seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 7)
-        job = open_job(drawn.spec, drawn.data)
-        setup, targets = prepare(job)
-        with single_blas_thread():
-            moments = fit_model(job.spec, setup)
-            request = Request.of(job.spec, targets)
-            curve = seconds(partial(_tolerant_anew, moments, request, ppel(moments, request)), 7)
-        yield f"{n_rows:,} x {size:,}", f"adds {curve / (whole - curve):.0%} to the rest"
+        pairs = []
+        for seed in range(10 if n_rows * size < 1e6 else 2):
+            drawn = _draw(seed, n=n_rows, instruments=size, invalid=max(size // 50, 5), relevant=40)
+            job = open_job(drawn.spec, drawn.data)
+            setup, targets = prepare(job)
+            with single_blas_thread():
+                moments = fit_model(job.spec, setup)
+                request = Request.of(job.spec, targets)
+                curve = partial(_tolerant_anew, moments, request, ppel(moments, request))
+                pairs += in_turn(curve, partial(pelcli.estimate, drawn.spec, drawn.data), 3)
+        share = np.median([curve / (whole - curve) for curve, whole in pairs])
+        yield f"{n_rows:,} x {size:,}", f"adds {share:.0%} to the rest"
 
 
 def _without_classical_methods(spec: dict, data: pd.DataFrame) -> None:

@@ -6,7 +6,7 @@ from scipy import sparse
 from pelcli.arrays import Floats
 from pelcli.linalg.dense import blocks
 from pelcli.linalg.factored import FactoredMatrix
-from pelcli.linalg.matrix import Matrix, indicators
+from pelcli.linalg.matrix import Matrix
 
 
 def evenness(
@@ -26,14 +26,21 @@ def evenness(
         return even_count(*columns.powers(weights, stretch * weights**2))
     first, second = np.zeros((2, len(columns)))
     if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
-        own = columns.parts[0].loadings.power(2) @ columns.parts[0].basis.power(2)
-        if columns.pattern is not None:
-            own = own @ indicators(columns.pattern)
-        own = own @ sparse.diags_array(weights)
-        if groups is not None:
-            own = own @ groups.T
-        first = own.sum(axis=1)
-        second = own.power(2) @ stretch
+        own = columns.parts[0].squares_by_pattern
+        # Rows of one pattern have the same squares, so their weights are added up first.
+        pattern = np.arange(len(weights)) if columns.pattern is None else columns.pattern
+        n_patterns = own.shape[1]
+        first = own @ np.bincount(pattern, weights, n_patterns)
+        if groups is None:
+            second = _squared(own) @ np.bincount(pattern, stretch * weights**2, n_patterns)
+        else:
+            entries = (
+                groups.data * weights[groups.indices],
+                pattern[groups.indices],
+                groups.indptr,
+            )
+            by_group = own @ sparse.csr_array(entries, (groups.shape[0], n_patterns)).T
+            second = _squared(by_group) @ stretch
     dense = np.flatnonzero(first == 0)
     if groups is None:
         if len(dense):
@@ -44,6 +51,12 @@ def evenness(
             first[dense[part]] = squares.sum(axis=0)
             second[dense[part]] = stretch @ squares**2
     return even_count(first, second)
+
+
+def _squared(product: sparse.csr_array) -> sparse.csr_array:
+    """A product has no repeated entries, which `power` would sort it to look for."""
+    product = product.tocsr()
+    return sparse.csr_array((product.data**2, product.indices, product.indptr), product.shape)
 
 
 def size_and_evenness(columns: Matrix, weights: Floats) -> tuple[Floats, Floats]:

@@ -24,6 +24,11 @@ class Part:
     loadings: Any
     basis: sparse.csr_array
 
+    @cached_property
+    def squares_by_pattern(self) -> sparse.csr_array:
+        """Return the product of the two's squares, for sparse loadings."""
+        return self.loadings.power(2) @ self.basis.power(2)
+
 
 @dataclass(frozen=True, eq=False)
 class FactoredMatrix(Matrix):

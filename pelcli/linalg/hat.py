@@ -26,6 +26,8 @@ WHOLLY = 1 - 1e-9
 # Past these sizes, fixed effects' leverage is approximated: numbers held, and operations.
 _MOST_NUMBERS = 2_000_000
 _MOST_WORK = 2e9
+# Groups whose sizes are within this factor are decomposed together.
+_LIKE_SIZE = 1.25
 
 
 def nested(codes: Indices, groups: Indices | None) -> Mask:
@@ -117,36 +119,43 @@ class Hat:
         return sparse.csr_array(entries, (len(lengths), len(self.levels))), np.concatenate(values)
 
     def _eigenvectors(self) -> Iterator[tuple[Indices, Floats, Floats]]:
-        """Yield rows, eigenvectors and eigenvalues, for many groups of one size at a time."""
+        """Yield rows, eigenvectors and eigenvalues, for many groups of like size at a time.
+
+        The smaller ones are padded with their last row, which then counts for nothing.
+        """
         assert self.groups is not None
         order = np.argsort(self.groups, kind="stable")
         sizes = np.bincount(self.groups)
         starts = np.cumsum(sizes) - sizes
         slots = _slots(self.levels, self.groups, self.left.at_level > 0)
-        for size in np.unique(sizes).tolist():
-            members = order[starts[sizes == size, None] + np.arange(size)]
+        classes = np.floor(np.log(sizes) / np.log(_LIKE_SIZE))
+        for alike in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+            places = np.arange(sizes[alike].max())
+            is_own = places < sizes[alike, None]
+            members = order[starts[alike, None] + np.minimum(places, sizes[alike, None] - 1)]
             width = len(self.left.dense) + slots[members].max() + 2
-            for part in blocks(len(members), 2 * size * width, at_least=1):
+            for part in blocks(len(members), 2 * len(places) * width, at_least=1):
                 rows = members[part]
-                values, vectors = self._decompose(rows, slots[rows])
+                values, vectors = self._decompose(rows, slots[rows], is_own[part, :, None])
                 nonzero = np.abs(values) > 1e-12
                 yield rows[nonzero.nonzero()[0]], vectors[nonzero], values[nonzero]
 
-    def _decompose(self, rows: Indices, slots: Indices) -> tuple[Floats, Floats]:
+    def _decompose(self, rows: Indices, slots: Indices, is_own: Mask) -> tuple[Floats, Floats]:
         """Decompose the blocks of (groups, size) rows; a large one, within its factors' span."""
         in_slot = slots[:, :, None] == np.arange(slots.max() + 1)
         factors = [
             np.concatenate([each.dense.T[rows], each.at_level[rows][:, :, None] * in_slot], axis=2)
             for each in dict.fromkeys([self.left, self.right])
         ]
+        factors = [each * is_own for each in factors]
         both = np.concatenate(factors, axis=2)
-        span = np.eye(rows.shape[1])
+        span = None
         if both.shape[2] < rows.shape[1]:
             span, triangle = np.linalg.qr(both)
             factors = np.split(triangle, len(factors), axis=2)
         half = factors[0] @ factors[-1].mT / 2
         values, vectors = np.linalg.eigh(half + half.mT)
-        return values, (span @ vectors).mT
+        return values, ((vectors if span is None else span @ vectors) * is_own).mT
 
     def unseen_share(self, columns: Matrix) -> Floats:
         """Return the share of each column's weighted sum of squares that no residual reflects."""

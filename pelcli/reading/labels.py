@@ -13,7 +13,7 @@ import pandas as pd
 
 from pelcli.arrays import Indices
 from pelcli.errors import name_list
-from pelcli.reading.cells import CellError, Conventions, factorized, is_number, parse_number
+from pelcli.reading.cells import CellError, Conventions, factorized, is_number
 from pelcli.reading.dates import spelled
 from pelcli.reading.names import natural_order, tidy
 from pelcli.reading.stored import Coded, Integers, Numbers, Stored, Text, Times, Unreadable
@@ -102,7 +102,7 @@ def _of_texts(
     if words:
         levels = sorted(present, key=lambda text: (natural_order(text), text))
     else:
-        levels = sorted(present, key=lambda text: (parse_number(text, "."), text))
+        levels = sorted(present, key=lambda text: (_value(text), text))
     position = {level: code for code, level in enumerate(levels)}
     recode = np.array([*(position.get(text, -1) for text in texts), -1])
     return Labels(recode[codes], levels, doubts + _look_alikes(levels, numeric=not words))
@@ -161,7 +161,7 @@ def _look_alikes(levels: list[str], numeric: bool) -> list[str]:
 
 
 def _value(level: str) -> Decimal:
-    return Decimal(re.sub(r"[^-+.\deE]", "", level))
+    return Decimal(level if level.isdecimal() else re.sub(r"[^-+.\deE]", "", level))
 
 
 def _skeleton(level: str) -> str:

@@ -79,3 +79,9 @@ def test_the_schema_accepts_the_examples_and_refuses_a_typo():
         jsonschema.validate(spec, schema)
         with pytest.raises(jsonschema.ValidationError):
             jsonschema.validate(spec | {"tuning": {"standardise": True}}, schema)
+
+
+def test_the_schema_describes_keys_that_a_section_inherits():
+    sections = json.loads(pel("schema").stdout)["$defs"]
+    assert "one period" in sections["Data"]["properties"]["period"]["description"]
+    assert sections["LinearIVSection"]["properties"]["controls"]["description"]
