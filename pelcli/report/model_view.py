@@ -24,5 +24,5 @@ def model_view(content: Record) -> RenderableType:
             f"relative error of {content['jacobian_error']:.0e}."
         )
     verdict = "The spec and the data can be fitted."
-    title = literal(wording.sample_sentence(content), "bold")
-    return Group(title, literal(""), *map(paragraph, lines), literal(""), literal(verdict))
+    heading = literal(wording.sample_sentence(content), "bold")
+    return Group(heading, literal(""), *map(paragraph, lines), literal(""), literal(verdict))
