@@ -80,7 +80,7 @@ def firms(n: int = 500, n_quarters: int = 8) -> pd.DataFrame:
     data = pd.DataFrame(
         {name: each[:, -n_quarters:].ravel() for name, each in series.items()}, rows
     )
-    return data.reset_index().query("firm > 3 or quarter != '2021q4'")
+    return data.reset_index().query("firm > 3 or quarter != '2021q4'").reset_index(drop=True)
 
 
 def samples() -> dict[str, pd.DataFrame]:

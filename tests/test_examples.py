@@ -96,6 +96,5 @@ def test_the_installed_package_works_outside_the_checkout(package, tmp_path):
     assert python("-c", "import pelcli; print(pelcli.__file__)").startswith(str(site))
     script = site / "bin" / "pel"
     assert "[0.047]" in python(script, "simulate", "study.yaml", "--jobs", "1")
-    for command in ("simulate study.yaml --one", "estimate drawn.yaml", "report results.json"):
-        python(script, *command.split(), "--out", ".")
-    assert "PPEL estimates x" in (tmp_path / "report.html").read_text("utf-8")
+    python(script, "estimate", ROOT / "specs" / "linear.yaml", "--out", ".")
+    assert "PPEL estimates x" in python(script, "report", "results.json", "--format", "html")

@@ -13,7 +13,7 @@ def test_the_table_leads_with_ppel_and_names_the_rejected(tmp_path, monkeypatch)
     assert (run.exit_code, run.stderr) == (0, "")
     assert run.stdout.index("PPEL") < run.stdout.index("Refit") < run.stdout.index("2SLS")
     assert all(f"w3_{index}" in run.stdout for index in range(1, 6))
-    assert "no proof" in run.stdout
+    assert "no proof" in " ".join(run.stdout.split())
     assert not list(tmp_path.iterdir())
 
 

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import cache
 
 import jsonschema
 import pytest
@@ -72,13 +73,17 @@ def test_shell_completion():
 
 
 def test_the_schema_accepts_the_examples_and_refuses_a_typo():
+    @cache
+    def validator(*flags):
+        schema = json.loads(pel("schema", *flags).stdout)
+        jsonschema.Draft202012Validator.check_schema(schema)
+        return jsonschema.Draft202012Validator(schema)
+
     for path in (ROOT / "specs").glob("*.yaml"):
         spec = yaml.safe_load(path.read_text("utf-8"))
         flags = ["--simulate"] * ("design" in spec) + ["--table"] * ("columns" in spec)
-        schema = json.loads(pel("schema", *flags).stdout)
-        jsonschema.validate(spec, schema)
-        with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate(spec | {"tuning": {"standardise": True}}, schema)
+        validator(*flags).validate(spec)
+        assert not validator(*flags).is_valid(spec | {"tuning": {"standardise": True}})
 
 
 def test_the_schema_describes_keys_that_a_section_inherits():
