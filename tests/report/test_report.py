@@ -11,6 +11,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
 import pelcli
+from pelcli.report.figures.of_fit import fit_plots
 from pelcli.report.markup import latex_text
 from tests.helpers import changed, linear_draw, method, pel, save_job
 
@@ -186,3 +187,11 @@ def test_a_damaged_result_is_named(odd):
     run = pel("report", "-", stdin=json.dumps(content))
     assert run.exit_code == 2
     assert "not as pel saved it" in run.stderr
+
+
+def test_the_figure_of_instruments_draws_every_one_the_trusted_too(small):
+    result = pelcli.estimate(small.spec, small.data).to_dict()
+    (plot,) = (each for each in fit_plots(result) if each.name == "instruments")
+    drawn = {line.get_label(): len(line.get_xdata()) for line in plot.figure.axes[0].lines}
+    assert drawn["trusted (1)"] == 1
+    assert sum(drawn.values()) == len(result["instruments"])

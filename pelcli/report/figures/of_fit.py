@@ -162,14 +162,14 @@ def _instruments(result: Record) -> Plot:
         ("assumed", INK, "s"),
         ("kept", MUTED, "o"),
         ("rejected", ALERT, "D"),
-        ("valid", ACCENT, "s"),
+        ("trusted", ACCENT, "s"),
     ):
         if not (chosen := verdicts == verdict).any():
             continue
-        if named or verdict == "valid":
+        if named or verdict == "trusted":
             axes.hlines(places[chosen], low[chosen], high[chosen], colour, linewidth=1.1)
             axes.hlines(places[chosen & np.isnan(low)], left, right, colour, ":", linewidth=0.7)
-        size = 4.5 if named or verdict == "valid" else 1.5 if many else 2.5
+        size = 4.5 if named or verdict == "trusted" else 1.5 if many else 2.5
         label = f"{verdict} ({chosen.sum():,})"
         axes.plot(
             estimates[chosen],
