@@ -28,19 +28,11 @@ def evenness(
     if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
         own = columns.parts[0].squares_by_pattern
         # Rows of one pattern have the same squares, so their weights are added up first.
-        pattern = np.arange(len(weights)) if columns.pattern is None else columns.pattern
-        n_patterns = own.shape[1]
-        first = own @ np.bincount(pattern, weights, n_patterns)
+        first = own @ columns.by_pattern(weights)
         if groups is None:
-            second = _squared(own) @ np.bincount(pattern, stretch * weights**2, n_patterns)
+            second = _squared(own) @ columns.by_pattern(stretch * weights**2)
         else:
-            entries = (
-                groups.data * weights[groups.indices],
-                pattern[groups.indices],
-                groups.indptr,
-            )
-            by_group = own @ sparse.csr_array(entries, (groups.shape[0], n_patterns)).T
-            second = _squared(by_group) @ stretch
+            second = _squared(own @ columns.sums_by_pattern(groups, weights).T) @ stretch
     dense = np.flatnonzero(first == 0)
     if groups is None:
         if len(dense):

@@ -69,7 +69,7 @@ class FactoredMatrix(Matrix):
         return total
 
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
-        sums = self._by_pattern(series).T
+        sums = self.by_pattern(series).T
         total = self.loadings @ (self.series @ series.T)
         total += sum(part.loadings @ (part.basis @ sums) for part in self.parts)
         return total if chosen is None else total[chosen]
@@ -126,14 +126,20 @@ class FactoredMatrix(Matrix):
             series=np.vstack([some.series, series]),
         )
 
-    def summed(self, sums: sparse.csr_array, times: Floats) -> Matrix:
+    def sums_by_pattern(self, sums: sparse.csr_array, times: Floats) -> sparse.csr_array:
+        """Turn (groups, n) `sums` of rows, each multiplied by `times`, into sums of patterns."""
         columns = sums.indices if self.pattern is None else self.pattern[sums.indices]
         shape = (sums.shape[0], self.parts[0].basis.shape[1])
-        spread = sparse.csr_array((sums.data * times[sums.indices], columns, sums.indptr), shape)
+        return sparse.csr_array((sums.data * times[sums.indices], columns, sums.indptr), shape)
+
+    def summed(self, sums: sparse.csr_array, times: Floats) -> Matrix:
+        spread = self.sums_by_pattern(sums, times)
         parts = [Part(part.loadings, (part.basis @ spread.T).tocsr()) for part in self.parts]
         series = (sums @ (self.series * times).T).T
         totals = FactoredMatrix(parts, None, self.loadings, series)
-        return totals if len(self) * shape[0] > _SMALL else DenseMatrix(totals.block(self.every))
+        return (
+            totals if len(self) * sums.shape[0] > _SMALL else DenseMatrix(totals.block(self.every))
+        )
 
     @property
     def _ones(self) -> Floats:
@@ -143,7 +149,7 @@ class FactoredMatrix(Matrix):
     def _transposed(self) -> list[tuple[Any, sparse.csr_array]]:
         return [(part.loadings.T, part.basis.T.tocsr()) for part in self.parts]
 
-    def _by_pattern(self, series: Floats) -> Floats:
+    def by_pattern(self, series: Floats) -> Floats:
         if self.pattern is None:
             return series
         size = self.parts[0].basis.shape[1]
@@ -157,7 +163,7 @@ class FactoredMatrix(Matrix):
 
     def _pairs(self, weights: Floats) -> Iterator[tuple[Any, Any, float]]:
         """Yield (L, R, c), such that the sum of c L R' is half the parts' weighted Gram matrix."""
-        diagonal = sparse.diags_array(self._by_pattern(weights))
+        diagonal = sparse.diags_array(self.by_pattern(weights))
         for first, second in combinations_with_replacement(self.parts, 2):
             middle = first.basis @ diagonal @ second.basis.T
             yield first.loadings @ middle, second.loadings, 0.5 if first is second else 1.0
