@@ -8,7 +8,7 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.problem import Point, Problem
-from pelcli.linalg.dense import largest
+from pelcli.linalg.dense import largest, soft_threshold
 from pelcli.models.protocol import MomentValues
 
 CERTIFIED = 1e-7
@@ -67,13 +67,10 @@ def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:
     bounds = problem.model.parameters
     scale = problem.scale
     theta = point.theta
-    auxiliary = point.auxiliary
     multipliers = point.multipliers
-    multiplier_force = unmet_force(
-        sums.of_moments - sums.mass * auxiliary,
-        multipliers,
-        problem.on_multipliers.slope(multipliers),
-    )
+    leeway = problem.on_multipliers.slope(multipliers)
+    auxiliary = _placed(problem, point, sums, leeway)
+    multiplier_force = unmet_force(sums.of_moments - sums.mass * auxiliary, multipliers, leeway)
     auxiliary_force = unmet_force(
         sums.mass * multipliers, auxiliary, problem.on_auxiliary.slope(auxiliary)
     ) * (problem.on_auxiliary.unit > 0)
@@ -89,4 +86,19 @@ def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:
         [multiplier_force @ multipliers],
     )
     residual = largest(np.concatenate(standardized))
+    point = Point(theta, auxiliary, multipliers)
     return Certificate(point, sums, multiplier_force, auxiliary_force, theta_force, residual)
+
+
+def _placed(problem: Problem, point: Point, sums: Sums, leeway: Floats) -> Floats:
+    """Settle each ξ whose λ is zero, which may lie anywhere within `leeway` of the weighted mean.
+
+    If the penalty is flat over all that range, it takes the mean. Otherwise it takes the end that
+    is nearer zero, where the penalty pulls on it. So no solution rests on a ledge.
+    """
+    is_loose = (point.multipliers == 0) & (point.auxiliary != 0)
+    if not np.count_nonzero(is_loose):
+        return point.auxiliary
+    nearest = soft_threshold(sums.of_moments, leeway) / sums.mass
+    placed = np.where(problem.on_auxiliary.slope(nearest) > 0, nearest, sums.of_moments / sums.mass)
+    return np.where(is_loose, placed, point.auxiliary)

@@ -17,7 +17,7 @@ from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipl
 from pelcli.engine.newton import newton_leap, newton_step
 from pelcli.engine.problem import Point, Problem
 from pelcli.linalg.dense import largest, soft_threshold
-from pelcli.models.protocol import NonFiniteMomentsError
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 _TARGET = CERTIFIED / 100
 _STALLED_ROUNDS = 60
@@ -78,9 +78,31 @@ def fit(
 
 
 def _carried_over(problem: Problem, earlier: Solution) -> Certificate | None:
-    """Return the earlier solution if it solves this problem too."""
-    certificate = earlier.sums and judge(problem, earlier.point, earlier.sums)
-    return certificate if certificate and certificate.residual <= _TARGET else None
+    """Return the solution that Newton's steps alone reach from an earlier one, if they do."""
+    if earlier.sums is None:
+        return None
+    certificate = judge(problem, earlier.point, earlier.sums)
+    if certificate.residual > _TARGET:
+        certificate = _polished(problem, problem.model.at(earlier.point.theta), certificate)[0]
+    return certificate if certificate.residual <= _TARGET else None
+
+
+def _polished(
+    problem: Problem, values: MomentValues, certificate: Certificate
+) -> tuple[Certificate, MomentValues]:
+    """Take Newton steps for as long as each at least halves the residual."""
+    with suppress(NonFiniteMomentsError):
+        while certificate.residual > _TARGET:
+            point = newton_step(problem, values, certificate)
+            if point is None:
+                break
+            moved = problem.model.at(point.theta)
+            better = certify(problem, moved, point)
+            if better is None or better.residual > certificate.residual / 2:
+                break
+            values = moved
+            certificate = better
+    return certificate, values
 
 
 class _Rounds:
@@ -113,8 +135,7 @@ class _Rounds:
             certificate = certify(problem, self._values, self._point) if settled else None
             if certificate is None:
                 continue
-            is_due = number >= next_newton and not _wants_another_multiplier(problem, certificate)
-            if certificate.residual > _TARGET and is_due:
+            if certificate.residual > _TARGET and number >= next_newton:
                 certificate = self._polish(certificate)
                 n_newton += 1
                 creeping = certificate.residual > _TARGET and n_newton >= _CREEPING
@@ -140,8 +161,7 @@ class _Rounds:
         return len(self._recent) == _RIDGE_ROUNDS and no_nearer and fall < _RIDGE_FALL
 
     def _last_word(self, certificate: Certificate | None) -> Certificate | None:
-        certificate = certificate or certify(self._problem, self._values, self._point)
-        return certificate and _centre_released(self._problem, certificate)
+        return certificate or certify(self._problem, self._values, self._point)
 
     def _descend(self, tolerance: float) -> bool:
         """Take one round, unless its inner problem has no solution."""
@@ -179,20 +199,7 @@ class _Rounds:
         return _signs(self._problem, alike) == _signs(self._problem, other)
 
     def _polish(self, certificate: Certificate) -> Certificate:
-        """Take Newton steps for as long as each at least halves the residual."""
-        problem = self._problem
-        with suppress(NonFiniteMomentsError):
-            while certificate.residual > _TARGET:
-                point = newton_step(problem, self._values, certificate)
-                if point is None:
-                    break
-                moved = problem.model.at(point.theta)
-                better = certify(problem, moved, point)
-                better = better and _centre_released(problem, better)
-                if better is None or better.residual > certificate.residual / 2:
-                    break
-                self._values = moved
-                certificate = better
+        certificate, self._values = _polished(self._problem, self._values, certificate)
         self._point = certificate.point
         self._mass = certificate.sums.mass
         return certificate
@@ -224,21 +231,3 @@ def _signs(problem: Problem, point: Point) -> bytes:
     """Return the signs of the penalized coordinates."""
     values = np.concatenate([point.theta, point.auxiliary, point.multipliers])
     return np.sign(values[problem.penalized]).astype(np.int8).tobytes()
-
-
-def _wants_another_multiplier(problem: Problem, certificate: Certificate) -> bool:
-    """Say whether the worst fault is at a λ of zero, which a Newton step would leave there."""
-    idle = (certificate.point.multipliers == 0) & (problem.on_multipliers.unit > 0)
-    faults = certificate.multiplier_force[idle] / problem.scale.moments[idle]
-    return largest(faults) > certificate.residual / 2
-
-
-def _centre_released(problem: Problem, certificate: Certificate) -> Certificate:
-    """Set each ξ past the penalty's flat point, where a range is optimal, to the weighted mean."""
-    point = certificate.point
-    sums = certificate.sums
-    released = (point.auxiliary != 0) & (point.multipliers == 0)
-    auxiliary = np.where(released, sums.of_moments / sums.mass, point.auxiliary)
-    if (auxiliary == point.auxiliary).all():
-        return certificate
-    return judge(problem, Point(point.theta, auxiliary, point.multipliers), sums)

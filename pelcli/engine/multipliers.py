@@ -1,5 +1,6 @@
 """The inner problem: the Lagrange multipliers λ at a given θ."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.quadratic import minimize_quadratic
-from pelcli.linalg.dense import solve_semidefinite
+from pelcli.linalg.dense import highest, lowest, solve_semidefinite
 from pelcli.models.protocol import MomentArray
 
 _MAX_STEPS = 100
@@ -40,7 +41,7 @@ class InnerProblem:
 
     @cached_property
     def is_smooth(self) -> bool:
-        return not self.l1.any() and self.box.min() == np.inf
+        return not np.count_nonzero(self.l1) and lowest(self.box) == np.inf
 
     def force(self, weighted_sum: Floats, multipliers: Floats) -> Floats:
         """Return the slope in each λ that neither its penalty nor its box opposes."""
@@ -50,7 +51,7 @@ class InnerProblem:
         return within_bounds(force, multipliers, self.floor, self.box)
 
     def objective(self, denominators: Floats, multipliers: Floats) -> float:
-        return _mean_owen_log(denominators) - float(self.l1 @ np.abs(multipliers))
+        return _mean_owen_log(denominators) - float(self.l1.dot(np.abs(multipliers)))
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def solve_multipliers(
     multipliers = np.minimum(np.maximum(start, problem.floor), problem.box)
     denominators = problem.offset + values.combine(multipliers)
     objective = problem.objective(denominators, multipliers)
-    if problem.offset > 0 and not objective >= np.log(problem.offset) - 0.1:
+    if problem.offset > 0 and not objective >= math.log(problem.offset) - 0.1:
         multipliers = np.zeros_like(start)
         denominators = np.full(problem.n_obs, problem.offset)
         objective = problem.objective(denominators, multipliers)
@@ -90,17 +91,22 @@ def solve_multipliers(
         weighted_sum = values.weighted_sum(weights)
         force = problem.force(weighted_sum, multipliers)
         violation = np.abs(force) / problem.spread
-        converged = bool(max(violation.max(), abs(force @ multipliers)) <= tolerance)
-        if converged or objective > ceiling or denominators.max() > _RUNAWAY or steps == _MAX_STEPS:
+        converged = highest(violation) <= tolerance and bool(
+            abs(force.dot(multipliers)) <= tolerance
+        )
+        if converged or objective > ceiling or steps == _MAX_STEPS:
+            break
+        if highest(denominators) > _RUNAWAY:
             break
         target = _newton_target(
             values, problem, multipliers, violation, weighted_sum, root_curvature
         )
         step = target - multipliers
         change = values.combine(step)
-        promised = weighted_sum @ step - problem.l1 @ (np.abs(target) - np.abs(multipliers))
+        promised = weighted_sum.dot(step) - problem.l1.dot(np.abs(target) - np.abs(multipliers))
         for _ in range(40):
-            reached = problem.objective(denominators + change, target)
+            moved = denominators + change
+            reached = problem.objective(moved, target)
             if reached - objective >= 1e-4 * promised - _ROUNDING:
                 break
             step = step / 2
@@ -110,7 +116,7 @@ def solve_multipliers(
         else:
             break
         multipliers = target
-        denominators = denominators + change
+        denominators = moved
         objective = reached
     return InnerSolution(
         multipliers,
@@ -160,7 +166,7 @@ def _working_set(problem: InnerProblem, multipliers: Floats, violation: Floats) 
     moving = (size < problem.box) & ((size > 0) | (problem.l1 == 0))
     entering = (~moving & (violation > 0)).nonzero()[0]
     # The Gram matrix has rank n at most, so a far larger set only makes it singular.
-    room = max(problem.n_obs // 2 - int(moving.sum()), problem.n_obs // 8, 8)
+    room = max(problem.n_obs // 2 - np.count_nonzero(moving), problem.n_obs // 8, 8)
     if len(entering) > room:
         entering = entering[np.argpartition(violation[entering], -room)[-room:]]
     moving[entering] = True
@@ -170,7 +176,7 @@ def _working_set(problem: InnerProblem, multipliers: Floats, violation: Floats) 
 def _mean_owen_log(denominators: Floats) -> float:
     """Average Owen's log*, which continues the logarithm below 1/n as a quadratic."""
     n_obs = len(denominators)
-    if denominators.min() * n_obs >= 1:
+    if lowest(denominators) * n_obs >= 1:
         return float(np.log(denominators).sum()) / n_obs
     shortfall = np.minimum(n_obs * denominators - 1, 0.0)
     logs = np.log(np.maximum(denominators, 1 / n_obs)) + shortfall - shortfall**2 / 2
@@ -180,9 +186,9 @@ def _mean_owen_log(denominators: Floats) -> float:
 def _owen_derivatives(denominators: Floats) -> tuple[Floats, Floats]:
     """Return log*' / n and the root of -log*'' / n."""
     n_obs = len(denominators)
+    if lowest(denominators) * n_obs >= 1:
+        weights = (1 / n_obs) / denominators
+        return weights, weights * math.sqrt(n_obs)
     scaled = n_obs * denominators
-    if scaled.min() >= 1:
-        weights = 1 / scaled
-        return weights, weights * np.sqrt(n_obs)
     floored = 1 / np.maximum(scaled, 1.0)
-    return floored - np.minimum(scaled - 1, 0.0), floored * np.sqrt(n_obs)
+    return floored - np.minimum(scaled - 1, 0.0), floored * math.sqrt(n_obs)

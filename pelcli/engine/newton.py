@@ -1,7 +1,9 @@
-"""Newton's method on the optimality conditions, once the zeros have settled.
+"""Newton's method on the optimality conditions.
 
 The rounds of `fit` find the pattern of zeros safely but converge linearly. With the pattern
-fixed the conditions are smooth equations in (λ, ξ, θ), and a few steps finish the job.
+fixed the conditions are smooth equations in (λ, ξ, θ), and a few steps finish the job. Near a
+solution a step also mends the pattern: a λ or ξ that is pushed off zero joins the equations, and
+one that would cross zero is pinned there.
 """
 
 from contextlib import suppress
@@ -12,7 +14,6 @@ from scipy.linalg import lapack
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.certificate import Certificate
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
-from pelcli.engine.penalties import Penalty
 from pelcli.engine.problem import Point, Problem
 from pelcli.linalg.dense import largest
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
@@ -21,12 +22,13 @@ from pelcli.models.shifted import ShiftedValues
 # In standard units: the curvatures that are tried in turn, where the objective has too little.
 _DAMPINGS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 _LEAP_TRIALS = 6
+_MOST_PINNINGS = 4
 
 
 def newton_step(problem: Problem, values: MomentValues, here: Certificate) -> Point | None:
     """Return the next point, or None if the step would not lead to a local minimum."""
     system = _System(problem, values, here)
-    step = system.step(damping=0.0)
+    step = system.pinned_step()
     return None if step is None else system.moved(step)
 
 
@@ -77,52 +79,84 @@ class _System:
         scale = problem.scale
         point = here.point
         bounds = model.parameters
-        binding = ((point.multipliers != 0) | ~model.is_doubted).nonzero()[0]
-        shrunk = binding[point.auxiliary[binding] != 0]
+        multiplier_signs, auxiliary_signs = _coming_signs(here)
+        binding = ((multiplier_signs != 0) | ~model.is_doubted).nonzero()[0]
+        shrunk = binding[auxiliary_signs[binding] != 0]
         interior = (point.theta > bounds.lower) & (point.theta < bounds.upper)
         moving = (interior & bounds.estimated_at(point.theta)).nonzero()[0]
-        self._problem = problem
-        self._point = point
-        self._positions = (binding, shrunk, moving)
+        count = model.n_moments
+        self._bounds = bounds
+        self._n_moments = count
+        self._n_binding = len(binding)
+        self._partners = binding.searchsorted(shrunk)
+        self._whole = np.concatenate([point.multipliers, point.auxiliary, point.theta])
+        self._positions = np.concatenate([binding, count + shrunk, 2 * count + moving])
         self._unit = np.concatenate(
             [1 / scale.moments[binding], scale.moments[shrunk], scale.parameters[moving]]
         )
+        self._start = self._whole[self._positions] / self._unit
+        signs = np.concatenate([multiplier_signs, auxiliary_signs, np.sign(point.theta)])
+        self._sides = (signs * problem.is_kinked)[self._positions]
         self._hessian = _hessian(problem, values, here, binding, shrunk, moving)
         self._hessian *= self._unit[:, None] * self._unit
-        forces = [
-            -here.multiplier_force[binding],
-            here.auxiliary_force[shrunk],
-            here.theta_force[moving],
-        ]
-        self._descent = np.concatenate(forces) * self._unit
+        unmet = here.sums.of_moments - here.sums.mass * point.auxiliary
+        unmet -= multiplier_signs * problem.on_multipliers.slope(point.multipliers)
+        forces = np.concatenate([-unmet, here.auxiliary_force, here.theta_force])
+        self._descent = forces[self._positions] * self._unit
 
     def step(self, damping: float) -> Floats | None:
-        n_binding = len(self._positions[0])
         hessian = self._hessian
         if damping:
-            hessian = hessian + np.diag(damping * (np.arange(len(hessian)) >= n_binding))
-        return _solve_saddle(hessian, self._descent, n_maximized=n_binding)
+            hessian = hessian + np.diag(damping * (np.arange(len(hessian)) >= self._n_binding))
+        return _solve_saddle(hessian, self._descent, n_maximized=self._n_binding)
+
+    def pinned_step(self) -> Floats | None:
+        """Pin at zero what the step would take across it, and solve again for the rest."""
+        step = self.step(damping=0.0)
+        if step is None:
+            return None
+        n_binding = self._n_binding
+        is_free = np.ones(len(step), dtype=bool)
+        for _ in range(_MOST_PINNINGS):
+            crossing = is_free & ((self._start + step) * self._sides < 0)
+            if not np.count_nonzero(crossing):
+                break
+            # The step overshoots by a hair, so that `moved` stops it at zero exactly.
+            step[crossing] = -self._start[crossing] * (1 + 1e-12)
+            is_free &= ~crossing
+            # Once its λ is zero, a ξ is no longer held by these equations.
+            is_free[n_binding : n_binding + len(self._partners)] &= is_free[self._partners]
+            free = is_free.nonzero()[0]
+            rows = self._hessian.take(free, 0)
+            left = self._descent[free] - rows @ (step * ~is_free)
+            solved = _solve_saddle(rows.take(free, 1), left, free.searchsorted(n_binding))
+            if solved is None:
+                return None
+            step[free] = solved
+        return step
 
     def moved(self, step: Floats) -> Point:
-        problem = self._problem
-        point = self._point
-        bounds = problem.model.parameters
-        binding, shrunk, moving = self._positions
-        step = step * self._unit
-        first = len(binding)
-        second = first + len(shrunk)
-        multipliers = _advance(point.multipliers, binding, step[:first], problem.on_multipliers)
-        auxiliary = _advance(point.auxiliary, shrunk, step[first:second], problem.on_auxiliary)
-        theta = _advance(point.theta, moving, step[second:], problem.on_theta)
-        return Point(theta.clip(bounds.lower, bounds.upper), auxiliary, multipliers)
+        """Add the step, stopping penalized coordinates at zero."""
+        reached = (self._start + step) * self._unit
+        reached[reached * self._sides < 0] = 0.0
+        whole = self._whole.copy()
+        whole[self._positions] = reached
+        count = self._n_moments
+        theta = np.minimum(np.maximum(whole[2 * count :], self._bounds.lower), self._bounds.upper)
+        return Point(theta, whole[count : 2 * count], whole[:count])
 
 
-def _advance(x: Floats, moving: Indices, step: Floats, penalty: Penalty) -> Floats:
-    """Add the step, stopping penalized coordinates at zero."""
-    moved = x.copy()
-    moved[moving] += step
-    moved[(moved * x < 0) & (penalty.level * penalty.unit > 0)] = 0.0
-    return moved
+def _coming_signs(here: Certificate) -> tuple[Floats, Floats]:
+    """Return the signs of λ and of ξ or, for one at zero, of the force that moves it.
+
+    A ξ that its penalty still pulls on needs a λ to hold it. Any other is free, and needs none.
+    """
+    point = here.point
+    is_rejected = point.auxiliary != 0
+    pushed = np.where(is_rejected, -here.auxiliary_force, here.multiplier_force)
+    multipliers = np.where(point.multipliers != 0, point.multipliers, pushed)
+    auxiliary = np.where(is_rejected, point.auxiliary, here.auxiliary_force)
+    return np.sign(multipliers), np.sign(auxiliary)
 
 
 def _hessian(

@@ -76,17 +76,21 @@ class Penalty:
 
     @cached_property
     def _is_straight(self) -> bool:
-        return isinstance(self.shape, L1) or not (self.level and self._factor.any())
+        return isinstance(self.shape, L1) or not (self.level and np.count_nonzero(self._factor))
+
+    @cached_property
+    def _slope_at_zero(self) -> Floats:
+        return self._factor * self.level
 
     def value(self, x: Floats) -> float:
         if self._is_straight:
-            return self.level * float(self._factor @ np.abs(x))
+            return float(self._slope_at_zero.dot(np.abs(x)))
         return float((self.weight * self.shape.value(np.abs(x) * self.unit, self.level)).sum())
 
     def slope(self, x: Floats) -> Floats:
         """Return the derivative in |x_j|."""
         if self._is_straight:
-            return self._factor * self.level
+            return self._slope_at_zero
         return self._factor * self.shape.slope(np.abs(x) * self.unit, self.level)
 
     def curvature(self, x: Floats) -> Floats:
@@ -98,7 +102,7 @@ class Penalty:
 def unmet_force(force: Floats, x: Floats, slope: Floats) -> Floats:
     """Return what is left of `force` after the subgradient of slope·|x| has opposed it."""
     opposed = np.copysign(slope, x)
-    np.copyto(opposed, np.minimum(np.maximum(force, -slope), slope), where=x == 0)
+    np.putmask(opposed, x == 0, np.minimum(np.maximum(force, -slope), slope))
     return force - opposed
 
 

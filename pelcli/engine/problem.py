@@ -50,6 +50,12 @@ class Problem:
         return np.concatenate(units) != 0
 
     @cached_property
+    def is_kinked(self) -> Mask:
+        """Mark the entries of (λ, ξ, θ) whose penalty holds them at zero."""
+        penalties = (self.on_multipliers, self.on_auxiliary, self.on_theta)
+        return np.concatenate([each.level * each.unit for each in penalties]) > 0
+
+    @cached_property
     def is_plain(self) -> bool:
         """Say whether this is EL with no penalty."""
         penalties = (self.on_auxiliary, self.on_theta, self.on_multipliers)

@@ -140,14 +140,14 @@ def _settle(
     """Return the first fit, from which the path starts, and the scale that it then keeps."""
     standard = replace(penalties, standardize=True)
     origin = pilot
-    start = Point.cold(pilot.point.theta, model.n_moments)
+    start: Point | Solution = Point.cold(pilot.point.theta, model.n_moments)
     for _ in range(_MAX_RESCALINGS):
         problem = Problem.build(model, scale, standard, FIRST_PI * u, AUTO_NU * u)
         first = first_fit(problem, origin, guard, START_THRESHOLD * u)
         if first is None:
             break
         origin = first
-        start = first.point
+        start = first
         scale = measure_scale(model, first.point.theta)
         if np.median(problem.scale.moments / scale.moments) < _SETTLED_SCALE:
             break

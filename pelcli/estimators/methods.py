@@ -7,7 +7,7 @@ so that `pel --help` can too.
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from pkgutil import resolve_name
+from importlib import import_module
 from typing import Any
 
 
@@ -42,7 +42,8 @@ class Method:
         return not self.models or kind in self.models
 
     def load(self) -> Callable[..., Any]:
-        return resolve_name(f"pelcli.estimators.{self.function}")
+        module, name = self.function.split(":")
+        return getattr(import_module(f"pelcli.estimators.{module}"), name)
 
 
 _LINEAR = ("linear_iv",)

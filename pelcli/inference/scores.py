@@ -20,6 +20,8 @@ _MOST_CORRELATED = 256
 _PROBES = 64
 # With this many groups for each column, a group's product with itself is too small to take out.
 _LONG = 200
+# A series is constant if its variance is this share of its square.
+_FLAT = 1e-18
 
 
 @dataclass(frozen=True)
@@ -131,17 +133,24 @@ def squared_skewness(series: Floats) -> float:
     It is the sum of their squared third moments, once whitened (Mardia 1970).
     """
     count = series.shape[1]
+    if len(series) == 1:
+        return _squared_skewness_of_one(series[0])
     centred = series - series.sum(axis=1, keepdims=True) / count
-    variances = np.vecdot(centred, centred) / count
-    varying = variances > 1e-18 * series[:, 0] ** 2
+    varying = np.vecdot(centred, centred) / count > _FLAT * series[:, 0] ** 2
     if not varying.any():
         return 0.0
-    if len(series) == 1:
-        return float(np.square(centred[0]) @ centred[0] / count) ** 2 / float(variances[0]) ** 3
     centred = centred if varying.all() else centred[varying]
     white = whitening(centred @ centred.T / count)[1] @ centred
     thirds = np.array([white @ (white * each).T for each in white]) / count
     return float((thirds**2).sum())
+
+
+def _squared_skewness_of_one(series: Floats) -> float:
+    centred = series - series.sum() / len(series)
+    variance = float(centred.dot(centred)) / len(series)
+    if not variance > _FLAT * series.item(0) ** 2:
+        return 0.0
+    return (float(np.square(centred).dot(centred)) / len(series)) ** 2 / variance**3
 
 
 def mean_squared_correlation(

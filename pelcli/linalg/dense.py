@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack, qr
+from scipy.linalg import blas, lapack
 
 from pelcli.arrays import Floats, Indices
 
@@ -17,6 +17,8 @@ _MANY_COLUMNS = 64
 _MOST_CONDITION = 1e5
 # A row of this length is worth a call of its own, to spare a copy.
 _LONG_ROW = 10_000
+# numpy passes runs shorter than this through a buffer, which takes longer than the work on them.
+_UNBUFFERED = 8192
 
 
 def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
@@ -24,6 +26,12 @@ def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
     step = max(at_least, _BLOCK_SIZE // max(width, 1))
     for first in range(0, length, step):
         yield slice(first, min(first + step, length))
+
+
+def row_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Cut the rows of data into slices, which are long unless the columns are many."""
+    affordable = 8 * _BLOCK_SIZE // max(n_columns, 1)
+    return blocks(n_rows, n_columns, at_least=min(max(affordable, 256), _UNBUFFERED))
 
 
 def as_run(chosen: Indices) -> Indices | slice:
@@ -42,7 +50,7 @@ def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
 def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     """Return coefficients @ matrix, skipping the rows that have none where that pays."""
     if matrix.size <= _BLOCK_SIZE:
-        return coefficients @ matrix
+        return coefficients.dot(matrix)
     marks: Any = coefficients if coefficients.ndim == 1 else coefficients.any(axis=0)
     used = marks.nonzero()[0]
     run = slice(used[0], used[-1] + 1) if len(used) else slice(0)
@@ -65,10 +73,19 @@ def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
         return columns / length, np.array([[length]])
     if len(columns) >= _MANY_COLUMNS and (found := _cholesky_qr(columns * root)):
         return np.divide(found[0], root, out=found[0]), found[1]
-    basis, triangle = qr((columns * root).T, mode="economic", overwrite_a=True, check_finite=False)
+    basis, triangle = thin_qr((columns * root).T)
     basis = basis.T
     basis /= root
     return basis, triangle
+
+
+def thin_qr(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return the thin Q and R of a matrix with some rows, which may be overwritten."""
+    work = 64 * matrix.shape[1]
+    packed, reflectors = lapack.dgeqrf(matrix, lwork=work, overwrite_a=True)[:2]
+    rank = len(reflectors)
+    triangle = packed[:rank] * (np.arange(rank)[:, None] <= np.arange(packed.shape[1]))
+    return lapack.dorgqr(packed[:, :rank], reflectors, lwork=work, overwrite_a=True)[0], triangle
 
 
 def _cholesky_qr(columns: Floats) -> tuple[Floats, Floats] | None:
@@ -90,12 +107,21 @@ def solve_upper(triangle: Floats, right: Floats) -> Floats:
 
 def largest(values: Floats) -> float:
     """Return the largest absolute value, or 0 for an empty array."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    return highest(np.abs(values)) if values.size else 0.0
+
+
+def highest(values: Floats) -> float:
+    """Return `values.max()`, in a third of its time on a short array."""
+    return values.item(values.argmax())
+
+
+def lowest(values: Floats) -> float:
+    return values.item(values.argmin())
 
 
 def soft_threshold(values: Floats, threshold: Floats | float) -> Floats:
     """Move values towards zero by `threshold`, stopping at zero."""
-    return np.sign(values) * np.maximum(np.abs(values) - threshold, 0.0)
+    return values - np.minimum(np.maximum(values, -threshold), threshold)
 
 
 def damped_cholesky(matrix: Floats) -> Floats:
@@ -119,7 +145,8 @@ def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
     """Solve matrix @ x = right through `damped_cholesky`."""
     if not right.size:
         return right.copy()
-    return lapack.dpotrs(damped_cholesky(matrix), right, lower=True)[0]
+    _, solution, failed = lapack.dposv(matrix, right, True)
+    return lapack.dpotrs(damped_cholesky(matrix), right, lower=True)[0] if failed else solution
 
 
 def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floats:

@@ -14,14 +14,14 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, take_rows
+from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, row_blocks, take_rows
 
 # With this many rows, a copy of the columns costs more than a product with them.
 _TALL = 20_000
 # Up to this many numbers, a copy costs less than keeping track of an update.
 _TINY = 100_000
-# Up to this many columns, a general product is quicker than one that uses symmetry.
-_FEW = 8
+# Up to this many columns or series, BLAS takes longer to pack them than to go through them singly.
+_FEW = 4
 
 
 class Matrix(ABC):
@@ -74,7 +74,7 @@ class Matrix(ABC):
         weights = np.ones(self.n_rows) if weights is None else weights
         total = np.zeros((len(self), *weights.shape[1:]))
         for part, rows, squares in self.squared_tiles():
-            total[part] += squares @ weights[rows]
+            total[part] += squares.dot(weights[rows])
         return total
 
     def powers(self, on_squares: Floats, on_fourths: Floats) -> tuple[Floats, Floats]:
@@ -170,22 +170,24 @@ class DenseMatrix(Matrix):
 
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
         if self.array.size <= _TINY:
-            return (self.array if chosen is None else self.array[chosen]) @ series.T
-        # BLAS would spend longer packing tall columns than multiplying them by a few series.
-        is_direct = series.ndim == 1 or len(series) > _FEW or not self.is_tall
-        if chosen is None and is_direct:
+            return (self.array if chosen is None else self.array.take(chosen, 0)).dot(series.T)
+        is_singly = series.ndim > 1 and 1 < len(series) <= _FEW and self.is_tall
+        if chosen is None and not is_singly:
             return self.array @ series.T
         chosen = self.every if chosen is None else chosen
         first = chosen.min(initial=len(self))
         last = chosen.max(initial=-1)
         # Where most of a run of columns is wanted, a copy costs more than it saves.
         is_run = last - first < 2 * len(chosen)
-        if is_run and is_direct:
+        if is_run and not is_singly:
             return (self.array[first : last + 1] @ series.T)[chosen - first]
         columns = slice(first, last + 1) if is_run else chosen
-        parts = blocks(self.n_rows, len(chosen), at_least=256)
-        total = np.sum([self.array[columns, at] @ series[..., at].T for at in parts], axis=0)
-        return total[chosen - first] if is_run else total
+        total = 0.0
+        for rows in row_blocks(self.n_rows, len(chosen)):
+            tile = self.array[columns, rows]
+            some = series[..., rows]
+            total += (tile @ some[..., None])[..., 0].T if is_singly else tile @ some.T
+        return np.asarray(total)[chosen - first if is_run else EVERY]
 
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
@@ -194,11 +196,10 @@ class DenseMatrix(Matrix):
             return _weighted_gram(self.array.take(chosen, 0), first, second)
         if self.is_tall and _is_plain(first, second) and 2 * len(chosen) > len(self):
             return self._plain_gram[np.ix_(chosen, chosen)]
-        columns = as_run(chosen)
         total = np.zeros((len(chosen), len(chosen)))
-        for rows in blocks(self.n_rows, len(chosen), at_least=256):
+        for rows in row_blocks(self.n_rows, len(chosen)):
             weights = (None if each is None else each[rows] for each in (first, second))
-            total += _weighted_gram(self.array[columns, rows], *weights)
+            total += _weighted_gram(self.array[chosen, rows], *weights)
         return total
 
     @cached_property
@@ -219,7 +220,7 @@ class DenseMatrix(Matrix):
         return DenseMatrix(loadings @ self.array)
 
     def plus(self, loadings: Floats, series: Floats, chosen: Indices | None = None) -> Matrix:
-        total = loadings @ series
+        total = loadings.dot(series)
         if chosen is None or total.size <= _TINY:
             total += take_rows(self.array, chosen)
             return DenseMatrix(total)
@@ -290,11 +291,15 @@ def _is_plain(first: Floats | None, second: Floats | None) -> bool:
 
 
 def _weighted_gram(columns: Floats, first: Floats | None, second: Floats | None) -> Floats:
-    if first is not None and (second is not None or len(columns) <= _FEW):
-        product = (columns * (first * (first if second is None else second))) @ columns.T
+    """Return the Gram matrix of a copy of some columns, which is overwritten."""
+    if first is not None and second is not None:
+        product = (columns * (first * second)) @ columns.T
         return (product + product.T) / 2
-    scaled = columns if first is None else columns * first
-    return scaled @ scaled.T
+    if first is not None:
+        columns *= first
+    if len(columns) <= 2 * _FEW:
+        return np.vecdot(columns[:, None], columns)
+    return columns.dot(columns.T)
 
 
 def _summed(matrix: Matrix, sums: sparse.csr_array, times: Floats) -> Floats:
@@ -327,11 +332,6 @@ class UpdatedMatrix(Matrix):
 
     def block(self, chosen: Indices, rows: slice = EVERY) -> Floats:
         return _added(self.base.block(chosen, rows), self.loadings[chosen], self.series[:, rows])
-
-    def tile(self, part: slice, rows: slice) -> Floats:
-        total = self.loadings[part] @ self.series[:, rows]
-        total += self.base.tile(part, rows)
-        return total
 
     def combine(self, coefficients: Floats) -> Floats:
         mixes = np.atleast_2d(coefficients)

@@ -1,12 +1,13 @@
 """Moments that are instruments times one residual: the form of every IV model."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import blocks, take_rows
+from pelcli.linalg.dense import blocks
 from pelcli.linalg.matrix import Matrix
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
@@ -23,7 +24,7 @@ class InstrumentedValues(MomentValues):
     residual: Floats
 
     def __init__(self, instruments: Matrix, residual: Floats, regressors: Callable[[], Floats]):
-        if not np.isfinite(residual @ residual):
+        if not math.isfinite(residual.dot(residual)):
             raise NonFiniteMomentsError
         self.columns = instruments
         self.residual = residual
@@ -45,21 +46,25 @@ class InstrumentedValues(MomentValues):
     def combine(self, coefficients: Floats) -> Floats:
         return self._combined(coefficients) * self.residual
 
+    def _slopes(self, parameters: Indices, factors: Floats) -> Floats:
+        """Return some parameters' regressors, each row of data times its factor."""
+        slopes = self._regressors.take(parameters, 0)
+        slopes *= factors
+        return slopes
+
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
         if len(parameters) <= _AT_ONCE:
-            return -self.columns.dot(take_rows(self._regressors, parameters) * weights, moments)
+            return -self.columns.dot(self._slopes(parameters, weights), moments)
         total = np.empty((len(moments), len(parameters)))
         for part in blocks(len(parameters), len(weights), at_least=_AT_ONCE):
-            total[:, part] = self.columns.dot(
-                take_rows(self._regressors, parameters[part]) * weights, moments
-            )
+            total[:, part] = self.columns.dot(self._slopes(parameters[part], weights), moments)
         return -total
 
     def row_gradients(self, coefficients: Floats, parameters: Indices) -> Floats:
-        return take_rows(self._regressors, parameters) * -self._combined(coefficients)
+        return self._slopes(parameters, -self._combined(coefficients))
 
     def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
-        return -(self._regressors @ (weights * self._combined(coefficients)))
+        return -self._regressors.dot(weights * self._combined(coefficients))
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
         squares = np.einsum("ij,ij->i", self._regressors, self._regressors)
