@@ -1,4 +1,4 @@
-"""The array types."""
+"""The array types, and the difference of two sets of positions."""
 
 from typing import Any
 
@@ -9,3 +9,8 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+
+def difference(positions: Indices, dropped: Indices) -> Indices:
+    """Return the positions that are not dropped, in rising order: a quicker `np.setdiff1d`."""
+    return np.array(sorted(set(positions.tolist()) - set(dropped.tolist())), dtype=np.intp)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, difference
 from pelcli.design.complete_sets import CompleteSet
 from pelcli.design.controls import ProjectedControls
 from pelcli.design.sample import Sample, Sampling
@@ -134,7 +134,7 @@ class Design:
     def without(self, dropped: Indices) -> "Design":
         if not len(dropped):
             return self
-        kept = np.setdiff1d(np.arange(len(self.uses)), dropped)
+        kept = difference(np.arange(len(self.uses)), dropped)
         return replace(
             self,
             columns=[self.columns[position] for position in kept],

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
+from pelcli.arrays import difference
 from pelcli.errors import WithheldError
 from pelcli.inference.distributions import chi_square_test
 from pelcli.inference.gmm import distance
@@ -44,7 +43,7 @@ def agreement(moments: ReducedMoments) -> Record:
     theta = moments.point.theta
     statistic = distance(moments, theta, moments.trusted).removable
     # Controls that PEL left at zero are fitted here, and have no part in the disagreement.
-    if len(added := np.setdiff1d(moments.active, moments.nonzero)):
+    if len(added := difference(moments.active, moments.nonzero)):
         statistic -= distance(moments, theta, moments.trusted, free=added).removable
     return chi_square_test(max(statistic, 0.0), moments.n_of_interest)
 

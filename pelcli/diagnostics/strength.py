@@ -38,7 +38,8 @@ def _of_regressor(form: ReducedForm, position: int) -> Record:
     others = np.delete(np.arange(form.n_endogenous), position)
     mix = np.zeros(form.n_endogenous + 1)
     mix[position] = 1.0
-    mix[others] = -np.linalg.lstsq(form.slopes[:, others], form.slopes[:, position])[0]
+    if len(others):
+        mix[others] = -np.linalg.lstsq(form.slopes[:, others], form.slopes[:, position])[0]
     slopes = form.slopes @ mix
     covariance = form.covariance_of(mix)
     df = len(slopes) - len(others)

@@ -8,7 +8,7 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.problem import Point, Problem
-from pelcli.linalg.dense import largest, soft_threshold
+from pelcli.linalg.dense import largest, lowest, soft_threshold
 from pelcli.models.protocol import MomentValues
 
 CERTIFIED = 1e-7
@@ -52,14 +52,14 @@ class Certificate:
 def certify(problem: Problem, values: MomentValues, point: Point) -> Certificate | None:
     """Measure the conditions; return None if some 1 + λ'h_i is not positive."""
     multipliers = point.multipliers
-    denominators = values.combine(multipliers) + (1 - multipliers @ point.auxiliary)
-    if not denominators.min() > 0:
+    denominators = values.combine(multipliers) + (1 - multipliers.dot(point.auxiliary))
+    if not lowest(denominators) > 0:
         return None
     weights = (1 / problem.model.n_obs) / denominators
     gradient = values.gradient(weights, multipliers)
     sums = Sums(weights, float(weights.sum()), values.weighted_sum(weights), gradient)
     found = judge(problem, point, sums)
-    return found if np.isfinite(found.residual) else None
+    return found if found.residual < np.inf else None
 
 
 def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:

@@ -5,7 +5,6 @@ leaves a concave inner problem. The round solves it, moves θ, and reads ξ off 
 """
 
 from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +13,10 @@ from pelcli.arrays import Floats
 from pelcli.engine.certificate import CERTIFIED, Certificate, Sums, certify, judge
 from pelcli.engine.descent import Position, step_theta
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
-from pelcli.engine.newton import newton_leap, newton_step
+from pelcli.engine.newton import Curvature, Polished, newton_leap, polish
 from pelcli.engine.problem import Point, Problem
 from pelcli.linalg.dense import largest, soft_threshold
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
+from pelcli.models.protocol import NonFiniteMomentsError
 
 _TARGET = CERTIFIED / 100
 _STALLED_ROUNDS = 60
@@ -42,6 +41,7 @@ class Solution:
     objective: float
     kkt_residual: float
     sums: Sums | None = None
+    curvature: Curvature | None = None
 
     @property
     def converged(self) -> bool:
@@ -59,12 +59,13 @@ def fit(
     point = start if isinstance(start, Point) else start.point
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            certificate = None if isinstance(start, Point) else _carried_over(problem, start)
-            certificate = certificate or _Rounds(problem, point).run(max_rounds, known)
+            found = None if isinstance(start, Point) else _followed(problem, start)
+            found = found or _Rounds(problem, point).run(max_rounds, known)
     except (NonFiniteMomentsError, np.linalg.LinAlgError):
-        certificate = None
-    if certificate is None:
+        found = None
+    if found is None:
         return Solution(point, problem.model.equal_weights, np.nan, np.inf, np.inf)
+    certificate = found.certificate
     point = certificate.point
     sums = certificate.sums
     objective = (
@@ -74,35 +75,18 @@ def fit(
         + problem.on_theta.value(point.theta)
     )
     el_ratio = max(2 * problem.model.n_obs * sums.mean_log, 0.0)
-    return Solution(point, sums.weights, el_ratio, objective, certificate.residual, sums)
+    residual = certificate.residual
+    return Solution(point, sums.weights, el_ratio, objective, residual, sums, found.curvature)
 
 
-def _carried_over(problem: Problem, earlier: Solution) -> Certificate | None:
+def _followed(problem: Problem, earlier: Solution) -> Polished | None:
     """Return the solution that Newton's steps alone reach from an earlier one, if they do."""
     if earlier.sums is None:
         return None
     certificate = judge(problem, earlier.point, earlier.sums)
-    if certificate.residual > _TARGET:
-        certificate = _polished(problem, problem.model.at(earlier.point.theta), certificate)[0]
-    return certificate if certificate.residual <= _TARGET else None
-
-
-def _polished(
-    problem: Problem, values: MomentValues, certificate: Certificate
-) -> tuple[Certificate, MomentValues]:
-    """Take Newton steps for as long as each at least halves the residual."""
-    with suppress(NonFiniteMomentsError):
-        while certificate.residual > _TARGET:
-            point = newton_step(problem, values, certificate)
-            if point is None:
-                break
-            moved = problem.model.at(point.theta)
-            better = certify(problem, moved, point)
-            if better is None or better.residual > certificate.residual / 2:
-                break
-            values = moved
-            certificate = better
-    return certificate, values
+    start = Polished(certificate, problem.model.at(earlier.point.theta), earlier.curvature)
+    found = polish(problem, start, _TARGET)
+    return found if found.certificate.residual <= _TARGET else None
 
 
 class _Rounds:
@@ -113,10 +97,11 @@ class _Rounds:
         self._point = start
         self._values = problem.model.at(start.theta)
         self._mass = 1.0
+        self._curvature: Curvature | None = None
         self._damping = 0.1
         self._recent: deque[tuple[float, float]] = deque(maxlen=_RIDGE_ROUNDS)
 
-    def run(self, max_rounds: int, known: Solution | None) -> Certificate | None:
+    def run(self, max_rounds: int, known: Solution | None) -> Polished | None:
         problem = self._problem
         signs = _signs(problem, self._point)
         certificate = None
@@ -130,7 +115,8 @@ class _Rounds:
             earlier_signs = signs
             signs = _signs(problem, self._point)
             if known and known.sums and self._is_near(known.point):
-                return judge(problem, known.point, known.sums)
+                certificate = judge(problem, known.point, known.sums)
+                return Polished(certificate, problem.model.at(known.point.theta), known.curvature)
             settled = signs == earlier_signs
             certificate = certify(problem, self._values, self._point) if settled else None
             if certificate is None:
@@ -160,8 +146,9 @@ class _Rounds:
         no_nearer = certificate.residual > residual / 2
         return len(self._recent) == _RIDGE_ROUNDS and no_nearer and fall < _RIDGE_FALL
 
-    def _last_word(self, certificate: Certificate | None) -> Certificate | None:
-        return certificate or certify(self._problem, self._values, self._point)
+    def _last_word(self, certificate: Certificate | None) -> Polished | None:
+        certificate = certificate or certify(self._problem, self._values, self._point)
+        return certificate and Polished(certificate, self._values, self._curvature)
 
     def _descend(self, tolerance: float) -> bool:
         """Take one round, unless its inner problem has no solution."""
@@ -199,10 +186,12 @@ class _Rounds:
         return _signs(self._problem, alike) == _signs(self._problem, other)
 
     def _polish(self, certificate: Certificate) -> Certificate:
-        certificate, self._values = _polished(self._problem, self._values, certificate)
-        self._point = certificate.point
-        self._mass = certificate.sums.mass
-        return certificate
+        found = polish(self._problem, Polished(certificate, self._values, None), _TARGET)
+        self._point = found.certificate.point
+        self._values = found.values
+        self._mass = found.certificate.sums.mass
+        self._curvature = found.curvature
+        return found.certificate
 
     def _leap(self, certificate: Certificate) -> bool:
         if found := newton_leap(self._problem, self._values, certificate):

@@ -7,15 +7,17 @@ one that would cross zero is pinned there.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from pelcli.arrays import Floats, Indices
-from pelcli.engine.certificate import Certificate
+from pelcli.engine.certificate import Certificate, certify
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.problem import Point, Problem
-from pelcli.linalg.dense import largest
+from pelcli.engine.scaling import Scale
+from pelcli.linalg.dense import gram_of, largest
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 from pelcli.models.shifted import ShiftedValues
 
@@ -23,13 +25,85 @@ from pelcli.models.shifted import ShiftedValues
 _DAMPINGS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 _LEAP_TRIALS = 6
 _MOST_PINNINGS = 4
+# Second derivatives serve again this near, in standard units. A step then gains three digits.
+_NEARBY = 1e-3
 
 
-def newton_step(problem: Problem, values: MomentValues, here: Certificate) -> Point | None:
-    """Return the next point, or None if the step would not lead to a local minimum."""
-    system = _System(problem, values, here)
-    step = system.pinned_step()
-    return None if step is None else system.moved(step)
+@dataclass(frozen=True)
+class Curvature:
+    """What the second derivatives need of the data, as it was at one `point`.
+
+    `products` is the Gram matrix of (g_binding, 1, ∇g'λ) under the weights' squares. `jacobian` is
+    Σ w_i ∇g_i, and `of_moments` is Σ w_i ∇²(λ'g_i).
+    """
+
+    point: Point
+    binding: Indices
+    moving: Indices
+    products: Floats
+    jacobian: Floats
+    of_moments: Floats | float
+
+    @classmethod
+    def measured(
+        cls,
+        problem: Problem,
+        values: MomentValues,
+        here: Certificate,
+        binding: Indices,
+        moving: Indices,
+    ) -> "Curvature":
+        weights = here.sums.weights
+        root = weights * len(weights) ** 0.5
+        others = np.empty((1 + len(moving), len(root)))
+        others[0] = root
+        np.multiply(values.row_gradients(here.point.multipliers, moving), root, out=others[1:])
+        count = len(binding)
+        products = np.empty((count + len(others), count + len(others)))
+        products[count:, count:] = gram_of(others)
+        products[:count, :count] = values.gram(binding, root)
+        others *= root
+        products[:count, count:] = values.weighted_sum(others, binding)
+        products[count:, :count] = products[:count, count:].T
+        jacobian = values.jacobian(weights, binding, moving)
+        is_linear = problem.model.is_linear
+        of_moments = 0.0 if is_linear else _moment_curvature(problem, values, here, moving)
+        return cls(here.point, binding, moving, products, jacobian, of_moments)
+
+    def serves(self, scale: Scale, point: Point, binding: Indices, moving: Indices) -> bool:
+        return (
+            binding.tobytes() == self.binding.tobytes()
+            and moving.tobytes() == self.moving.tobytes()
+            and largest((point.multipliers - self.point.multipliers) * scale.moments) < _NEARBY
+            and largest((point.theta - self.point.theta) / scale.parameters) < _NEARBY
+        )
+
+
+@dataclass(frozen=True)
+class Polished:
+    """Where Newton's steps ended, with the moments there and the last second derivatives."""
+
+    certificate: Certificate
+    values: MomentValues
+    curvature: Curvature | None
+
+
+def polish(problem: Problem, start: Polished, target: float) -> Polished:
+    """Take steps towards a local minimum, for as long as each at least halves the residual."""
+    here = start
+    with suppress(NonFiniteMomentsError):
+        while here.certificate.residual > target:
+            system = _System(problem, here.values, here.certificate, here.curvature)
+            step = system.pinned_step()
+            if step is None:
+                break
+            point = system.moved(step)
+            values = problem.model.at(point.theta)
+            better = certify(problem, values, point)
+            if better is None or better.residual > here.certificate.residual / 2:
+                break
+            here = Polished(better, values, system.curvature)
+    return here
 
 
 def newton_leap(
@@ -74,7 +148,13 @@ def newton_leap(
 class _System:
     """The linearized conditions in (λ_binding, ξ_shrunk, θ_moving), in standard units."""
 
-    def __init__(self, problem: Problem, values: MomentValues, here: Certificate):
+    def __init__(
+        self,
+        problem: Problem,
+        values: MomentValues,
+        here: Certificate,
+        curvature: Curvature | None = None,
+    ):
         model = problem.model
         scale = problem.scale
         point = here.point
@@ -97,7 +177,10 @@ class _System:
         self._start = self._whole[self._positions] / self._unit
         signs = np.concatenate([multiplier_signs, auxiliary_signs, np.sign(point.theta)])
         self._sides = (signs * problem.is_kinked)[self._positions]
-        self._hessian = _hessian(problem, values, here, binding, shrunk, moving)
+        if not (curvature and curvature.serves(scale, point, binding, moving)):
+            curvature = Curvature.measured(problem, values, here, binding, moving)
+        self.curvature = curvature
+        self._hessian = _hessian(problem, here, curvature, self._partners)
         self._hessian *= self._unit[:, None] * self._unit
         unmet = here.sums.of_moments - here.sums.mass * point.auxiliary
         unmet -= multiplier_signs * problem.on_multipliers.slope(point.multipliers)
@@ -160,61 +243,48 @@ def _coming_signs(here: Certificate) -> tuple[Floats, Floats]:
 
 
 def _hessian(
-    problem: Problem,
-    values: MomentValues,
-    here: Certificate,
-    binding: Indices,
-    shrunk: Indices,
-    moving: Indices,
+    problem: Problem, here: Certificate, curvature: Curvature, partners: Indices
 ) -> Floats:
-    """Return the second derivatives of the objective in (λ_binding, ξ_shrunk, θ_moving)."""
+    """Return the second derivatives of the objective in (λ_binding, ξ_shrunk, θ_moving).
+
+    `partners` are the positions of the shrunk moments among the binding ones.
+    """
     point = here.point
-    weights = here.sums.weights
+    binding = curvature.binding
+    moving = curvature.moving
+    shrunk = binding[partners]
     n_binding = len(binding)
-    n_shrunk = len(shrunk)
-    on_lambda = slice(n_binding)
-    on_theta = slice(n_binding + n_shrunk, None)
-    on_xi = np.arange(n_binding, n_binding + n_shrunk)
+    first_theta = n_binding + len(shrunk)
+    size = first_theta + len(moving)
+    on_xi = np.arange(n_binding, first_theta)
 
-    # The gradient of 1 + λ'h_i is (h_i, -λ, ∇g_i'λ). Its middle is the same for every row,
-    # so one row of ones stands for it in the Gram matrix.
-    root = weights * len(weights) ** 0.5
-    others = np.ones((1 + len(moving), len(root)))
-    others[1:] = values.row_gradients(point.multipliers, moving)
-    others *= root
-    size = n_binding + len(others)
-    gram = np.empty((size, size))
-    gram[on_lambda, on_lambda] = values.gram(binding, root)
-    gram[on_lambda, n_binding:] = values.weighted_sum(others * root, binding)
-    gram[n_binding:, on_lambda] = gram[on_lambda, n_binding:].T
-    gram[n_binding:, n_binding:] = others @ others.T
-    # Subtracting ξ times the row of ones turns g into h.
-    auxiliary = point.auxiliary[binding]
-    gram[on_lambda] -= auxiliary[:, None] * gram[n_binding]
-    gram[:, on_lambda] -= gram[:, n_binding, None] * auxiliary
-    source = np.arange(size).repeat([1] * n_binding + [n_shrunk] + [1] * len(moving))
-    factor = np.ones(len(source))
-    factor[on_xi] = -point.multipliers[shrunk]
-    hessian = gram.take(source, 0).take(source, 1) * (-factor[:, None] * factor)
+    # The gradient of 1 + λ'h_i is (g_i - ξ, -λ, ∇g_i'λ): the products' series, and shares of the 1.
+    products = curvature.products
+    kept = np.zeros((size, size))
+    kept[:n_binding, :n_binding] = products[:n_binding, :n_binding]
+    kept[first_theta:, first_theta:] = products[n_binding + 1 :, n_binding + 1 :]
+    kept[first_theta:, first_theta:] -= curvature.of_moments
+    kept[:n_binding, first_theta:] = products[:n_binding, n_binding + 1 :] - curvature.jacobian
+    kept[first_theta:, :n_binding] = kept[:n_binding, first_theta:].T
+    kept[partners, on_xi] = kept[on_xi, partners] = here.sums.mass
+    shares = np.zeros(size)
+    shares[:n_binding] = point.auxiliary[binding]
+    shares[n_binding:first_theta] = point.multipliers[shrunk]
+    with_one = products[n_binding]
+    beside = shares * (-with_one[n_binding] / 2)
+    beside[:n_binding] += with_one[:n_binding]
+    beside[first_theta:] += with_one[n_binding + 1 :]
+    half = shares[:, None] * beside
+    hessian = half + half.T
+    hessian -= kept
 
-    jacobian = values.jacobian(weights, binding, moving)
-    hessian[on_lambda, on_theta] += jacobian
-    hessian[on_theta, on_lambda] += jacobian.T
-    partner = binding.searchsorted(shrunk)
-    hessian[partner, on_xi] -= here.sums.mass
-    hessian[on_xi, partner] -= here.sums.mass
-    if not problem.model.is_linear:
-        hessian[on_theta, on_theta] += _moment_curvature(problem, values, here, moving)
-
-    # A penalized parameter past the penalty's flat point may have no curvature at all.
-    ridge = 1e-9 * problem.model.parameters.penalized / problem.scale.parameters**2
-    hessian.flat[:: len(source) + 1] += np.concatenate(
-        [
-            -problem.on_multipliers.curvature(point.multipliers)[binding],
-            problem.on_auxiliary.curvature(point.auxiliary)[shrunk],
-            (problem.on_theta.curvature(point.theta) + ridge)[moving],
-        ]
-    )
+    diagonal = np.einsum("ii->i", hessian)
+    diagonal[:n_binding] -= problem.on_multipliers.curvature(point.multipliers)[binding]
+    diagonal[n_binding:first_theta] += problem.on_auxiliary.curvature(point.auxiliary)[shrunk]
+    if problem.model.parameters.is_constrained:
+        # A penalized parameter past the penalty's flat point may have no curvature at all.
+        ridge = 1e-9 * problem.model.parameters.penalized / problem.scale.parameters**2
+        diagonal[first_theta:] += (problem.on_theta.curvature(point.theta) + ridge)[moving]
     return hessian
 
 
@@ -239,10 +309,10 @@ def _moment_curvature(
 
 def _solve_saddle(matrix: Floats, right: Floats, n_maximized: int) -> Floats | None:
     """Solve the system if the matrix has exactly `n_maximized` negative eigenvalues."""
-    factor, pivots, solution, failed = lapack.dsysv(matrix, right, lwork=64 * len(right))
+    factor, pivots, solution, failed = lapack.dsysv(matrix, right, 64 * len(right))
     # In the LDL' factorization each 2 x 2 block of D has one eigenvalue of either sign.
-    single = pivots > 0
-    n_negative = np.count_nonzero(factor.diagonal()[single] < 0) + np.count_nonzero(~single) // 2
-    if failed or n_negative != n_maximized or not np.isfinite(solution).all():
+    n_in_blocks = np.count_nonzero(pivots < 0)
+    n_negative = np.count_nonzero((factor.diagonal() < 0) & (pivots > 0)) + n_in_blocks // 2
+    if failed or n_negative != n_maximized or not largest(solution) < np.inf:
         return None
     return solution

@@ -18,23 +18,26 @@ def minimize_quadratic(
     Each pass fixes the signs, which leaves a smooth problem on a box, and takes a Newton step
     in it. Every pass lowers the objective, and zeros and bounds are met exactly.
     """
+    # Most often the plain Newton step keeps its signs and its bounds, and is the answer.
+    pull = np.copysign(l1, np.where(start == 0, -gradient, start))
+    newton = start - solve_semidefinite(hessian, gradient + pull)
+    if np.count_nonzero((newton >= lower) & (newton <= upper) & (newton * pull >= 0)) == len(start):
+        return newton
     x = start
     smooth_slope = gradient
     kinked = l1 > 0
-    # Most often the plain Newton step keeps its signs and its bounds, and is the answer.
-    signs = np.sign(np.where(start == 0, -gradient, start))
-    newton = start - solve_semidefinite(hessian, gradient + signs * l1)
-    if ((newton >= lower) & (newton <= upper) & (newton * signs * l1 >= 0)).all():
-        return newton
+    low_if_positive = np.where(kinked, np.maximum(lower, 0.0), lower)
+    high_if_negative = np.where(kinked, np.minimum(upper, 0.0), upper)
     norm = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
     tolerance = None
     for _ in range(_MAX_FACES):
-        positive = np.where(x == 0, smooth_slope < 0, x > 0)
-        slope = smooth_slope + np.where(positive, l1, -l1)
-        low = np.where(kinked & positive, np.maximum(lower, 0.0), lower)
-        high = np.where(kinked & ~positive, np.minimum(upper, 0.0), upper)
+        side = np.where(x == 0, -smooth_slope, x)
+        slope = smooth_slope + np.copysign(l1, side)
+        negative = np.signbit(side)
+        low = np.where(negative, lower, low_if_positive)
+        high = np.where(negative, high_if_negative, upper)
         free = np.where(slope > 0, x > low, x < high).nonzero()[0]
-        remaining = largest(slope[free] / norm[free])
+        remaining = largest((slope / norm)[free])
         if tolerance is None:
             tolerance = _RELATIVE_TOLERANCE * remaining
         if remaining <= tolerance:
@@ -42,7 +45,7 @@ def minimize_quadratic(
         moved = _descend(hessian, slope, x, free, low, high)
         if moved is None:
             break
-        smooth_slope = smooth_slope + hessian @ (moved - x)
+        smooth_slope = smooth_slope + hessian.dot(moved - x)
         x = moved
     return x
 
@@ -58,7 +61,7 @@ def _descend(
         damped = hessian + np.diag(damping * hessian.diagonal()) if damping else hessian
         point = _pinned_newton(damped, slope, x, free, low, high)
         step = point - x
-        if step @ (slope + 0.5 * (hessian @ step)) < 0:
+        if step.dot(slope + 0.5 * hessian.dot(step)) < 0:
             return point
     return None
 
@@ -74,9 +77,9 @@ def _pinned_newton(
         target[free] -= solve_semidefinite(hessian.take(free, 0).take(free, 1), slope_left[free])
         clipped = np.minimum(np.maximum(target, low), high)
         inside = clipped == target
-        if inside.all():
+        if np.count_nonzero(inside) == len(inside):
             return target
         point = np.where(inside, point, clipped)
-        slope_left = slope + hessian @ (point - x)
+        slope_left = slope + hessian.dot(point - x)
         free = free[inside[free]]
     return point

@@ -1,5 +1,6 @@
 """The path of fits over the (π, ν) grid, and the BIC's choice among them."""
 
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -149,7 +150,7 @@ def _settle(
         origin = first
         start = first
         scale = measure_scale(model, first.point.theta)
-        if np.median(problem.scale.moments / scale.moments) < _SETTLED_SCALE:
+        if statistics.median((problem.scale.moments / scale.moments).tolist()) < _SETTLED_SCALE:
             break
     return start, scale
 

@@ -51,6 +51,8 @@ def _classical_set(form: ReducedForm, position: int, level: float) -> Confidence
     """
     critical = critical_value(level, len(form.slopes) - form.n_endogenous + 1)
     room = critical * form.residual_products / form.residual_df - form.slopes.T @ form.slopes
+    if form.n_endogenous == 1:
+        return accepted(room.reshape(2, 1, 2, 1))
     own = np.array([position, -1])
     others = np.delete(np.arange(form.n_endogenous), position)
     nuisance = room[np.ix_(others, others)]

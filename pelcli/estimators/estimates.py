@@ -63,9 +63,9 @@ class Estimates:
     def __add__(self, other: "Estimates") -> "Estimates":
         return Estimates(
             [*self.names, *other.names],
-            np.append(self.values, other.values),
-            np.append(self.std_errors, other.std_errors),
-            np.append(self.degrees, other.degrees),
+            np.concatenate([self.values, other.values]),
+            np.concatenate([self.std_errors, other.std_errors]),
+            np.concatenate([self.degrees, other.degrees]),
             [*self.notes, *other.notes],
         )
 
@@ -80,7 +80,8 @@ def from_influence(
     influence = replace(influence, instruments=to_user(influence.instruments))
     names = [model.parameters.names[index] for index in parameters]
     found = Estimates(names, user_theta[parameters], influence.std_errors, influence.degrees)
-    found += of_controls(moments, user_theta, parameters, influence)
+    if moments.controls:
+        found += of_controls(moments, user_theta, parameters, influence)
     return found.only(moments.parameter_names)
 
 

@@ -8,6 +8,7 @@ A target is a position in ψ: parameter l is l, moment k's ξ is p + k, and a co
 projected out follows those.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,6 +24,7 @@ from pelcli.estimators.request import Request
 from pelcli.inference.covariance import Covariance, Influence
 from pelcli.inference.gmm import Combination, mean_square_of, trusted_combination
 from pelcli.inference.moments import ReducedMoments
+from pelcli.linalg.dense import solve_square
 from pelcli.linalg.sparsest import sparsest_combination
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
 from pelcli.models.units import Units
@@ -131,13 +133,12 @@ class Projection(ABC):
         model = self._model
         rows = [self._row(target) for target in targets]
         directions = np.array([self._direction(target) for target in targets])
-        steps = np.linalg.solve(directions @ directions.T, directions).T
-        auxiliary = self._per_auxiliary * self.moments.point.auxiliary
+        steps = solve_square(directions.dot(directions.T), directions).T
         equations = _Equations(
             self.moments,
             self.theta,
             rows=np.array([row.weights for row in rows]),
-            start=np.append(model.units.user_theta(self.theta), auxiliary)[list(targets)],
+            start=self._start.take(targets),
             theta_steps=self._from_frame(steps[: model.n_parameters]),
             auxiliary_steps=steps[model.n_parameters :] / self._frame.moments.factor[:, None],
         )
@@ -150,11 +151,17 @@ class Projection(ABC):
         )
         return ProjectedEstimate(root.point, influence, root.series)
 
+    @cached_property
+    def _start(self) -> Floats:
+        """Return ψ in the user's units."""
+        auxiliary = self._per_auxiliary * self.moments.point.auxiliary
+        return np.concatenate([self._model.units.user_theta(self.theta), auxiliary])
+
     def _row(self, target: int) -> Row:
         if target not in self._rows:
             direction = self._direction(target)
             try:
-                self._rows[target] = self._combination(direction / np.linalg.norm(direction))
+                self._rows[target] = self._combination(direction / direction.dot(direction) ** 0.5)
             except np.linalg.LinAlgError as error:
                 raise WithheldError(f"{error}; try standardize: true") from None
         return self._rows[target]
@@ -299,16 +306,19 @@ class EfficientProjection(Projection):
             for_variance=own + herd + wanted @ trusted.stretch @ trusted.loadings,
         )
 
+    @cached_property
+    def _usable_herd(self) -> Indices:
+        others = np.sort(np.concatenate([self._model.uncertain, self.moments.assumed]))
+        return others[self.moments.degrees[others] >= _FEWEST_DEGREES] if len(others) else others
+
     def _herd(
         self, trusted: Combination, jacobian: Floats, wanted: Floats, parameters: Indices
     ) -> Floats:
         """Return the other moments' weights. Only one that replaces more than itself gets any."""
         moments = self.moments
         weights = np.zeros(len(jacobian))
-        others = np.sort(np.append(self._model.uncertain, moments.assumed))
-        if not (self._slack and len(others)):
+        if not (self._slack and len(others := self._usable_herd)):
             return weights
-        others = others[moments.degrees[others] >= _FEWEST_DEGREES]
         chosen = moments.trusted_for(parameters)
         loadings = trusted.loadings[:, chosen]
         mean_square = mean_square_of(moments, moments.point.theta, chosen)
@@ -411,11 +421,12 @@ class _Equations:
         point = self.start
         values = self._values(point)
         series = self._series(point, values)
-        spread = np.sqrt((series**2).mean(axis=1))
+        weights = self.moments.model.equal_weights
+        spread = np.sqrt(np.square(series).dot(weights))
         for _ in range(_MAX_STEPS):
-            means = series.mean(axis=1)
+            means = series.dot(weights)
             inverse = self._inverse_slope(values)
-            distance = np.linalg.norm(means / spread)
+            distance = math.hypot(*(means / spread))
             if distance < 1e-9:
                 return _Root(point, values, self._offsets(point), inverse, self._series)
             for halvings in range(30):
@@ -425,7 +436,7 @@ class _Equations:
                 except NonFiniteMomentsError:
                     continue
                 series = self._series(trial, values)
-                if np.linalg.norm(series.mean(axis=1) / spread) < distance:
+                if math.hypot(*(series.dot(weights) / spread)) < distance:
                     point = trial
                     break
             else:
@@ -448,7 +459,7 @@ class _Equations:
     def _values(self, point: Floats) -> MomentValues:
         model = self.moments.model
         theta = self.theta + self.theta_steps @ (point - self.start)
-        if (theta < model.parameters.lower).any() or (theta > model.parameters.upper).any():
+        if np.count_nonzero((theta < model.parameters.lower) | (theta > model.parameters.upper)):
             raise NonFiniteMomentsError
         return model.at(theta)
 
@@ -467,6 +478,7 @@ class _Equations:
         weights = self.moments.model.equal_weights
         try:
             gradients = np.array([values.gradient(weights, row) for row in self.rows])
-            return np.linalg.inv(gradients @ self.theta_steps - self.rows @ self.auxiliary_steps)
+            slope = gradients.dot(self.theta_steps) - self.rows.dot(self.auxiliary_steps)
+            return solve_square(slope, np.eye(len(slope)))
         except (np.linalg.LinAlgError, NonFiniteMomentsError):
             raise WithheldError("its projected moments do not depend on it") from None

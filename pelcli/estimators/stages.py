@@ -7,6 +7,7 @@ from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.request import Request
 from pelcli.inference.regression import LinearMoments
 from pelcli.inference.scores import Scores
+from pelcli.linalg.dense import solve_lower
 
 
 def stages(moments: LinearMoments, request: Request) -> dict[str, Estimates] | None:
@@ -20,7 +21,7 @@ def stages(moments: LinearMoments, request: Request) -> dict[str, Estimates] | N
     design = moments.design
     form = moments.reduced_form
     valid = design.where(Use.VALID)
-    to_own = np.linalg.inv(moments.system.loadings).T / design.spread[valid, None]
+    to_own = solve_lower(moments.system.loadings, np.eye(len(valid))).T / design.spread[valid, None]
     effective = form.instruments.mixed(to_own)
     covariance = form.covariance
     degrees = np.full(len(valid), form.degrees)

@@ -9,7 +9,7 @@ forward selection, as in Kozbur (2020).
 import numpy as np
 from scipy.special import ndtri
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, difference
 from pelcli.design.columns import Design
 from pelcli.design.terms import Use
 from pelcli.inference.covariance import Covariance
@@ -37,7 +37,7 @@ def predicting_controls(design: Design, nonzero: Indices) -> Indices:
     candidates = np.flatnonzero(design.uses[regressors] == Use.PENALIZED_CONTROL)
     valid = design.stand_ins if len(design.stand_ins) else design.where(Use.VALID)
     targets = design.values.block(np.append(valid, design.where(Use.ENDOGENOUS)))
-    others = np.setdiff1d(design.where(Use.ASSUMED, Use.UNCERTAIN), valid)
+    others = difference(design.where(Use.ASSUMED, Use.UNCERTAIN), valid)
     herd = _Herd(design.values.take(others), weights)
     left = design.values.block(regressors[candidates])
     start = nonzero[design.uses[regressors[nonzero]] != Use.ENDOGENOUS]

@@ -13,7 +13,7 @@ from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.moments import ReducedMoments, remembered
-from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower
+from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower, solve_square
 from pelcli.linalg.independence import independent_in_order
 from pelcli.models.protocol import MomentArray, MomentModel
 
@@ -213,7 +213,7 @@ def _loadings(
         checked_inverse((slope + slope.T) / 2)
     except np.linalg.LinAlgError:
         raise WithheldError(_UNIDENTIFIED) from None
-    loadings[:, chosen] = np.linalg.solve(slope, combinations.T)
+    loadings[:, chosen] = solve_square(slope, combinations.T)
     return loadings
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats
+from pelcli.linalg.dense import blocks
 from pelcli.linalg.evenness import evenness
 from pelcli.linalg.hat import WHOLLY, Hat
 from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
@@ -102,18 +103,23 @@ class Leverage:
         squares = np.square(instruments)
         totals = squares.sum(axis=1)
         carried = squares.max(axis=1) > _CARRYING * totals
-        carried |= hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
+        if hat.hides_some:
+            carried |= hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
+        stretch = self._row_stretch**2
         if self.is_affordable(len(instruments)):
             basis = hat.left.dense
-            sizes = squares * self._row_stretch**2
-            traces = sizes @ (1 - hat.diagonal)
-            of_square = np.square(sizes) @ (1 - 2 * hat.diagonal)
-            of_square += [np.square((basis * each) @ basis.T).sum() for each in sizes]
+            sizes = np.multiply(squares, stretch, out=squares)
+            traces = sizes.dot(1 - hat.diagonal)
+            of_square = np.square(sizes).dot(1 - 2 * hat.diagonal)
+            for part in blocks(len(sizes), basis.size, at_least=1):
+                weighted = (sizes[part, None] * basis).reshape(-1, hat.n_rows)
+                crossed = weighted.dot(basis.T).reshape(len(sizes[part]), -1)
+                of_square[part] += np.vecdot(crossed, crossed)
         else:
             traces = totals
-            of_square = np.square(squares, out=squares) @ np.maximum(self._row_stretch**2, 1)
-        found = (traces**2 / np.maximum(of_square, 1e-300)).clip(1, max(hat.n_rows - 1, 1))
-        return np.where(carried, 0.0, found)
+            of_square = np.square(squares, out=squares) @ np.maximum(stretch, 1)
+        found = np.maximum(traces**2 / np.maximum(of_square, 1e-300), 1)
+        return np.where(carried, 0.0, np.minimum(found, max(hat.n_rows - 1, 1)))
 
     def _correlation(self, residual: Floats) -> float:
         if self.hat.groups is None:

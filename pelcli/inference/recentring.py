@@ -11,7 +11,7 @@ from operator import add
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, difference
 from pelcli.design.columns import Design
 from pelcli.errors import name_list
 from pelcli.inference.regression import LinearMoments
@@ -90,7 +90,7 @@ class _Recentring:
         assert self.screen.sums.constants
         found: list[int] = []
         for members in self.screen.sums.constants.sets:
-            rest = np.setdiff1d(members, self.violators)
+            rest = difference(members, self.violators)
             rest = rest[np.argsort(-excesses[rest])]
             large = excesses[rest] > max(self.screen.cut, _NEAR_LARGEST * excesses[rest[0]])
             room = len(rest) - len(members) // 2 - 1

@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, difference
 from pelcli.design.columns import EXCLUDED, Design
 from pelcli.design.terms import Use
 from pelcli.engine.tuning import TuningPath
@@ -143,7 +143,7 @@ class RegressionMoments(ReducedMoments):
         parameters = self.active[: self.system.n_endogenous]
         if not len(parameters):
             raise WithheldError("the model lists no endogenous regressor")
-        trusted = self.trusted[np.isin(design.uses[self.trusted], EXCLUDED)]
+        trusted = self.trusted[[use in EXCLUDED for use in design.uses[self.trusted].tolist()]]
         chosen = np.r_[trusted, self.model.uncertain]
         sums = self._instrument_sums(
             chosen, len(trusted), parameters, *self._free_of_controls(chosen)
@@ -256,7 +256,7 @@ class LinearMoments(RegressionMoments):
     @cached_property
     def excluded(self) -> Indices:
         """Return the moments of the user's own instruments."""
-        return np.setdiff1d(self.design.where(*EXCLUDED), self.design.stand_ins)
+        return difference(self.design.where(*EXCLUDED), self.design.stand_ins)
 
     def sums(self, columns: Matrix, chosen: Indices) -> Floats:
         """Return (k, m + 1): the chosen moments' sums with each regressor and with the outcome.
@@ -369,7 +369,7 @@ class DirectMoments(LinearMoments):
         herd = design.where(Use.UNCERTAIN)
         passed = set(compress(self.model.moment_names, self.kept))
         rejected = herd[[name not in passed for name in design.names_at(herd)]]
-        chosen = np.setdiff1d(design.where(*EXCLUDED), np.append(rejected, design.stand_ins))
+        chosen = difference(design.where(*EXCLUDED), np.append(rejected, design.stand_ins))
         system = design.system(self.active, rejected)
         covariance = self.covariance
         if covariance.is_corrected:

@@ -44,7 +44,10 @@ class Position:
 
     @property
     def points(self) -> Floats:
-        return np.concatenate([np.ones((len(self.delta), 1)), -self.delta], axis=1)
+        points = np.empty((len(self.delta), 1 + self.delta.shape[1]))
+        points[:, 0] = 1.0
+        points[:, 1:] = -self.delta
+        return points
 
     def moved(self, direction: "Position", steps: Floats) -> "Position":
         steps = steps[:, None]
@@ -59,10 +62,10 @@ class Ratios:
     def __init__(self, sums: Linearized, position: Position):
         self._sums = sums
         self.points = position.points
-        products = (self.points @ sums.flat_forms).reshape(len(self.points), *sums.sums.shape)
+        products = self.points.dot(sums.flat_forms).reshape(len(self.points), *sums.sums.shape)
         variances = (self.points[:, None] @ products)[:, 0]
         self.scales = np.sqrt(np.maximum(variances, sums.least_variances))
-        self.ratios = (self.points @ sums.sums - position.offsets) / self.scales
+        self.ratios = (self.points.dot(sums.sums) - position.offsets) / self.scales
         self._products = products
 
     @cached_property
@@ -287,13 +290,13 @@ def top(values: Floats, counts: Indices, eligible: Mask) -> Mask:
 def running_tops(values: Floats) -> Floats:
     """Return (B, K + 1): each row's sums of its 0, 1, 2, … largest values."""
     totals = np.zeros((len(values), values.shape[1] + 1))
-    np.cumsum(np.sort(values, axis=1)[:, ::-1], axis=1, out=totals[:, 1:])
+    np.sort(values)[:, ::-1].cumsum(axis=1, out=totals[:, 1:])
     return totals
 
 
 def top_sums(values: Floats, counts: Indices) -> Floats:
     """Add up the `counts` (B) largest values in each row of (B, K)."""
-    return running_tops(values)[np.arange(len(values)), np.minimum(counts, values.shape[1])]
+    return np.vecdot(np.sort(values), np.arange(values.shape[1], 0, -1) <= counts[:, None])
 
 
 def solved(information: Floats, right: Floats) -> Floats:

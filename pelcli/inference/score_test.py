@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
+from pelcli.linalg.dense import lowest_eigenvalue
 
 # Any β that is not itself an end will do.
 _PIVOT = 1 / np.pi
@@ -76,14 +77,13 @@ def pencil(sums: Floats, covariance: Floats, critical: Floats | float) -> Floats
 
 def accepted(pencil: Floats) -> ConfidenceSet:
     """Return the β that one test accepts."""
-    roots = _roots(pencil)
-    ends = np.unique(roots[np.isfinite(roots)]).tolist()
+    ends = sorted(set(filter(math.isfinite, _roots(pencil).tolist())))
     reach = 2 * max(map(abs, ends), default=0) + 1
     found = ConfidenceSet([])
     for low, high in pairwise([-np.inf, *ends, np.inf]):
         middle = (max(low, -reach) + min(high, reach)) / 2
         mix = np.array([-middle, 1.0])
-        if np.linalg.eigvalsh(mixed_block(pencil, mix, mix))[0] >= 0:
+        if lowest_eigenvalue(mixed_block(pencil, mix, mix)) >= 0:
             found |= ConfidenceSet([(low, high)])
     return found
 
@@ -141,7 +141,7 @@ def first_crossings(
     else:
         values = np.array([at_starts, at_first_steps])
     for taken in range(1, _WALK_STEPS):
-        if not len(rows := np.flatnonzero(~(values[1] > 0))):
+        if not len(rows := (~(values[1] > 0)).nonzero()[0]):
             break
         ends[0, rows] = ends[1, rows]
         values[0, rows] = values[1, rows]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import blocks, whitening
+from pelcli.linalg.dense import blocks, damped_cholesky, gram_of, solve_lower
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 # No correlation matrix has more rows than this. Beyond it, random probes stand in for one.
@@ -140,9 +140,12 @@ def squared_skewness(series: Floats) -> float:
     if not varying.any():
         return 0.0
     centred = centred if varying.all() else centred[varying]
-    white = whitening(centred @ centred.T / count)[1] @ centred
-    thirds = np.array([white @ (white * each).T for each in white]) / count
-    return float((thirds**2).sum())
+    covariance = gram_of(centred) / count
+    # The ridge keeps the rounding in series that repeat one another from being whitened too.
+    root = damped_cholesky(covariance + np.diag(1e-10 * covariance.diagonal()))
+    white = solve_lower(root, np.eye(len(root))).dot(centred)
+    thirds = np.array([np.vecdot((white * each)[:, None], white) for each in white]) / count
+    return float(np.vdot(thirds, thirds))
 
 
 def _squared_skewness_of_one(series: Floats) -> float:

@@ -19,6 +19,8 @@ _MOST_CONDITION = 1e5
 _LONG_ROW = 10_000
 # numpy passes runs shorter than this through a buffer, which takes longer than the work on them.
 _UNBUFFERED = 8192
+# So few series are multiplied pair by pair sooner than BLAS can pack them.
+_FEW_SERIES = 8
 
 
 def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
@@ -64,12 +66,19 @@ def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     return total
 
 
+def gram_of(series: Floats) -> Floats:
+    """Return series @ series'."""
+    if len(series) <= _FEW_SERIES:
+        return np.vecdot(series[:, None], series)
+    return series.dot(series.T)
+
+
 def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return Q (k, n) and upper triangular R, with columns = R'Q and Q diag(weights) Q' = I."""
     root = np.sqrt(weights)
     if not len(columns):
         return columns, np.zeros((0, 0))
-    if len(columns) == 1 and (length := float(np.linalg.norm(columns * root))):
+    if len(columns) == 1 and (length := float(np.square(columns[0]).dot(weights)) ** 0.5):
         return columns / length, np.array([[length]])
     if len(columns) >= _MANY_COLUMNS and (found := _cholesky_qr(columns * root)):
         return np.divide(found[0], root, out=found[0]), found[1]
@@ -80,7 +89,9 @@ def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def thin_qr(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return the thin Q and R of a matrix with some rows, which may be overwritten."""
+    """Return the thin Q and R of a matrix, which may be overwritten."""
+    if not matrix.size:
+        return np.zeros((len(matrix), 0)), np.zeros((0, matrix.shape[1]))
     work = 64 * matrix.shape[1]
     packed, reflectors = lapack.dgeqrf(matrix, lwork=work, overwrite_a=True)[:2]
     rank = len(reflectors)
@@ -156,17 +167,31 @@ def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floa
     )
 
 
+def solve_square(matrix: Floats, right: Floats) -> Floats:
+    """Do what `np.linalg.solve` does for one system, in a fifth of its time on a small one."""
+    if not right.size:
+        return right.copy()
+    solution, failed = lapack.dgesv(matrix, right)[2:]
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return solution
+
+
 def checked_inverse(matrix: Floats) -> Floats:
     """Invert a symmetric matrix; raise LinAlgError unless it is safely positive definite."""
     factor, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 1)
     if not failed:
         root, failed = lapack.dtrtri(factor, lower=True)
         with np.errstate(over="ignore", invalid="ignore"):
-            inverse = root.T @ root
+            inverse = root.T.dot(root)
             # These are the variance inflation factors, which do not depend on the units.
-            if not failed and (inverse.diagonal() * matrix.diagonal()).max() < 1e12:
+            if not failed and highest(inverse.diagonal() * matrix.diagonal()) < 1e12:
                 return inverse
     raise np.linalg.LinAlgError("the matrix is singular")
+
+
+def lowest_eigenvalue(matrix: Floats) -> float:
+    return matrix.item() if matrix.size == 1 else float(np.linalg.eigvalsh(matrix)[0])
 
 
 def whitening(metric: Floats) -> tuple[Floats, Floats]:

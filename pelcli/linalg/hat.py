@@ -157,21 +157,24 @@ class Hat:
         values, vectors = np.linalg.eigh(half + half.mT)
         return values, ((vectors if span is None else span @ vectors) * is_own).mT
 
+    @cached_property
+    def hides_some(self) -> bool:
+        """Say whether some observation has no residual in some direction."""
+        values = self.diagonal if self.groups is None else self.directions[1]
+        return bool(np.count_nonzero(values > WHOLLY))
+
     def unseen_share(self, columns: Matrix) -> Floats:
         """Return the share of each column's weighted sum of squares that no residual reflects."""
+        if not self.hides_some:
+            return np.zeros(len(columns))
         if self.groups is None:
-            if self.diagonal.max() <= WHOLLY:
-                return np.zeros(len(columns))
             unseen = columns.squares(self.weights * (self.diagonal > WHOLLY))
         else:
             directions, values = self.directions
-            if not len(whole := np.flatnonzero(values > WHOLLY)):
-                return np.zeros(len(columns))
+            whole = directions[np.flatnonzero(values > WHOLLY)]
             # Each such direction is W times a fitted column that lies within one group.
-            lengths = directions[whole].power(2) @ (1 / self.weights)
-            unseen = columns.summed(directions[whole], np.ones(len(self.levels))).squares(
-                1 / lengths
-            )
+            lengths = whole.power(2) @ (1 / self.weights)
+            unseen = columns.summed(whole, np.ones(len(self.levels))).squares(1 / lengths)
         return unseen / np.maximum(columns.squares(self.weights), 1e-300)
 
 

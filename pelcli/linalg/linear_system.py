@@ -6,7 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import as_run, damped_cholesky, orthonormal, solve_lower, solve_upper
+from pelcli.linalg.dense import (
+    as_run,
+    damped_cholesky,
+    orthonormal,
+    solve_lower,
+    solve_upper,
+    thin_qr,
+)
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 _FEW = 8
@@ -50,7 +57,7 @@ class LinearSystem:
                 loadings = loadings @ root
         slopes = solve_upper(triangle, along)
         return cls(
-            columns - along.T @ basis, basis, triangle, slopes, instruments, loadings, weights
+            columns - along.T.dot(basis), basis, triangle, slopes, instruments, loadings, weights
         )
 
     @property
@@ -80,11 +87,12 @@ class LinearSystem:
     def _first_stage(self) -> tuple[Floats, Floats]:
         """Return the QR factors of the first stage; raise LinAlgError if its rank is too low."""
         first_stage = self.slopes[:, :-1]
-        rotation, triangle = np.linalg.qr(first_stage)
-        floor = np.maximum(
-            1e-6 * np.linalg.norm(first_stage, axis=0), 1e-10 * len(self.weights) ** 0.5
-        )
-        if len(first_stage) < self.n_endogenous or (np.abs(triangle.diagonal()) < floor).any():
+        if len(first_stage) < self.n_endogenous:
+            raise np.linalg.LinAlgError("the first stage has too low a rank")
+        rotation, triangle = thin_qr(first_stage.copy())
+        lengths = np.sqrt(np.vecdot(triangle.T, triangle.T))
+        floor = np.maximum(1e-6 * lengths, 1e-10 * len(self.weights) ** 0.5)
+        if np.count_nonzero(np.abs(triangle.diagonal()) < floor):
             raise np.linalg.LinAlgError("the first stage has too low a rank")
         return rotation, triangle
 
@@ -104,7 +112,7 @@ class LinearSystem:
 
     def endogenous_instruments(self) -> Floats:
         """Return the first m of those."""
-        return solve_upper(self._first_stage[1], np.eye(self.n_endogenous)) @ self.fitted_basis
+        return solve_upper(self._first_stage[1], np.eye(self.n_endogenous)).dot(self.fitted_basis)
 
     def with_controls(self, endogenous: Floats) -> Floats:
         """Follow the endogenous coefficients' effective instruments with the controls'."""
@@ -121,5 +129,5 @@ class LinearSystem:
 
     def completed(self, endogenous: Floats) -> tuple[Floats, Floats]:
         """Follow the endogenous coefficients with the controls'. Return them and the residual."""
-        mix = np.append(-endogenous, 1.0)
-        return np.append(endogenous, self.control_slopes @ mix), mix @ self.columns
+        mix = np.concatenate([-endogenous, [1.0]])
+        return np.concatenate([endogenous, self.control_slopes.dot(mix)]), mix.dot(self.columns)

@@ -14,13 +14,13 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, row_blocks, take_rows
+from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, gram_of, row_blocks, take_rows
 
 # With this many rows, a copy of the columns costs more than a product with them.
 _TALL = 20_000
 # Up to this many numbers, a copy costs less than keeping track of an update.
 _TINY = 100_000
-# Up to this many columns or series, BLAS takes longer to pack them than to go through them singly.
+# With up to this many series, BLAS takes longer to pack tall columns than to go through them again.
 _FEW = 4
 
 
@@ -297,9 +297,7 @@ def _weighted_gram(columns: Floats, first: Floats | None, second: Floats | None)
         return (product + product.T) / 2
     if first is not None:
         columns *= first
-    if len(columns) <= 2 * _FEW:
-        return np.vecdot(columns[:, None], columns)
-    return columns.dot(columns.T)
+    return gram_of(columns)
 
 
 def _summed(matrix: Matrix, sums: sparse.csr_array, times: Floats) -> Floats:

@@ -26,8 +26,8 @@ class LinearMap:
     def __call__(self, values: Floats) -> Floats:
         """Apply the map to a vector, or to each column of a matrix."""
         mapped = (self.factor * values.T).T
-        mixed = self.left.nonzero()[0]
-        mapped[mixed] += np.multiply.outer(self.left[mixed], self.right @ values)
+        if len(mixed := self.left.nonzero()[0]):
+            mapped[mixed] += np.multiply.outer(self.left[mixed], self.right.dot(values))
         return mapped
 
     def transposed(self) -> "LinearMap":

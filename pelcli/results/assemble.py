@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from pelcli.arrays import difference
 from pelcli.diagnostics.tuning import tuning_warnings
 from pelcli.estimators.request import Targets
 from pelcli.models.protocol import Role
@@ -115,9 +116,7 @@ def _penalized(analysis: Analysis) -> dict[str, list[str]]:
     return {
         "kept": names[parameters.penalized & (theta != 0)].tolist(),
         "zero": names[parameters.penalized & (theta == 0)].tolist(),
-        "predicting": names[
-            np.setdiff1d(analysis.moments.active, analysis.moments.nonzero)
-        ].tolist(),
+        "predicting": names[difference(analysis.moments.active, analysis.moments.nonzero)].tolist(),
     }
 
 
