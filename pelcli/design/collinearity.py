@@ -201,6 +201,8 @@ def _effects(design: Design) -> str:
 
 
 def _dropping(design: Design, dropped: Indices) -> Design:
+    if not len(dropped):
+        return design
     for use, noun in _NOUNS.items():
         if names := design.names_at(dropped[design.uses[dropped] == use]):
             earlier = (

@@ -80,6 +80,8 @@ class Design:
 
     def where(self, *uses: Use) -> Indices:
         """Return the positions of the columns with these uses, in the order given."""
+        if len(uses) == 1:
+            return self._by_use[uses[0]]
         return np.concatenate([self._by_use[use] for use in uses])
 
     def by_precedence(self, *uses: Use) -> Indices:

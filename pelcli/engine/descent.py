@@ -46,7 +46,7 @@ def step_theta(
 
     `damping` adds curvature for penalized parameters, which may have none of their own.
     """
-    if not (here.inner.multipliers.any() or problem.model.parameters.is_constrained):
+    if not (np.count_nonzero(here.inner.multipliers) or problem.model.parameters.is_constrained):
         return here, 1.0
     line = _gauss_newton(problem, inner_problem, here, damping)
     if not line.promised < -(_ROUNDING**2):

@@ -10,7 +10,7 @@ from pelcli.engine.guard import Guard
 from pelcli.engine.pilot import minimize_gmm
 from pelcli.engine.problem import Point, Problem
 from pelcli.linalg.dense import soft_threshold
-from pelcli.models.protocol import NonFiniteMomentsError, Role
+from pelcli.models.protocol import NonFiniteMomentsError
 
 # A start that needs more rounds than this has wandered off; the others are there for that.
 _ROUNDS = 80
@@ -57,4 +57,4 @@ def thresholded_start(problem: Problem, theta: Floats, threshold: float) -> Poin
     model = problem.model
     means = model.at(theta).weighted_sum(model.equal_weights)
     auxiliary = soft_threshold(means, threshold * problem.scale.moments)
-    return Point(theta, auxiliary * (model.roles == Role.UNCERTAIN), np.zeros(model.n_moments))
+    return Point(theta, auxiliary * model.is_uncertain, np.zeros(model.n_moments))

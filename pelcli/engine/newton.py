@@ -196,8 +196,8 @@ class _System:
     def pinned_step(self) -> Floats | None:
         """Pin at zero what the step would take across it, and solve again for the rest."""
         step = self.step(damping=0.0)
-        if step is None:
-            return None
+        if step is None or not np.count_nonzero((self._start + step) * self._sides < 0):
+            return step
         n_binding = self._n_binding
         is_free = np.ones(len(step), dtype=bool)
         for _ in range(_MOST_PINNINGS):
@@ -278,13 +278,14 @@ def _hessian(
     hessian = half + half.T
     hessian -= kept
 
-    diagonal = np.einsum("ii->i", hessian)
-    diagonal[:n_binding] -= problem.on_multipliers.curvature(point.multipliers)[binding]
-    diagonal[n_binding:first_theta] += problem.on_auxiliary.curvature(point.auxiliary)[shrunk]
+    diagonal = np.zeros(size)
+    diagonal[:n_binding] = -problem.on_multipliers.curvature(point.multipliers)[binding]
+    diagonal[n_binding:first_theta] = problem.on_auxiliary.curvature(point.auxiliary)[shrunk]
     if problem.model.parameters.is_constrained:
         # A penalized parameter past the penalty's flat point may have no curvature at all.
         ridge = 1e-9 * problem.model.parameters.penalized / problem.scale.parameters**2
-        diagonal[first_theta:] += (problem.on_theta.curvature(point.theta) + ridge)[moving]
+        diagonal[first_theta:] = (problem.on_theta.curvature(point.theta) + ridge)[moving]
+    hessian.flat[:: size + 1] += diagonal
     return hessian
 
 

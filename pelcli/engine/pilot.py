@@ -12,7 +12,7 @@ from pelcli.engine.problem import Penalties, Point, Problem
 from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError, ModelError
 from pelcli.linalg.dense import largest
-from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
+from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
 from pelcli.models.restricted import restrict
 
 # Plain EL needs a handful of rounds, or a few dozen from far away.
@@ -160,7 +160,7 @@ def _fit_trusted(
     if not penalized.any():
         return fit_el(restrict(model, model.valid, theta), theta)
 
-    moments = np.flatnonzero(model.roles != Role.UNCERTAIN)
+    moments = np.flatnonzero(~model.is_uncertain)
     return _fit_sparse(
         restrict(model, moments, theta, roles=model.roles[moments]), theta, penalties, pi, nu
     )

@@ -8,7 +8,7 @@ import numpy as np
 from pelcli.arrays import Floats, Mask
 from pelcli.engine.penalties import SHAPES, Penalty
 from pelcli.engine.scaling import Scale
-from pelcli.models.protocol import MomentModel, Role
+from pelcli.models.protocol import MomentModel
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Problem:
         return cls(
             model,
             scale,
-            on_auxiliary=Penalty(first, pi, per_moment * (model.roles == Role.UNCERTAIN), weight),
+            on_auxiliary=Penalty(first, pi, per_moment * model.is_uncertain, weight),
             on_theta=Penalty(first, pi, per_parameter * model.parameters.penalized),
             on_multipliers=Penalty(second, nu, model.is_doubted / per_moment, weight),
         )

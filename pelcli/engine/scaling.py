@@ -7,7 +7,7 @@ import numpy as np
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import DataError, name_list
 from pelcli.linalg.dense import blocks, solve_semidefinite
-from pelcli.models.protocol import MomentModel, MomentValues, Role
+from pelcli.models.protocol import MomentModel, MomentValues
 
 # How ν is stretched for the own moment of a penalized parameter. docs/method.md has the reasons.
 _LEEWAY_AT_ZERO = 2.0
@@ -37,14 +37,14 @@ def measure_scale(model: MomentModel, theta: Floats) -> Scale:
     """
     values = model.at(theta)
     spread = _partial_deviations(model, values)
-    trusted = np.flatnonzero(model.roles != Role.UNCERTAIN)
+    trusted = (~model.is_uncertain).nonzero()[0]
     sensitivity = values.sensitivity(trusted, spread[trusted])
     per_parameter = 1.0 / np.where(sensitivity > 1e-100, sensitivity, 1.0)
 
     own_moment = np.full(model.n_parameters, -1)
     leeway = np.ones(model.n_moments)
-    assumed = np.flatnonzero(model.roles == Role.ASSUMED)
-    penalized = np.flatnonzero(model.parameters.penalized)
+    assumed = trusted[model.is_doubted[trusted]]
+    penalized = model.parameters.penalized.nonzero()[0]
     if len(assumed) and len(penalized):
         from scipy.optimize import linear_sum_assignment
 
@@ -61,7 +61,7 @@ def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
     valid = model.valid
     weights = model.equal_weights
     means = values.weighted_sum(weights)
-    covariance = -np.outer(means[valid], means)
+    covariance = -means[valid, None] * means
     if len(valid) == model.n_moments:
         covariance += values.gram(valid, model.equal_roots)
         variance = covariance.diagonal()
@@ -97,7 +97,7 @@ def _widening(model: MomentModel, values: MomentValues, means: Floats, plain: Fl
 
 
 def _refuse(model: MomentModel, faulty: Mask, fault: str) -> None:
-    if faulty.any():
+    if np.count_nonzero(faulty):
         names = name_list(model.moment_names[index] for index in np.flatnonzero(faulty).tolist())
         raise DataError(
             f"These moments of model '{model.name}' {fault}, and so carry no information: "

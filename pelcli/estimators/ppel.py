@@ -10,10 +10,11 @@ projected out follows those.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 
@@ -22,11 +23,11 @@ from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates, derived, of_controls
 from pelcli.estimators.request import Request
 from pelcli.inference.covariance import Covariance, Influence
-from pelcli.inference.gmm import Combination, mean_square_of, trusted_combination
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.gmm import mean_square_of, trusted_combination
+from pelcli.inference.moments import ReducedMoments, remembered
 from pelcli.linalg.dense import solve_square
 from pelcli.linalg.sparsest import sparsest_combination
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError, Role
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 from pelcli.models.units import Units
 
 _MAX_STEPS = 50
@@ -38,11 +39,12 @@ def ppel(moments: ReducedMoments, request: Request, zeta: float | None = None) -
     """Estimate each target by itself, at the spec's first ζ unless another is given."""
     projection = projection_for(moments, request, zeta)
     targets = request.targets.single
-    found = Estimates.without_errors()
+    found = projection.at_once(targets)
+    settled = set(found.names)
     withheld: dict[str, list[str]] = {}
-    for name, target in targets.items():
+    for name in filterfalse(settled.__contains__, targets):
         try:
-            found += projection.of_one(name, target)
+            found += projection.of_one(name, targets[name])
         except WithheldError as reason:
             withheld.setdefault(str(reason), []).append(name)
     for words, names in withheld.items():
@@ -123,8 +125,16 @@ class Projection(ABC):
     def of_one(self, name: str, target: int) -> Estimates:
         if target >= self._first_control:
             return self._controls.only([name])
-        found = self.estimate([target])
-        return Estimates([name], found.values, found.influence.std_errors, found.influence.degrees)
+        return self._named({name: target})
+
+    def at_once(self, targets: Mapping[str, int]) -> Estimates:
+        """Estimate together any targets that would come out the same one at a time."""
+        return Estimates.without_errors()
+
+    def _named(self, targets: Mapping[str, int]) -> Estimates:
+        found = self.estimate(list(targets.values()))
+        influence = found.influence
+        return Estimates(list(targets), found.values, influence.std_errors, influence.degrees)
 
     def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
         """Estimate the targets jointly, or raise WithheldError."""
@@ -232,7 +242,7 @@ class Projection(ABC):
         on_theta = direction[: self._model.n_parameters]
         imposed = np.zeros(len(on_theta), dtype=bool)
         imposed[parameters] = True
-        if on_theta.any():
+        if np.count_nonzero(on_theta):
             imposed[np.abs(on_theta).argmax()] = True
         return imposed
 
@@ -280,6 +290,21 @@ class EfficientProjection(Projection):
             typical_residual=residual,
         )
 
+    def at_once(self, targets: Mapping[str, int]) -> Estimates:
+        """In a linear model, `theta` is already the root for all that give the herd no weight."""
+        model = self._model
+        if model.is_linear and not model.parameters.is_constrained:
+            with suppress(WithheldError):
+                solved = {
+                    name: target
+                    for name, target in targets.items()
+                    if target < model.n_parameters
+                    and not np.count_nonzero(self._row(target).weights[model.is_doubted])
+                }
+                if solved and self.covariance.affords_degrees(len(solved)):
+                    return self._named(solved)
+        return Estimates.without_errors()
+
     def _solve(self, equations: "_Equations") -> "_Root":
         """Where a few nonlinear moments have no root nearby, one step has the same limit."""
         with suppress(WithheldError):
@@ -291,15 +316,15 @@ class EfficientProjection(Projection):
         own = -direction[self._model.n_parameters :] / scale.moments
         imposed = self._imposed(self.moments.active, direction)
         while True:
-            parameters = np.flatnonzero(imposed)
+            parameters = imposed.nonzero()[0]
             trusted = trusted_combination(self.moments, parameters)
             jacobian = self.moments.jacobian[:, parameters]
             wanted = direction[parameters] / scale.parameters[parameters] - own @ jacobian
             joining = self._joining(own + wanted @ trusted.loadings, direction, imposed, 0.0)
-            if not joining.any():
+            if not np.count_nonzero(joining):
                 break
             imposed |= joining
-        herd = self._herd(trusted, jacobian, wanted, parameters) * (own == 0)
+        herd = self._herd(wanted, parameters) * (own == 0)
         wanted = wanted - herd @ jacobian
         return Row(
             weights=own + herd + wanted @ trusted.loadings,
@@ -311,19 +336,13 @@ class EfficientProjection(Projection):
         others = np.sort(np.concatenate([self._model.uncertain, self.moments.assumed]))
         return others[self.moments.degrees[others] >= _FEWEST_DEGREES] if len(others) else others
 
-    def _herd(
-        self, trusted: Combination, jacobian: Floats, wanted: Floats, parameters: Indices
-    ) -> Floats:
+    def _herd(self, wanted: Floats, parameters: Indices) -> Floats:
         """Return the other moments' weights. Only one that replaces more than itself gets any."""
         moments = self.moments
-        weights = np.zeros(len(jacobian))
+        weights = np.zeros(self._model.n_moments)
         if not (self._slack and len(others := self._usable_herd)):
             return weights
-        chosen = moments.trusted_for(parameters)
-        loadings = trusted.loadings[:, chosen]
-        mean_square = mean_square_of(moments, moments.point.theta, chosen)
-        spread = np.sqrt(((loadings @ mean_square) * loadings).sum(axis=1))
-        replaced = jacobian * spread / moments.scale.moments[:, None]
+        spread, replaced = _replaced(moments, parameters)
         shares = np.abs(replaced).sum(axis=1)
         useful = others[shares[others] > 1]
         needed = wanted * spread
@@ -340,6 +359,16 @@ class EfficientProjection(Projection):
         if solution is not None:
             weights[useful] = size * solution[len(needed) :] / moments.scale.moments[useful]
         return weights
+
+
+@remembered
+def _replaced(moments: ReducedMoments, parameters: Indices) -> tuple[Floats, Floats]:
+    """Return the spread (p) of the trusted combinations, and R (r, p)."""
+    chosen = moments.trusted_for(parameters)
+    loadings = trusted_combination(moments, parameters).loadings[:, chosen]
+    mean_square = mean_square_of(moments, moments.point.theta, chosen)
+    spread = np.sqrt(np.vecdot(loadings @ mean_square, loadings))
+    return spread, moments.jacobian[:, parameters] * spread / moments.scale.moments[:, None]
 
 
 class PaperProjection(Projection):
@@ -371,7 +400,7 @@ class PaperProjection(Projection):
         imposed = self._imposed(self.moments.nonzero, direction)
         while True:
             # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
-            room = np.where(self._model.roles == Role.UNCERTAIN, slack, np.inf)
+            room = np.where(self._model.is_uncertain, slack, np.inf)
             # Free of its own row, a control's moment would be picked as an instrument wherever
             # it fits the endogenous regressor by chance.
             idle = self.moments.scale.own_moment[~imposed]

@@ -99,6 +99,7 @@ class BoundedScore:
         self._slopes = np.where(screen.is_uncertain, _SLOPE, 1.0)
         self._has_nuisance = len(sums.parameters) > 1 or sums.constants is not None
         self._droppable = screen.is_uncertain & ~basin.gross
+        self._straight = Position(np.ones((len(CAPS), 1)), np.zeros((1, len(sums.moments))))
         self._fixed_limits = np.where(basin.gross, 0.0, np.inf)
         uncapped = self._weights(Ratios(sums, basin.position), np.array([np.inf]))
         self._caps = CAPS * np.abs(uncapped.along[0, self._k :]).mean()
@@ -168,8 +169,8 @@ class BoundedScore:
         limits = np.where(self._droppable, caps[:, None], self._fixed_limits)
         if not self._has_nuisance:
             along = at.strengths[:, 0]
-            line = Position(np.ones((len(caps), 1)), np.zeros(along.shape))
-            return Weights(np.minimum(np.maximum(along, -limits), limits), None, along, line)
+            values = np.minimum(np.maximum(along, -limits), limits)
+            return Weights(values, None, along, self._straight)
         shares = self._slopes * (limits > 0)
         for _ in range(_WEIGHT_ROUNDS):
             line, along = self._line(at, shares)
@@ -200,8 +201,9 @@ class BoundedScore:
 
     def _estimates(self, plan: Plan) -> Floats:
         def score(steps: Floats, rows: Indices) -> Floats:
-            at, weights = self._moved(plan[rows], steps)
-            return (weights.values * self._clipped(plan[rows], at.ratios)).sum(axis=1)
+            some = plan[rows]
+            at, weights = self._moved(some, steps)
+            return np.vecdot(weights.values, self._clipped(some, at.ratios))
 
         starts = np.zeros(len(plan.spare))
         at_starts = score(starts, np.arange(len(starts)))
@@ -218,9 +220,9 @@ class BoundedScore:
 
         Away from where it was computed, a variance follows the sum of the coefficients' squares.
         """
-        plan = plan[np.repeat(np.arange(len(estimates)), 2)]
-        starts = np.repeat(estimates, 2)
-        outwards = np.tile([-1.0, 1.0], len(estimates))
+        plan = plan[np.arange(len(estimates)).repeat(2)]
+        starts = estimates.repeat(2)
+        outwards = np.array([-1.0, 1.0] * len(estimates))
 
         def excess(steps: Floats, rows: Indices) -> Floats:
             some = plan[rows]

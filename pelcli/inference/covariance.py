@@ -114,6 +114,8 @@ class Covariance:
         )
 
     def widened(self, factor: float, most_degrees: float = np.inf) -> "Covariance":
+        if factor == 1 and most_degrees >= self.most_degrees:
+            return self
         most_degrees = min(self.most_degrees, most_degrees)
         return replace(self, inflation=self.inflation * factor, most_degrees=most_degrees)
 
@@ -198,7 +200,7 @@ class Covariance:
         if self.is_corrected and self.sampling.is_serial:
             total *= self.kernel_widening(self.persistence(scores, jointly))[:, None, None]
         total = self.inflation * total
-        diagonal = np.einsum("jaa->ja", total)
+        diagonal = total if total.shape[1] == 1 else np.einsum("jaa->ja", total)
         np.maximum(diagonal, 0.0, out=diagonal)  # Against rounding.
         return total
 
@@ -305,7 +307,7 @@ class Covariance:
             _SHAPES[columns] = sizes, even_count(sizes, fourths)
         else:
             squares = each_column(columns, weighted, sums, scores.split)
-        if scores.centres is None or not scores.centres.any():
+        if scores.centres is None or not np.count_nonzero(scores.centres):
             return squares
         parts = self._row_parts if sums is None else sums.T @ (sums @ self._row_parts)
         half = scores.columns.dot(weighted * parts).T
@@ -313,7 +315,7 @@ class Covariance:
         if jointly:
             cross = np.outer(scores.centres, half)[None]
         else:
-            cross = np.einsum("aj,bj->jab", scores.centres, half)
+            cross = scores.centres.T[:, :, None] * half.T[:, None]
         return squares - cross - cross.mT
 
     def _pooled(self, scores: Scores, jointly: bool) -> Floats:

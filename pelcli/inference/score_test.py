@@ -135,7 +135,7 @@ def first_crossings(
     every = np.arange(len(starts))
     ends = np.array([starts, starts + steps])
     if at_starts is None:
-        values = function(ends.ravel(), np.tile(every, 2)).reshape(2, -1)
+        values = function(ends.ravel(), np.concatenate([every, every])).reshape(2, -1)
     elif at_first_steps is None:
         values = np.array([at_starts, function(ends[1], every)])
     else:

@@ -21,6 +21,8 @@ _LONG_ROW = 10_000
 _UNBUFFERED = 8192
 # So few series are multiplied pair by pair sooner than BLAS can pack them.
 _FEW_SERIES = 8
+# The workspace for each column that lets LAPACK work by blocks.
+_WORK = 64
 
 
 def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
@@ -92,11 +94,21 @@ def thin_qr(matrix: Floats) -> tuple[Floats, Floats]:
     """Return the thin Q and R of a matrix, which may be overwritten."""
     if not matrix.size:
         return np.zeros((len(matrix), 0)), np.zeros((0, matrix.shape[1]))
-    work = 64 * matrix.shape[1]
-    packed, reflectors = lapack.dgeqrf(matrix, lwork=work, overwrite_a=True)[:2]
+    packed, reflectors, triangle = _householder(matrix)
     rank = len(reflectors)
-    triangle = packed[:rank] * (np.arange(rank)[:, None] <= np.arange(packed.shape[1]))
-    return lapack.dorgqr(packed[:, :rank], reflectors, lwork=work, overwrite_a=True)[0], triangle
+    return lapack.dorgqr(packed[:, :rank], reflectors, _WORK * rank, True)[0], triangle
+
+
+def qr_triangle(matrix: Floats) -> Floats:
+    """Return that R alone."""
+    return _householder(matrix)[2]
+
+
+def _householder(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    packed, reflectors = lapack.dgeqrf(matrix, _WORK * matrix.shape[1], True)[:2]
+    rank = len(reflectors)
+    is_upper = np.arange(rank)[:, None] <= np.arange(packed.shape[1])
+    return packed, reflectors, packed[:rank] * is_upper
 
 
 def _cholesky_qr(columns: Floats) -> tuple[Floats, Floats] | None:

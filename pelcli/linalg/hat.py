@@ -61,8 +61,8 @@ class Hat:
     ) -> "Hat":
         """`basis` (q, n) is orthonormal under the weights, and orthogonal to the effects."""
         n_rows = len(weights)
-        levels = np.broadcast_to(np.intp(0), n_rows)
-        exact = np.broadcast_to(False, n_rows)
+        levels = np.zeros(n_rows, dtype=np.intp)
+        exact = np.zeros(n_rows, dtype=bool)
         diffuse = None
         if effects and effects.rank == 1:
             basis = np.vstack([np.full(n_rows, weights.sum() ** -0.5), basis])
@@ -77,7 +77,7 @@ class Hat:
 
         has_levels = bool(effects and exact.any())
         level_weights = np.bincount(levels, weights) if has_levels else np.ones(0)
-        nothing = np.broadcast_to(0.0, n_rows)
+        nothing = np.zeros(n_rows)
         left = Factor(basis, exact / np.sqrt(level_weights)[levels] if has_levels else nothing)
         if (weights == 1).all():
             return cls(weights, groups, levels, left, left, has_levels, diffuse)

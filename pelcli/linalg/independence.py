@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pelcli.arrays import Floats, Mask
+from pelcli.linalg.dense import qr_triangle
 from pelcli.progress import announce
 
 # A column is redundant when earlier ones explain all but this share of its mean square.
@@ -48,7 +49,7 @@ def independent_by_qr(columns: Floats, rounding: Floats, shares: Floats, floors:
     independent = np.zeros(count, dtype=bool)
     if not count:
         return independent
-    coordinates = np.asarray(np.linalg.qr((columns * np.sqrt(shares)).T, mode="r"))
+    coordinates = qr_triangle((columns * np.sqrt(shares)).T)
     basis = np.zeros((count, len(coordinates)))
     inverse = np.zeros((count, count))
     rank = 0

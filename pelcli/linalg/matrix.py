@@ -209,6 +209,8 @@ class DenseMatrix(Matrix):
     def squares(self, weights: Floats | None = None) -> Floats:
         if weights is None:
             return np.einsum("ij,ij->i", self.array, self.array)
+        if self.array.size <= _TINY:
+            return np.square(self.array).dot(weights)
         return super().squares(weights)
 
     def take(self, chosen: Indices) -> Matrix:

@@ -107,7 +107,7 @@ class RidgeKernel:
 
 def _factor(gram: Floats, ridge: Floats | float) -> Floats:
     """Return the Cholesky factor of gram + ridge, in place: these are the largest matrices."""
-    gram[np.diag_indices_from(gram)] += ridge
+    gram.flat[:: len(gram) + 1] += ridge
     factor, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("its instruments are too nearly collinear")

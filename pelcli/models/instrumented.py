@@ -67,5 +67,5 @@ class InstrumentedValues(MomentValues):
         return -self._regressors.dot(weights * self._combined(coefficients))
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
-        squares = np.einsum("ij,ij->i", self._regressors, self._regressors)
+        squares = np.vecdot(self._regressors, self._regressors)
         return np.sqrt(squares / (self.residual @ self.residual))

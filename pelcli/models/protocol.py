@@ -55,7 +55,7 @@ class Parameters:
 
     def estimated_at(self, theta: Floats) -> Mask:
         """Mark the parameters that the penalty has not set to zero."""
-        return np.logical_or(~self.penalized, theta != 0)
+        return np.logical_or(~self.penalized, theta)
 
     @classmethod
     def unbounded(cls, names: Sequence[str], start: Floats, penalized: Mask) -> "Parameters":
@@ -191,16 +191,20 @@ class MomentModel(ABC):
 
     @cached_property
     def valid(self) -> Indices:
-        return np.flatnonzero(self.roles == Role.VALID)
+        return (~self.is_doubted).nonzero()[0]
 
     @cached_property
     def is_doubted(self) -> Mask:
         """Mark the moments that are not valid."""
-        return self.roles != Role.VALID
+        return self.roles != Role.VALID.value
+
+    @cached_property
+    def is_uncertain(self) -> Mask:
+        return self.roles == Role.UNCERTAIN.value
 
     @cached_property
     def uncertain(self) -> Indices:
-        return np.flatnonzero(self.roles == Role.UNCERTAIN)
+        return self.is_uncertain.nonzero()[0]
 
     @cached_property
     def equal_weights(self) -> Floats:
@@ -209,4 +213,4 @@ class MomentModel(ABC):
     @cached_property
     def equal_roots(self) -> Floats:
         """Return the roots of the equal weights, which give a Gram matrix its mean."""
-        return np.broadcast_to(self.n_obs**-0.5, self.n_obs)
+        return np.sqrt(self.equal_weights)

@@ -21,7 +21,8 @@ class LinearMap:
 
     @classmethod
     def diagonal(cls, factor: Floats) -> "LinearMap":
-        return cls(factor, np.zeros_like(factor), np.zeros_like(factor))
+        zeros = np.zeros(len(factor))
+        return cls(factor, zeros, zeros)
 
     def __call__(self, values: Floats) -> Floats:
         """Apply the map to a vector, or to each column of a matrix."""

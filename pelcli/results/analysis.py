@@ -69,6 +69,8 @@ class Analysis:
         )
 
     def adding(self, doubts: Sequence[str] = (), notes: Sequence[str] = ()) -> "Analysis":
+        if not (doubts or notes):
+            return self
         return replace(self, doubts=[*self.doubts, *doubts], notes=[*self.notes, *notes])
 
 
