@@ -158,8 +158,9 @@ def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> ReducedMoments
 
 def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit it, infer, and gather the result."""
-    setup, targets = prepare(job)
-    with single_blas_thread(), blaming_jumps(setup.model):
-        moments = fit(job.spec, setup)
-        analysis = analyze(moments, Request.of(job.spec, targets), intervals)
+    with single_blas_thread():
+        setup, targets = prepare(job)
+        with blaming_jumps(setup.model):
+            moments = fit(job.spec, setup)
+            analysis = analyze(moments, Request.of(job.spec, targets), intervals)
     return assemble(job.spec, setup, analysis, job.inputs)

@@ -76,7 +76,10 @@ class Design:
 
     @cached_property
     def _by_use(self) -> list[Indices]:
-        return [(self.uses == use).nonzero()[0] for use in range(len(Use))]
+        found = [(self.uses == use).nonzero()[0] for use in range(len(Use))]
+        for positions in found:
+            positions.flags.writeable = False
+        return found
 
     def where(self, *uses: Use) -> Indices:
         """Return the positions of the columns with these uses, in the order given."""

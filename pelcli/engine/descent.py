@@ -9,7 +9,7 @@ from pelcli.arrays import Floats, Indices
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
 from pelcli.engine.problem import Problem
 from pelcli.engine.quadratic import minimize_quadratic
-from pelcli.linalg.dense import damped_cholesky, solve_lower
+from pelcli.linalg.dense import damped_cholesky, solve_lower, solve_semidefinite
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 # The EL ratio is bounded as θ grows, so one long step can land on a distant plateau.
@@ -40,16 +40,22 @@ class Position:
 
 
 def step_theta(
-    problem: Problem, inner_problem: InnerProblem, here: Position, damping: float, tolerance: float
+    problem: Problem,
+    inner_problem: InnerProblem,
+    here: Position,
+    damping: float,
+    tolerance: float,
+    least_fall: float = 0.0,
 ) -> tuple[Position, float]:
     """Lower the profiled objective. Return the new position and the share of the step taken.
 
-    `damping` adds curvature for penalized parameters, which may have none of their own.
+    `damping` adds curvature for penalized parameters, which may have none of their own. A step that
+    promises less than `least_fall` is not tried.
     """
     if not (np.count_nonzero(here.inner.multipliers) or problem.model.parameters.is_constrained):
         return here, 1.0
     line = _gauss_newton(problem, inner_problem, here, damping)
-    if not line.promised < -(_ROUNDING**2):
+    if not line.promised < -max(least_fall, _ROUNDING**2):
         return here, 1.0
     far = line.trial(line.longest, tolerance)
     if line.accepts(far):
@@ -172,18 +178,17 @@ def _gauss_newton(
 
     factor = damped_cholesky(here.values.gram(free, inner.root_curvature))
     whitened = solve_lower(factor, here.values.jacobian(inner.weights, free, moving))
-    ridge = (1e-14 + damping * bounds.penalized[moving]) / problem.scale.parameters[moving] ** 2
+    curvature = whitened.T.dot(whitened)
+    ridge = (1e-14 + damping * bounds.penalized) / problem.scale.parameters**2
+    curvature.flat[:: len(moving) + 1] += ridge[moving]
     target = theta.copy()
-    target[moving] = minimize_quadratic(
-        whitened.T @ whitened + np.diag(ridge),
-        gradient[moving],
-        theta[moving],
-        l1[moving],
-        bounds.lower[moving],
-        bounds.upper[moving],
-    )
+    if bounds.is_constrained:
+        limits = (l1[moving], bounds.lower[moving], bounds.upper[moving])
+        target[moving] = minimize_quadratic(curvature, gradient[moving], theta[moving], *limits)
+    else:
+        target -= solve_semidefinite(curvature, gradient)
     step = target - theta
-    promised = float(gradient @ step + l1 @ (np.abs(target) - np.abs(theta)))
+    promised = float(gradient.dot(step) + l1.dot(np.abs(target) - np.abs(theta)))
 
     # The valid moments come first, so the leading rows are their whitened Jacobian. With none, a
     # standard error of least squares is the limit.

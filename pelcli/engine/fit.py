@@ -110,7 +110,7 @@ class _Rounds:
         for number in range(max_rounds):
             if number > lowest_round + _STALLED_ROUNDS:
                 break
-            if not self._descend(0.01 * residual):
+            if not self._descend(residual):
                 return None if number == 0 else self._last_word(certificate)
             earlier_signs = signs
             signs = _signs(problem, self._point)
@@ -150,10 +150,14 @@ class _Rounds:
         certificate = certificate or certify(self._problem, self._values, self._point)
         return certificate and Polished(certificate, self._values, self._curvature)
 
-    def _descend(self, tolerance: float) -> bool:
-        """Take one round, unless its inner problem has no solution."""
+    def _descend(self, residual: float) -> bool:
+        """Take one round, unless its inner problem has no solution.
+
+        Until a `residual` has been measured, θ need be no more exact than λ.
+        """
         point = self._point
-        tolerance = min(max(tolerance, _TARGET / 10), _ROUGH * self._problem.model.n_obs**-0.5)
+        tolerance = min(max(residual / 100, _TARGET / 10), _ROUGH * self._problem.model.n_obs**-0.5)
+        least_fall = tolerance**2 if residual == np.inf else 0.0
         inner_problem = _linearize(self._problem, point, self._mass)
         # A rejected moment's λ will most likely end on its box again, wherever that now is.
         on_box = np.copysign(inner_problem.box, point.multipliers)
@@ -162,7 +166,9 @@ class _Rounds:
         if not inner.converged:
             return False
         here = Position(point.theta, self._values, inner)
-        there, share = step_theta(self._problem, inner_problem, here, self._damping, tolerance)
+        there, share = step_theta(
+            self._problem, inner_problem, here, self._damping, tolerance, least_fall
+        )
         if share == 1:
             self._damping = max(self._damping / 4, 1e-10)
         else:

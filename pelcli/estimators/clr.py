@@ -13,7 +13,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
 from scipy.special import chdtr, ndtri, roots_legendre
 
 from pelcli.arrays import Floats
@@ -22,6 +21,7 @@ from pelcli.estimators.anderson_rubin import set_record
 from pelcli.estimators.request import Request
 from pelcli.inference.regression import LinearMoments, ReducedForm
 from pelcli.inference.score_test import ConfidenceSet, mixed_block, scanned
+from pelcli.linalg.dense import relative_eigen
 
 _NODES, _NODE_WEIGHTS = roots_legendre(40)
 # Where the test is tried first: in standard errors from LIML, and in the data's own scale.
@@ -41,7 +41,7 @@ def clr_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
 def _clr_set(form: ReducedForm, position: int, level: float) -> ConfidenceSet:
     """Search around two estimates: LIML has little bias, and one GMM step from it little noise."""
     on_x, on_y = form.slopes.T
-    least = eigh(form.slopes.T @ form.slopes, form.residual_products)[1][:, 0]
+    least = relative_eigen(form.slopes.T @ form.slopes, form.residual_products)[1][:, 0]
     liml = -least[0] / least[1]
     mix = np.array([-liml, 1.0])
     variance = mixed_block(form.joint_covariance, mix, mix)

@@ -46,6 +46,8 @@ class Estimates:
 
     def only(self, names: Iterable[str]) -> "Estimates":
         """Return those of the named parameters that it has, in that order."""
+        if (names := list(names)) == self.names:
+            return self
         position = {name: at for at, name in enumerate(self.names)}
         present = [name for name in names if name in position]
         at = [position[name] for name in present]

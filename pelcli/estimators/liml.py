@@ -1,14 +1,13 @@
 """Limited-information maximum likelihood on the valid instruments (Anderson and Rubin 1949)."""
 
 import numpy as np
-from scipy.linalg import eigh
 
 from pelcli.errors import WithheldError
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.request import Request
 from pelcli.estimators.two_stage import regression_estimates, two_stage
 from pelcli.inference.regression import LinearMoments
-from pelcli.linalg.dense import checked_inverse
+from pelcli.linalg.dense import checked_inverse, relative_eigen
 
 
 def liml(moments: LinearMoments, request: Request) -> Estimates | None:
@@ -25,7 +24,7 @@ def liml(moments: LinearMoments, request: Request) -> Estimates | None:
     explained = system.slopes.T @ system.slopes
     left = (system.columns * system.weights) @ system.columns.T - explained
     try:
-        products = explained - eigh(explained, left, eigvals_only=True)[0] * left
+        products = explained - relative_eigen(explained, left)[0][0] * left
         inverse = checked_inverse(products[:-1, :-1])
     except np.linalg.LinAlgError:
         raise WithheldError("its instruments are too weak for it to have a solution") from None

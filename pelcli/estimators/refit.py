@@ -9,7 +9,6 @@ where X (n, m) and e are adjusted for leverage in the terms with B, and κ allow
 """
 
 import numpy as np
-from scipy.linalg import eigh
 
 from pelcli.arrays import Floats
 from pelcli.errors import WithheldError
@@ -18,6 +17,7 @@ from pelcli.estimators.request import Request
 from pelcli.inference.covariance import Influence
 from pelcli.inference.jackknife import inverse_signal, jackknife_covariance, trimming_factor
 from pelcli.inference.regression import KeptInstruments, LinearMoments
+from pelcli.linalg.dense import relative_eigen
 from pelcli.linalg.ridge import RidgeKernel
 
 # The kept instruments' least strength, and how much wider than 2SLS's the interval may be.
@@ -107,7 +107,7 @@ class _Step:
         """
         regressors = self._adjusted[:-1]
         own = np.array([self._kernel.own(regressors, each).sum(axis=1) for each in regressors])
-        values, vectors = eigh(self._signal, own)
+        values, vectors = relative_eigen(self._signal, own)
         weakest = vectors[:, 0] @ regressors
         bound = values[0] / np.sqrt(max(2 * self._kernel.most_pairs(weakest), 1e-300))
         if bound >= _LEAST_STRENGTH:

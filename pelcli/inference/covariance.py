@@ -28,7 +28,6 @@ from pelcli.inference.scores import (
     all_columns,
     each_column,
     each_column_and_size,
-    squared_skewness,
 )
 from pelcli.linalg.dense import positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
@@ -222,7 +221,7 @@ class Covariance:
         A few rows' squared errors are too small just when they missed the error's long tail, which
         is also when their sum is off. Moving downwards would hide rows that are truly noisier.
         """
-        needed = _ENOUGH_ROWS * squared_skewness(scores.series)
+        needed = _ENOUGH_ROWS * scores.squared_skewness
         if needed <= 1:
             return own
         shares = np.maximum(1 - self.carrying_rows(scores.columns, jointly) / needed, 0.0)

@@ -6,14 +6,19 @@ Throughout, m (k) is the chosen moments' mean, D (k, p) its Jacobian and V (k, k
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.moments import ReducedMoments, remembered
-from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower, solve_square
+from pelcli.linalg.dense import (
+    checked_inverse,
+    damped_cholesky,
+    relative_eigen,
+    solve_lower,
+    solve_square,
+)
 from pelcli.linalg.independence import independent_in_order
 from pelcli.models.protocol import MomentArray, MomentModel
 
@@ -220,7 +225,7 @@ def _loadings(
 def _stretch(information: Floats, noise: Floats) -> Floats:
     """Return (G - N)⁻¹G, with N cut back where it would take too much of G."""
     try:
-        shares, vectors = eigh(noise, (information + information.T) / 2)
+        shares, vectors = relative_eigen(noise, (information + information.T) / 2)
     except np.linalg.LinAlgError:
         raise WithheldError(_UNIDENTIFIED) from None
     return vectors / (1 - np.clip(shares, 0, _MOST_NOISE)) @ np.linalg.inv(vectors)

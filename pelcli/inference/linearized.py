@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
 from pelcli.inference.covariance import Covariance
-from pelcli.inference.scores import Scores, mean_squared_correlation
+from pelcli.inference.scores import Scores, mean_squared_correlation, squared_skewness
 from pelcli.linalg.dense import checked_inverse
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
@@ -133,7 +133,11 @@ class InstrumentSums(Linearized):
 
     @cached_property
     def forms(self) -> Floats:
-        return self.covariance.forms(Scores(self.columns, self.series))
+        return self.covariance.forms(Scores(self.columns, self.series, known_skew=self._skew))
+
+    @cached_property
+    def _skew(self) -> float:
+        return squared_skewness(self.series)
 
     @cached_property
     def scale_forms(self) -> Floats:
@@ -142,7 +146,8 @@ class InstrumentSums(Linearized):
     def combined(self, coefficients: Floats) -> Combined:
         columns = DenseMatrix(self.columns.combine(coefficients))
         centres = columns.dot(self.series * self.covariance.sampling.by_row).T
-        return Combined(self.covariance.forms(Scores(columns, self.series, centres)), columns)
+        scores = Scores(columns, self.series, centres, known_skew=self._skew)
+        return Combined(self.covariance.forms(scores), columns)
 
     def _scores(self) -> Scores:
         return Scores.of(self.columns, self.series[0])

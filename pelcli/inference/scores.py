@@ -30,19 +30,24 @@ class Scores:
 
     Several series stand for a residual that is linear in some coefficients, such as y - xβ.
     `centres` (a, m) are the sums' expected values, where those are not zero. The series before a
-    `split` and the rest are two separate residuals.
+    `split` and the rest are two separate residuals. `known_skew` spares finding it again.
     """
 
     columns: Matrix
     series: Floats
     centres: Floats | None = None
     split: int = 0
+    known_skew: float | None = None
 
     @classmethod
     def of(cls, columns: Matrix, residual: Floats | None, centre: Floats | None = None) -> "Scores":
         """Describe sums with one residual. Moments of no such form are columns with none."""
         series = np.ones(columns.n_rows) if residual is None else residual
         return cls(columns, series[None], None if centre is None else centre[None])
+
+    @property
+    def squared_skewness(self) -> float:
+        return squared_skewness(self.series) if self.known_skew is None else self.known_skew
 
     def of_series(self, run: slice) -> "Scores":
         centres = None if self.centres is None else self.centres[run]
@@ -180,7 +185,7 @@ def mean_squared_correlation(
             products += scores.T @ scores
         np.fill_diagonal(products, 0.0)
         return float(np.vdot(products, products)) / len(columns)
-    own = columns.quadratic(sparse.diags_array(precision, format="csr")) * series**2
+    own = columns.row_squares(precision) * series**2
     if len(columns) <= _MOST_CORRELATED:
         whole = precision @ columns.gram(every, series) ** 2 @ precision
         return float(whole - own @ own) / len(columns)

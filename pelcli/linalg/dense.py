@@ -202,6 +202,14 @@ def checked_inverse(matrix: Floats) -> Floats:
     raise np.linalg.LinAlgError("the matrix is singular")
 
 
+def relative_eigen(matrix: Floats, metric: Floats) -> tuple[Floats, Floats]:
+    """Solve matrix v = value · metric v, as `scipy.linalg.eigh` does after its many checks."""
+    values, vectors, failed = lapack.dsygvd(matrix, metric)
+    if failed or not largest(values) < np.inf:
+        raise np.linalg.LinAlgError("the metric is not positive definite")
+    return values, vectors
+
+
 def lowest_eigenvalue(matrix: Floats) -> float:
     return matrix.item() if matrix.size == 1 else float(np.linalg.eigvalsh(matrix)[0])
 

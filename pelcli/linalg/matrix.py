@@ -86,6 +86,15 @@ class Matrix(ABC):
             fourths[part] += np.square(squares, out=squares) @ on_fourths[rows]
         return seconds, fourths
 
+    def row_squares(self, weights: Floats) -> Floats:
+        """Return Σ weights_j z_ij² for each row i."""
+        if not self.is_dense:
+            return self.quadratic(sparse.diags_array(weights, format="csr"))
+        total = np.zeros(self.n_rows)
+        for part, rows, squares in self.squared_tiles():
+            total[rows] += weights[part].dot(squares)
+        return total
+
     def quadratic(self, inner: Floats) -> Floats:
         """Return z_i' inner z_i for each row i, for a symmetric (r, r) matrix."""
         parts = (self.tile(EVERY, rows) for rows in blocks(self.n_rows, len(self), 256))
