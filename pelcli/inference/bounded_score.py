@@ -11,7 +11,7 @@ clipped normals. docs/method.md has the whole argument, and what in it is approx
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtr, ndtr, ndtri
@@ -31,6 +31,7 @@ from pelcli.inference.robust_fit import (
     top_sums,
 )
 from pelcli.inference.score_test import first_crossings
+from pelcli.linalg.dense import EVERY
 
 # For a standard normal N: the slope of E clip(N + shift), and E clip(N)².
 _SLOPE = float(chdtr(1, CLIP**2))
@@ -45,6 +46,9 @@ _CAUTION = 2.0
 # is not counted on to protect that end of the interval.
 _MAY_TURN_GROSS = 2
 _WEIGHT_ROUNDS = 8
+# As shares of a first step: how closely an end is found before its variance is known, and after.
+_ROUGH_END = 0.03
+_FINE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,10 @@ class BoundedScore:
         self._target = target
         self._k = sums.n_trusted
         self._slopes = np.where(screen.is_uncertain, _SLOPE, 1.0)
+        # The first row is for an s with no spare, and the second for any other.
+        is_clipped = screen.is_uncertain & np.array([[False], [True]])
+        self._slopes_by_spare = np.where(is_clipped, _SLOPE, 1.0)
+        self._clips_by_spare = np.where(is_clipped, CLIP, np.inf)
         self._has_nuisance = len(sums.parameters) > 1 or sums.constants is not None
         self._droppable = screen.is_uncertain & ~basin.gross
         self._straight = Position(np.ones((len(CAPS), 1)), np.zeros((1, len(sums.moments))))
@@ -110,9 +118,9 @@ class BoundedScore:
         combined = sums.combined(coefficients / self._at.scales)
         linear = combined.variances(self._at.points)
         self._variances = linear + self._clipping_bound(coefficients, linear)
-        self._slope_variances = combined.variances(
-            np.c_[np.zeros(len(CAPS)), self._by_cap.line.delta]
-        )
+        along_lines = self._by_cap.line.points
+        along_lines[:, 0] = 0.0
+        self._slope_variances = combined.variances(along_lines)
         degrees = sums.covariance.rough_degrees(combined.columns)
         self._t_factors = t_quantile(1 - screen.size / 2, degrees) / ndtri(1 - screen.size / 2)
 
@@ -196,7 +204,7 @@ class BoundedScore:
 
     def _clipped(self, plan: Plan, ratios: Floats) -> Floats:
         """With no spare, all the moments that are left are valid, and none is clipped."""
-        limits = np.where(self._screen.is_uncertain & (plan.spare > 0)[:, None], CLIP, np.inf)
+        limits = self._clips_by_spare[np.sign(plan.spare)]
         return np.minimum(np.maximum(ratios, -limits), limits)
 
     def _estimates(self, plan: Plan) -> Floats:
@@ -206,13 +214,16 @@ class BoundedScore:
             return np.vecdot(weights.values, self._clipped(some, at.ratios))
 
         starts = np.zeros(len(plan.spare))
-        at_starts = score(starts, np.arange(len(starts)))
+        at_starts = np.vecdot(
+            self._by_cap.values[plan.cap], self._clipped(plan, self._at.ratios[0])
+        )
         towards = np.where(at_starts > 0, 1.0, -1.0)
         return first_crossings(
             lambda steps, rows: -towards[rows] * score(steps, rows),
             starts,
             towards * plan.half_width / 4,
             -np.abs(at_starts),
+            tolerance=_FINE,
         )
 
     def _ends(self, plan: Plan, estimates: Floats) -> Floats:
@@ -224,24 +235,34 @@ class BoundedScore:
         starts = estimates.repeat(2)
         outwards = np.array([-1.0, 1.0] * len(estimates))
 
-        def excess(steps: Floats, rows: Indices) -> Floats:
+        def statistics(steps: Floats, rows: Indices) -> Floats:
             some = plan[rows]
-            scores = self._least_scores(some, *self._moved(some, steps), -outwards[rows])
-            statistics = [
-                each.values / np.sqrt(factor[rows] * each.squares)
-                for each, factor in zip(scores, factors, strict=False)
-            ]
-            return reduce(np.minimum, statistics) - some.critical
+            return _statistics(self._least_scores(some, *self._moved(some, steps), -outwards[rows]))
 
-        factors = [(self._variances / _squares(self._by_cap.values * self._slopes))[plan.cap]]
-        rough = first_crossings(excess, starts, outwards * plan.half_width / 1.5, tolerance=0.03)
+        def crossings(factors: Floats, steps: Floats, at_steps: Floats, tolerance: float) -> Floats:
+            """`factors` (scores, B) give the variances of the first few scores."""
+            roots = np.sqrt(factors)
+
+            def excess(found: Floats, rows: Any = EVERY) -> Floats:
+                return (found[: len(roots)] / roots[:, rows]).min(axis=0) - plan.critical[rows]
+
+            def function(steps: Floats, rows: Indices) -> Floats:
+                return excess(statistics(steps, rows), rows)
+
+            known = (excess(at_starts), excess(at_steps))
+            return first_crossings(function, starts, steps, *known, tolerance)
+
+        count = len(starts)
+        steps = outwards * plan.half_width / 1.5
+        both = statistics(np.concatenate([starts, starts + steps]), np.arange(2 * count) % count)
+        at_starts = both[:, :count]
+        predicted = self._variances / _squares(self._by_cap.values * self._slopes)
+        rough = crossings(predicted[None, plan.cap], steps, both[:, count:], _ROUGH_END)
         rough = np.where(np.isnan(rough), starts + outwards * plan.half_width, rough)
         at, weights = self._moved(plan, rough)
-        factors = [
-            self._variance(each, at) / each.squares
-            for each in self._least_scores(plan, at, weights, -outwards)
-        ]
-        return first_crossings(excess, starts, rough - starts).reshape(-1, 2)
+        scores = self._least_scores(plan, at, weights, -outwards)
+        factors = np.array([self._variance(each, at) / each.squares for each in scores])
+        return crossings(factors, rough - starts, _statistics(scores), _FINE).reshape(-1, 2)
 
     def _least_scores(
         self, plan: Plan, at: Ratios, weights: Weights, sides: Floats
@@ -257,8 +278,8 @@ class BoundedScore:
         terms = signed * self._clipped(plan, self._lowered(at, signed))
         least = terms.sum(axis=1) - top_sums(np.maximum(terms * droppable, 0.0), plan.spare)
         is_clipped = plan.spare > 0
-        whole = weights.values * np.where(is_clipped[:, None], self._slopes, 1.0)
-        weakest = -np.square(whole[:, droppable])
+        whole = weights.values * self._slopes_by_spare[np.sign(plan.spare)]
+        weakest = -np.square(whole.compress(droppable, axis=1))
 
         def coefficients() -> Floats:
             return whole * ~top(-np.abs(weights.along), plan.spare, droppable)
@@ -303,6 +324,10 @@ class BoundedScore:
         return (_SQUARE / _SLOPE**2 - 1) * herd
 
 
+def _statistics(scores: list[_Score]) -> Floats:
+    return np.array([each.values / np.sqrt(each.squares) for each in scores])
+
+
 def _squares(coefficients: Floats) -> Floats:
     return np.vecdot(coefficients, coefficients) + 1e-150
 
@@ -318,7 +343,10 @@ def _critical(shift: Floats, size: float) -> Floats:
     """
     tails = (1 - GROSS_SHARE) * size
     z = np.full(shift.shape, -ndtri(tails))
+    shifts = np.array([np.zeros(shift.shape), shift])
     for _ in range(4):
-        density = (np.exp(-(z**2) / 2) + np.exp(-((z + shift) ** 2) / 2)) / np.sqrt(2 * np.pi)
-        z = z + (ndtr(-z) + ndtr(-z - shift) - tails) / density
+        ends = -z - shifts
+        first, second = ndtr(ends)
+        densities = np.exp(-0.5 * np.square(ends))
+        z = z + (first + second - tails) * (2 * np.pi) ** 0.5 / (densities[0] + densities[1])
     return z

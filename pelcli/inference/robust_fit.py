@@ -13,6 +13,7 @@ from scipy.special import chdtri, ndtri
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.inference.linearized import Linearized
+from pelcli.linalg.dense import highest
 
 # Where Huber's score stops growing. It keeps 96% of the efficiency under normal errors.
 CLIP = 1.5
@@ -61,20 +62,15 @@ class Ratios:
 
     def __init__(self, sums: Linearized, position: Position):
         self._sums = sums
+        self.has_constants = sums.constants is not None
         self.points = position.points
         products = self.points.dot(sums.flat_forms).reshape(len(self.points), *sums.sums.shape)
         variances = (self.points[:, None] @ products)[:, 0]
         self.scales = np.sqrt(np.maximum(variances, sums.least_variances))
         self.ratios = (self.points.dot(sums.sums) - position.offsets) / self.scales
-        self._products = products
-
-    @cached_property
-    def shared(self) -> Floats:
-        return self._products[:, 1:] / self.scales[:, None]
-
-    @cached_property
-    def strengths(self) -> Floats:
-        return (self._sums.sums[1:] - self.shared * self.ratios[:, None]) / self.scales[:, None]
+        scales = self.scales[:, None]
+        self.shared = products[:, 1:] / scales
+        self.strengths = (sums.sums[1:] - self.shared * self.ratios[:, None]) / scales
 
     def constants_fit(self, values: Floats, weights: Floats) -> Floats:
         """Regress (B, a, K) values on the constants, and return what that takes from the sums."""
@@ -158,17 +154,18 @@ class Screen:
         """Minimize Huber's loss with Mallows's weights, leaving out the gross violators."""
         k = self.sums.n_trusted
         middle = self.sums.n_uncertain // 2
+        equal = np.ones(position.offsets.shape)
         for _ in range(_MOST_STEPS):
             at = Ratios(self.sums, position)
-            strengths = at.free_strengths(np.ones_like(at.ratios))[0]
+            strengths = at.free_strengths(equal)[0]
             spread = (strengths * solved(strengths @ strengths.mT, strengths)).sum(axis=1)
             pull = np.sqrt(np.maximum(spread, 1e-300))
-            median = np.partition(pull[:, k:], middle, axis=1)[:, [middle]]
+            median = np.partition(pull[:, k:], middle, axis=1)[:, middle, None]
             weights = np.minimum(1, median / pull) * CLIP / np.maximum(np.abs(at.ratios), CLIP)
             weights[self.gross(at)] *= 1e-6
             weights[:, :k] = 1.0
             position, change = _least_squares(position, at, weights)
-            if change < _SETTLED:
+            if highest(np.vecdot(weights * change, change)) < _SETTLED**2:
                 break
         return position
 
@@ -193,10 +190,10 @@ class Screen:
         low = least.copy()
         high = np.full(len(low), totals.shape[1])
         trial = low
-        while (searching := low < high).any():
+        while np.count_nonzero(searching := low < high):
             trial = np.minimum(trial, totals.shape[1] - 1)
             df = np.maximum(len(self.sums.moments) - trial, 1)
-            factor = np.clip(crowding, 1, df)
+            factor = np.minimum(max(crowding, 1), df)
             bound = factor * chdtri(df / factor, GROSS_SHARE * self.size)
             passes = totals[np.arange(len(low)), trial] <= bound
             high = np.where(searching & passes, trial, high)
@@ -281,7 +278,7 @@ class Screen:
 
 def top(values: Floats, counts: Indices, eligible: Mask) -> Mask:
     """Mark the `counts` (B) largest eligible values in each row of (B, K)."""
-    order = np.argsort(np.where(eligible, -values, np.inf), axis=1)
+    order = np.where(eligible, -values, np.inf).argsort(axis=1)
     marked = np.empty(values.shape, dtype=bool)
     marked[np.arange(len(values))[:, None], order] = np.arange(values.shape[1]) < counts[:, None]
     return marked & eligible
@@ -307,15 +304,18 @@ def solved(information: Floats, right: Floats) -> Floats:
     return np.linalg.solve(information + padding, right)
 
 
-def _least_squares(position: Position, at: Ratios, weights: Floats) -> tuple[Position, float]:
-    """Take a Gauss-Newton step on Σ weights t². Return its end, and its largest length in t."""
+def _least_squares(position: Position, at: Ratios, weights: Floats) -> tuple[Position, Floats]:
+    """Take a Gauss-Newton step on Σ weights t². Return its end, and the change in each t."""
     strengths, following = at.free_strengths(weights)
     weighted = strengths * weights[:, None]
     step = solved(weighted @ strengths.mT, weighted @ at.ratios[:, :, None]).mT
-    offsets = (at.constants_fit(at.ratios[:, None], weights) - step @ following)[:, 0]
-    change = (step @ at.strengths)[:, 0] + offsets / at.scales
-    moved = Position(position.delta + step[:, 0], position.offsets + offsets)
-    return moved, float(np.sqrt((weights * change**2).sum(axis=1).max()))
+    change = (step @ at.strengths)[:, 0]
+    offsets = position.offsets
+    if at.has_constants:
+        shift = (at.constants_fit(at.ratios[:, None], weights) - step @ following)[:, 0]
+        change += shift / at.scales
+        offsets = offsets + shift
+    return Position(position.delta + step[:, 0], offsets), change
 
 
 def _own_estimates(sums: Linearized, position: Position, chosen: Mask) -> Floats:

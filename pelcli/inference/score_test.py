@@ -7,7 +7,7 @@ score of any other form is followed outwards until its test first rejects.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -22,6 +22,7 @@ _PIVOT = 1 / np.pi
 # A walk outwards takes this many steps, each longer by this factor.
 _WALK_STEPS = 12
 _WALK_GROWTH = 1.3
+_MOST_TRIALS = 40
 
 
 def shape_words(bounded: bool, connected: bool) -> str:
@@ -123,7 +124,7 @@ def first_crossings(
     function: Callable[[Floats, Indices], Floats],
     starts: Floats,
     steps: Floats,
-    at_starts: Floats | None = None,
+    at_starts: Floats,
     at_first_steps: Floats | None = None,
     tolerance: float = 1e-3,
 ) -> Floats:
@@ -132,40 +133,61 @@ def first_crossings(
     `function` takes points and says which of the B each is for. A bracket is closed by the Illinois
     method, to within `tolerance` of the first step. Each result depends on its own function alone.
     """
-    every = np.arange(len(starts))
-    ends = np.array([starts, starts + steps])
-    if at_starts is None:
-        values = function(ends.ravel(), np.concatenate([every, every])).reshape(2, -1)
-    elif at_first_steps is None:
-        values = np.array([at_starts, function(ends[1], every)])
-    else:
-        values = np.array([at_starts, at_first_steps])
-    for taken in range(1, _WALK_STEPS):
-        if not len(rows := (~(values[1] > 0)).nonzero()[0]):
-            break
-        ends[0, rows] = ends[1, rows]
-        values[0, rows] = values[1, rows]
-        ends[1, rows] += steps[rows] * _WALK_GROWTH**taken
-        values[1, rows] = function(ends[1, rows], rows)
+    if at_first_steps is None:
+        at_first_steps = function(starts + steps, np.arange(len(starts)))
+    given = (starts, steps, at_starts, at_first_steps)
+    searches = [
+        _crossing(*each, tolerance) for each in zip(*(each.tolist() for each in given), strict=True)
+    ]
+    roots = np.empty(len(starts))
+    values: dict[int, Any] = dict.fromkeys(range(len(starts)))
+    while True:
+        trials = {}
+        for row, value in values.items():
+            try:
+                trials[row] = searches[row].send(value)
+            except StopIteration as done:
+                roots[row] = done.value
+        if not trials:
+            return roots
+        found = function(np.array(list(trials.values())), np.array(list(trials)))
+        values = dict(zip(trials, found.tolist(), strict=True))
 
-    roots = np.full(len(starts), np.nan)
-    rows = np.flatnonzero((values[1] > 0) & (values[0] <= 0))
-    last_side = np.full(len(starts), -1)
-    for _ in range(40):
-        (inner, outer) = ends[:, rows]
-        (low, high) = values[:, rows]
-        trial = inner + (outer - inner) * low / (low - high)
-        moving = ~(np.abs(trial - roots[rows]) < tolerance * np.abs(steps[rows]))
-        roots[rows] = trial
-        if not len(rows := rows[moving]):
+
+def _crossing(
+    inner: float, step: float, low: float, high: float, tolerance: float
+) -> Generator[float, float, float]:
+    """Search for one crossing. It yields each point to try, and is sent the value there."""
+    outer = inner + step
+    for taken in range(1, _WALK_STEPS):
+        if high > 0:
             break
-        found = function(roots[rows], rows)
-        side = (found > 0).astype(np.intp)
-        values[1 - side, rows] /= np.where(side == last_side[rows], 2, 1)
-        ends[side, rows] = roots[rows]
-        values[side, rows] = found
-        last_side[rows] = side
-    return roots
+        inner = outer
+        low = high
+        outer += step * _WALK_GROWTH**taken
+        high = yield outer
+    if not low <= 0 < high:
+        return math.nan
+    root = math.nan
+    was_beyond = None
+    for _ in range(_MOST_TRIALS):
+        earlier = root
+        root = inner + (outer - inner) * low / (low - high)
+        if abs(root - earlier) < tolerance * abs(step):
+            break
+        value = yield root
+        is_beyond = value > 0
+        fading = 2 if is_beyond == was_beyond else 1
+        if is_beyond:
+            outer = root
+            high = value
+            low /= fading
+        else:
+            inner = root
+            low = value
+            high /= fading
+        was_beyond = is_beyond
+    return root
 
 
 def scanned(excess: Callable[[Floats], Floats], grid: Floats) -> ConfidenceSet:
