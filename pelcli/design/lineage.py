@@ -78,7 +78,7 @@ def _copies(values: Floats, columns: Mapping[str, Floats]) -> set[str]:
     probes = np.arange(_PROBES) * (len(values) - 1) // (_PROBES - 1)
     probes = np.append(probes, [values.argmin(), values.argmax()])
     probes = probes[np.argsort(values[probes])]
-    sampled = np.array([column[probes] for column in columns.values()])
+    sampled = np.array([column.take(probes) for column in columns.values()])
     likely = np.flatnonzero(_in_step(values[probes], sampled))
     if not len(likely):
         return set()
@@ -95,6 +95,6 @@ def _copies(values: Floats, columns: Mapping[str, Floats]) -> set[str]:
 
 
 def _in_step(rising: Floats, columns: Floats) -> Mask:
-    steps = np.diff(columns, axis=1)
+    steps = columns[:, 1:] - columns[:, :-1]
     one_way = (steps >= 0).all(axis=1) ^ (steps <= 0).all(axis=1)
-    return np.asarray(one_way & ~steps[:, np.diff(rising) == 0].any(axis=1))
+    return np.asarray(one_way & ~steps[:, rising[1:] == rising[:-1]].any(axis=1))

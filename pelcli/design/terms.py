@@ -87,10 +87,11 @@ class Column:
         return self.term.use, self.term.entry, natural_order(":".join(self.term.factors))
 
     def fill(self, target: Floats, table: Table) -> None:
-        factors = list(map(table.numeric, self.term.numeric))
-        target[:] = factors.pop() if factors else 1.0
-        if not factors and self.cells is None:
+        names = self.term.numeric
+        target[:] = table.numeric(names[-1]) if names else 1.0
+        if len(names) <= 1 and self.cells is None:
             return
+        factors = list(map(table.numeric, names[:-1]))
         with np.errstate(over="ignore", invalid="ignore"):
             for factor in factors:
                 target *= factor

@@ -56,7 +56,7 @@ def own_estimates(moments: LinearMoments, level: float) -> OwnEstimates | None:
     ends = bounded_ends(pencil(sums[:, :, None], forms[:, :, None, :, None], critical))
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = on_y / on_x
-        mix = np.c_[-slopes, np.ones_like(slopes)]
+        mix = np.array([-slopes, np.ones(len(slopes))]).T
         std_errors = np.sqrt(np.einsum("ja,jab,jb->j", mix, own_forms, mix)) / np.abs(on_x)
         strengths = on_x / np.sqrt(first_stage[:, 0, 0])
     unit = moments.model.units.parameters.factor[0]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,8 +34,7 @@ class Sums:
         return -float(np.log(len(self.weights) * self.weights).sum()) / len(self.weights)
 
 
-@dataclass(frozen=True)
-class Certificate:
+class Certificate(NamedTuple):
     """How far a point is from a solution.
 
     The three forces are what each optimality condition leaves unmet, and `residual` is the
@@ -83,7 +83,7 @@ def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:
         auxiliary_force * scale.moments,
         theta_force * scale.parameters,
         # A λ that runs off to infinity makes its own force fade, but not this product.
-        [multiplier_force @ multipliers],
+        multiplier_force[None].dot(multipliers),
     )
     residual = largest(np.concatenate(standardized))
     point = Point(theta, auxiliary, multipliers)

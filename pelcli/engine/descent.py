@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,8 +78,7 @@ def step_theta(
     return found.position, found.share / line.longest
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     """A share of the step, and how far the objective `rose`; infinitely if it is not known."""
 
     share: float
@@ -86,8 +86,7 @@ class _Trial:
     rose: float
 
 
-@dataclass(frozen=True)
-class _Line:
+class _Line(NamedTuple):
     """The way from `here` to a `target`, along which the objective starts with a slope `promised`.
 
     At a share t of it, θ has moved by t / (1 + t·bend) of the step.

@@ -13,6 +13,9 @@ from pelcli.models.protocol import MomentModel
 from pelcli.models.restricted import restrict
 from pelcli.spec.rule import Rule
 
+# From this near, the quadratic model of one more Newton step gives the ratio.
+_NEARLY_SOLVED = 1e-5
+
 
 class Guard:
     """Compares the valid moments' EL ratio at a θ with its minimum.
@@ -50,17 +53,20 @@ class Guard:
         """Return the EL ratio, less what a Gauss-Newton step in the controls would take off."""
         valid = self._valid
         values = valid.at(theta)
-        inner = solve_multipliers(values, self._problem, self._multipliers, tolerance=1e-8)
+        # One observation outside the hull leaves a fault of 1/n, which must not pass.
+        tolerance = min(_NEARLY_SOLVED, 0.01 / valid.n_obs)
+        inner = solve_multipliers(values, self._problem, self._multipliers, tolerance)
         if not inner.converged:
             return np.inf
-        self._multipliers = inner.multipliers
-        ratio = 2 * inner.objective
+        gram = values.gram(valid.valid, inner.root_curvature)
+        last_step = solve_semidefinite(gram, inner.weighted_sum)
+        self._multipliers = inner.multipliers + last_step
+        ratio = 2 * inner.objective + last_step.dot(inner.weighted_sum)
         if len(self._controls):
             jacobian = values.jacobian(inner.weights, valid.valid, self._controls)
-            gram = values.gram(valid.valid, inner.root_curvature)
-            gradient = inner.multipliers @ jacobian
-            information = jacobian.T @ solve_semidefinite(gram, jacobian)
-            ratio -= float(gradient @ solve_semidefinite(information, gradient))
+            gradient = self._multipliers.dot(jacobian)
+            information = jacobian.T.dot(solve_semidefinite(gram, jacobian))
+            ratio -= gradient.dot(solve_semidefinite(information, gradient))
         return max(valid.n_obs * float(ratio), 0.0)
 
     def _minimum_given_penalized(self, theta: Floats) -> float:

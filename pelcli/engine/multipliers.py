@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,8 +55,7 @@ class InnerProblem:
         return _mean_owen_log(denominators) - float(self.l1.dot(np.abs(multipliers)))
 
 
-@dataclass(frozen=True)
-class InnerSolution:
+class InnerSolution(NamedTuple):
     """λ, with the weights w_i, their total s, Σ w_i g_i, and the roots of the curvature."""
 
     multipliers: Floats

@@ -7,7 +7,7 @@ one that would cross zero is pinned there.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -29,8 +29,7 @@ _MOST_PINNINGS = 4
 _NEARBY = 1e-3
 
 
-@dataclass(frozen=True)
-class Curvature:
+class Curvature(NamedTuple):
     """What the second derivatives need of the data, as it was at one `point`.
 
     `products` is the Gram matrix of (g_binding, 1, ∇g'λ) under the weights' squares. `jacobian` is
@@ -79,8 +78,7 @@ class Curvature:
         )
 
 
-@dataclass(frozen=True)
-class Polished:
+class Polished(NamedTuple):
     """Where Newton's steps ended, with the moments there and the last second derivatives."""
 
     certificate: Certificate

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,7 @@ from pelcli.engine.scaling import Scale
 from pelcli.models.protocol import MomentModel
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """Parameters θ, auxiliary parameters ξ (zero outside the uncertain moments) and λ."""
 
     theta: Floats

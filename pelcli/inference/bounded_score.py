@@ -11,7 +11,7 @@ clipped normals. docs/method.md has the whole argument, and what in it is approx
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtr, ndtr, ndtri
@@ -64,8 +64,7 @@ class Plan:
         return Plan(self.spare[rows], self.cap[rows], self.critical[rows], self.half_width[rows])
 
 
-@dataclass(frozen=True)
-class Weights:
+class Weights(NamedTuple):
     """The `values` a (B, K), whose score does not respond to the other parameters.
 
     Those follow the target along a `line`, on which the moments have the strengths `along`. The
@@ -78,8 +77,7 @@ class Weights:
     line: Position
 
 
-@dataclass(frozen=True)
-class _Score:
+class _Score(NamedTuple):
     """B values of a score. Its linear part has (B, K) `coefficients` on the t-ratios.
 
     A search needs only the sum of their `squares`.

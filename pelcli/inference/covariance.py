@@ -15,6 +15,7 @@ The corrected sandwich adds four things, and every interval, set and test gets t
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -51,8 +52,7 @@ _MOST_ONE_BY_ONE = 100
 _SHAPES: WeakKeyDictionary[Matrix, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
-class Grouping:
+class Grouping(NamedTuple):
     """`sums` (groups, n) totals the groups; None takes each row by itself."""
 
     sums: sparse.csr_array | None
@@ -225,7 +225,7 @@ class Covariance:
         if needed <= 1:
             return own
         shares = np.maximum(1 - self.carrying_rows(scores.columns, jointly) / needed, 0.0)
-        if not shares.any():
+        if not np.count_nonzero(shares):
             return own
         pooled = self._pooled(scores, jointly)
         return own + shares[:, None, None] * positive_part(pooled - own, pooled + own)
@@ -255,7 +255,7 @@ class Covariance:
         residual's own correlations is the steadier estimate, and the larger of the two is taken.
         """
         sums = scores.columns.dot(scores.series * self.sampling.by_row).T
-        direct = self._autocorrelation(replace(scores, centres=sums), jointly)
+        direct = self._autocorrelation(scores._replace(centres=sums), jointly)
         if self.sampling.n_rows > self.sampling.n_periods or not np.ptp(scores.series):
             return direct
         of_columns = self._autocorrelation(Scores.of(scores.columns, None), jointly)

@@ -105,7 +105,7 @@ class Leverage:
         carried = squares.max(axis=1) > _CARRYING * totals
         if hat.hides_some:
             carried |= hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
-        stretch = self._row_stretch**2
+        stretch = np.square(self._row_stretch)
         if self.is_affordable(len(instruments)):
             basis = hat.left.dense
             sizes = np.multiply(squares, stretch, out=squares)

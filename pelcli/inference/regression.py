@@ -144,7 +144,7 @@ class RegressionMoments(ReducedMoments):
         if not len(parameters):
             raise WithheldError("the model lists no endogenous regressor")
         trusted = self.trusted[[use in EXCLUDED for use in design.uses[self.trusted].tolist()]]
-        chosen = np.r_[trusted, self.model.uncertain]
+        chosen = np.concatenate([trusted, self.model.uncertain])
         sums = self._instrument_sums(
             chosen, len(trusted), parameters, *self._free_of_controls(chosen)
         )

@@ -4,9 +4,9 @@ An estimate's error, a moment and a test's score all have one form: Σ wᵢ zᵢ
 column and a residual.
 """
 
-from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +24,7 @@ _LONG = 200
 _FLAT = 1e-18
 
 
-@dataclass(frozen=True)
-class Scores:
+class Scores(NamedTuple):
     """The a × m sums of each of the `series` (a, n) with each of m `columns`.
 
     Several series stand for a residual that is linear in some coefficients, such as y - xβ.
@@ -142,13 +141,13 @@ def squared_skewness(series: Floats) -> float:
         return _squared_skewness_of_one(series[0])
     centred = series - series.sum(axis=1, keepdims=True) / count
     varying = np.vecdot(centred, centred) / count > _FLAT * series[:, 0] ** 2
-    if not varying.any():
+    if not np.count_nonzero(varying):
         return 0.0
-    centred = centred if varying.all() else centred[varying]
+    centred = centred.compress(varying, axis=0)
     covariance = gram_of(centred) / count
     # The ridge keeps the rounding in series that repeat one another from being whitened too.
-    root = damped_cholesky(covariance + np.diag(1e-10 * covariance.diagonal()))
-    white = solve_lower(root, np.eye(len(root))).dot(centred)
+    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
+    white = solve_lower(damped_cholesky(covariance), np.eye(len(covariance))).dot(centred)
     thirds = np.array([np.vecdot((white * each)[:, None], white) for each in white]) / count
     return float(np.vdot(thirds, thirds))
 

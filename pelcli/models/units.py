@@ -27,7 +27,10 @@ class LinearMap:
     def __call__(self, values: Floats) -> Floats:
         """Apply the map to a vector, or to each column of a matrix."""
         mapped = (self.factor * values.T).T
-        if len(mixed := self.left.nonzero()[0]):
+        mixed = self.left.nonzero()[0]
+        if len(mixed) == 1:
+            mapped[mixed.item()] += self.left[mixed.item()] * self.right.dot(values)
+        elif len(mixed):
             mapped[mixed] += np.multiply.outer(self.left[mixed], self.right.dot(values))
         return mapped
 

@@ -96,7 +96,8 @@ class Columns(ABC):
         column = self._raw.get(position)
         if not (type(column) is Numbers and self._rows is None):
             return False
-        if self._conventions_of(position).missing_codes or not np.isfinite(column.values).all():
+        is_finite = np.count_nonzero(np.isfinite(column.values)) == len(column.values)
+        if self._conventions_of(position).missing_codes or not is_finite:
             return False
         self._numbers[position] = column.values
         return True
