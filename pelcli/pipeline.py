@@ -160,7 +160,8 @@ def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit it, infer, and gather the result."""
     with single_blas_thread():
         setup, targets = prepare(job)
+        digest = setup.table.start_digest()
         with blaming_jumps(setup.model):
             moments = fit(job.spec, setup)
             analysis = analyze(moments, Request.of(job.spec, targets), intervals)
-    return assemble(job.spec, setup, analysis, job.inputs)
+    return assemble(job.spec, setup, analysis, job.inputs, digest())

@@ -166,7 +166,7 @@ def _working_set(problem: InnerProblem, multipliers: Floats, violation: Floats) 
     moving = (size < problem.box) & ((size > 0) | (problem.l1 == 0))
     entering = (~moving & (violation > 0)).nonzero()[0]
     # The Gram matrix has rank n at most, so a far larger set only makes it singular.
-    room = max(problem.n_obs // 2 - np.count_nonzero(moving), problem.n_obs // 8, 8)
+    room = max(problem.n_obs // 2 - int(np.count_nonzero(moving)), problem.n_obs // 8, 8)
     if len(entering) > room:
         entering = entering[np.argpartition(violation[entering], -room)[-room:]]
     moving[entering] = True

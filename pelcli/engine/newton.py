@@ -210,7 +210,7 @@ class _System:
             free = is_free.nonzero()[0]
             rows = self._hessian.take(free, 0)
             left = self._descent[free] - rows @ (step * ~is_free)
-            solved = _solve_saddle(rows.take(free, 1), left, free.searchsorted(n_binding))
+            solved = _solve_saddle(rows.take(free, 1), left, int(free.searchsorted(n_binding)))
             if solved is None:
                 return None
             step[free] = solved

@@ -1,6 +1,5 @@
 """The path of fits over the (π, ν) grid, and the BIC's choice among them."""
 
-import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -150,7 +149,8 @@ def _settle(
         origin = first
         start = first
         scale = measure_scale(model, first.point.theta)
-        if statistics.median((problem.scale.moments / scale.moments).tolist()) < _SETTLED_SCALE:
+        shrinkage = np.sort(problem.scale.moments / scale.moments)
+        if shrinkage[len(shrinkage) // 2] < _SETTLED_SCALE:
             break
     return start, scale
 

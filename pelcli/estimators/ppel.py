@@ -25,7 +25,7 @@ from pelcli.estimators.request import Request
 from pelcli.inference.covariance import Covariance, Influence
 from pelcli.inference.gmm import mean_square_of, trusted_combination
 from pelcli.inference.moments import ReducedMoments, remembered
-from pelcli.linalg.dense import solve_square
+from pelcli.linalg.dense import solve_square, solve_upper, thin_qr
 from pelcli.linalg.sparsest import sparsest_combination
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 from pelcli.models.units import Units
@@ -125,16 +125,12 @@ class Projection(ABC):
     def of_one(self, name: str, target: int) -> Estimates:
         if target >= self._first_control:
             return self._controls.only([name])
-        return self._named({name: target})
+        found = self.estimate([target])
+        return Estimates([name], found.values, found.influence.std_errors, found.influence.degrees)
 
     def at_once(self, targets: Mapping[str, int]) -> Estimates:
         """Estimate together any targets that would come out the same one at a time."""
         return Estimates.without_errors()
-
-    def _named(self, targets: Mapping[str, int]) -> Estimates:
-        found = self.estimate(list(targets.values()))
-        influence = found.influence
-        return Estimates(list(targets), found.values, influence.std_errors, influence.degrees)
 
     def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
         """Estimate the targets jointly, or raise WithheldError."""
@@ -143,7 +139,9 @@ class Projection(ABC):
         model = self._model
         rows = [self._row(target) for target in targets]
         directions = np.array([self._direction(target) for target in targets])
-        steps = solve_square(directions.dot(directions.T), directions).T
+        # Far from the origin, the intercept's direction is nearly a slope's.
+        basis, triangle = thin_qr(directions.T)
+        steps = solve_upper(triangle, basis.T).T
         equations = _Equations(
             self.moments,
             self.theta,
@@ -153,13 +151,19 @@ class Projection(ABC):
             auxiliary_steps=steps[model.n_parameters :] / self._frame.moments.factor[:, None],
         )
         root = self._solve(equations)
-        loadings = root.inverse_slope @ np.array([row.for_variance for row in rows])
-        influence = replace(
-            self.moments.influence(root.values, loadings),
-            covariance=self.covariance.widened(self._selection_inflation),
-            centre=root.inverse_slope @ (equations.rows @ root.values.shift - root.offsets),
-        )
+        influence = self._influence(rows, root.values, root.inverse_slope, root.offsets)
         return ProjectedEstimate(root.point, influence, root.series)
+
+    def _influence(
+        self, rows: Sequence[Row], values: MomentValues, inverse_slope: Floats, offsets: Floats
+    ) -> Influence:
+        loadings = inverse_slope @ np.array([row.for_variance for row in rows])
+        shifts = np.array([row.weights @ values.shift for row in rows])
+        return replace(
+            self.moments.influence(values, loadings),
+            covariance=self.covariance.widened(self._selection_inflation),
+            centre=inverse_slope @ (shifts - offsets),
+        )
 
     @cached_property
     def _start(self) -> Floats:
@@ -293,17 +297,22 @@ class EfficientProjection(Projection):
     def at_once(self, targets: Mapping[str, int]) -> Estimates:
         """In a linear model, `theta` is already the root for all that give the herd no weight."""
         model = self._model
+        rows = {}
         if model.is_linear and not model.parameters.is_constrained:
             with suppress(WithheldError):
-                solved = {
-                    name: target
-                    for name, target in targets.items()
-                    if target < model.n_parameters
-                    and not np.count_nonzero(self._row(target).weights[model.is_doubted])
+                rows = {
+                    name: self._row(at) for name, at in targets.items() if at < model.n_parameters
                 }
-                if solved and self.covariance.affords_degrees(len(solved)):
-                    return self._named(solved)
-        return Estimates.without_errors()
+        names = [name for name, row in rows.items() if not row.weights[model.is_doubted].any()]
+        if not (names and self.covariance.affords_degrees(len(names))):
+            return Estimates.without_errors()
+        positions = [targets[name] for name in names]
+        # A row's Jacobian is its target's direction, at a length of one.
+        lengths = [math.hypot(*self._direction(at)[: model.n_parameters]) for at in positions]
+        chosen = [rows[name] for name in names]
+        values = model.at(self.theta)
+        influence = self._influence(chosen, values, np.diag(lengths), np.zeros(len(names)))
+        return Estimates(names, self._start[positions], influence.std_errors, influence.degrees)
 
     def _solve(self, equations: "_Equations") -> "_Root":
         """Where a few nonlinear moments have no root nearby, one step has the same limit."""

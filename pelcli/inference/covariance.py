@@ -331,7 +331,7 @@ class Covariance:
         """Share a total equally among the observations, and then among each one's rows."""
         sampling = self.sampling
         if sampling.clusters is None:
-            return np.broadcast_to(1 / sampling.n_obs, sampling.n_rows)
+            return np.full(sampling.n_rows, 1 / sampling.n_obs)
         return 1 / (sampling.n_obs * np.bincount(sampling.clusters)[sampling.clusters])
 
     def variance_ratios(self, values: MomentValues, means: Floats, plain: Floats) -> Floats:

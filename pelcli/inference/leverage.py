@@ -176,4 +176,6 @@ def _equal_parts(shares: Floats) -> Floats:
 
 
 def _inverse_root(leverage: Floats) -> Floats:
-    return (leverage <= WHOLLY) / np.sqrt(np.maximum(1 - leverage, 1e-12))
+    root = np.maximum(1 - leverage, 1e-12)
+    np.sqrt(root, out=root)
+    return np.divide(leverage <= WHOLLY, root, out=root)

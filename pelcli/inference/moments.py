@@ -230,8 +230,9 @@ class ReducedMoments:
         """Move θ to where loadings @ mean g is zero, if one step can be relied on to get there."""
         moved = theta.copy()
         if self.model.is_linear:
-            means = self.model.at(theta).weighted_sum(self.model.equal_weights)
-            moved[self.active] -= loadings @ means
+            used = np.flatnonzero(loadings.any(axis=0))
+            means = self.model.at(theta).weighted_sum(self.model.equal_weights, used)
+            moved[self.active] -= loadings[:, used] @ means
         return moved
 
     @cached_property

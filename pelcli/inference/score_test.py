@@ -135,10 +135,8 @@ def first_crossings(
     """
     if at_first_steps is None:
         at_first_steps = function(starts + steps, np.arange(len(starts)))
-    given = (starts, steps, at_starts, at_first_steps)
-    searches = [
-        _crossing(*each, tolerance) for each in zip(*(each.tolist() for each in given), strict=True)
-    ]
+    given = np.array([starts, steps, at_starts, at_first_steps]).T.tolist()
+    searches = [_crossing(start, step, low, high, tolerance) for start, step, low, high in given]
     roots = np.empty(len(starts))
     values: dict[int, Any] = dict.fromkeys(range(len(starts)))
     while True:

@@ -2,7 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -16,6 +17,8 @@ from pelcli.reading.timed import TimedColumns
 from pelcli.spec.schema import Data
 
 _WHERE = ("data", "where")
+# With shorter columns, a second thread would spend its time waiting for the interpreter.
+_LONG_COLUMN = 50_000
 
 
 class Table(TimedColumns):
@@ -76,16 +79,21 @@ class Table(TimedColumns):
         part._notes, part.n_dropped = [], 0
         return part
 
-    def sha256(self) -> str:
-        """Return the digest of the file or, for a DataFrame, of the values used."""
-        if self.source.sha256:
-            return self.source.sha256
-        digest = hashlib.sha256()
+    def start_digest(self) -> Callable[[], str]:
+        """Return what gives the SHA-256 of the file or, for a DataFrame, of the values used so far.
+
+        That of a large frame is found on another thread meanwhile.
+        """
+        if known := self.source.sha256:
+            return lambda: known
         codes = [(position, labels.codes) for position, labels in self._labels.items()]
-        for position, values in [*self._numbers.items(), *codes]:
-            digest.update(self.names.all[position].encode(errors="replace"))
-            digest.update(np.ascontiguousarray(values).data)
-        return digest.hexdigest()
+        columns = [(self.names.all[at], values) for at, values in [*self._numbers.items(), *codes]]
+        if self.n_rows < _LONG_COLUMN:
+            return partial(_digest, columns)
+        pool = ThreadPoolExecutor(1)
+        pending = pool.submit(_digest, columns)
+        pool.shutdown(wait=False)
+        return pending.result
 
     def _part(self, rows: Indices) -> "Table":
         part = copy.copy(self)
@@ -122,6 +130,14 @@ class Table(TimedColumns):
             )
         self._inside = truth == 1
         self._keep(kept)
+
+
+def _digest(columns: list[tuple[str, Floats]]) -> str:
+    digest = hashlib.sha256()
+    for name, values in columns:
+        digest.update(name.encode(errors="replace"))
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()
 
 
 def _from_memory(columns: dict[int, Stored], positions: Iterable[int]) -> list[Stored]:

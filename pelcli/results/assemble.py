@@ -22,7 +22,9 @@ from pelcli.spec.schema import Spec
 from pelcli.version import __version__
 
 
-def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -> Result:
+def assemble(
+    spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path], sha256: str
+) -> Result:
     model = analysis.moments.model
     tuned = analysis.moments.path
     table = setup.table
@@ -57,7 +59,7 @@ def assemble(spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path]) -
         "warnings": list(kinds),
         "warning_kinds": list(kinds.values()),
         "spec": resolved_spec(spec, setup),
-        "provenance": provenance() | {"data": table.source.name, "data_sha256": table.sha256()},
+        "provenance": provenance() | {"data": table.source.name, "data_sha256": sha256},
     }
     return Result(content, inputs)
 

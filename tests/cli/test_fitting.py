@@ -3,8 +3,18 @@ import io
 import json
 
 import pandas as pd
+import pytest
 
-from tests.helpers import LINEAR_DATA, LINEAR_SPEC, ROOT, changed, linear_draw, pel, save_job
+import pelcli
+from tests.helpers import (
+    LINEAR_DATA,
+    LINEAR_SPEC,
+    ROOT,
+    changed,
+    linear_draw,
+    pel,
+    save_job,
+)
 
 
 def test_the_table_leads_with_ppel_and_names_the_rejected(tmp_path, monkeypatch):
@@ -88,3 +98,14 @@ def test_the_sample_data_come_from_the_seeded_script():
     for name, data in runpy.run_path(ROOT / "sample_data" / "generate.py")["samples"]().items():
         saved = pd.read_csv(ROOT / "sample_data" / f"{name}.csv")
         pd.testing.assert_frame_equal(saved, data, atol=5.1e-5, rtol=0, check_dtype=False)
+
+
+@pytest.mark.parametrize("n_rows", [200, 60_000])
+def test_a_frames_digest_is_that_of_its_names_and_values(n_rows):
+    draw = linear_draw(n=n_rows, instruments=3, invalid=0)
+    data = draw.data[sorted(draw.data, key=lambda name: (name == "y", name == "x", name[0] == "w"))]
+    digest = hashlib.sha256()
+    for name, values in data.items():
+        digest.update(name.encode() + values.to_numpy().tobytes())
+    provenance = pelcli.select(draw.spec, data).to_dict()["provenance"]
+    assert provenance["data_sha256"] == digest.hexdigest()

@@ -62,3 +62,25 @@ def test_auto_goes_to_smaller_pi_until_the_guard_is_met():
     result = pelcli.select(changed(draw.spec, penalty={"auxiliary": "l1"}), draw.data)
     assert len(result.tuning) > 4
     assert result.tuning.query("chosen")["passes_guard"].item()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_fit_rests_on_a_ledge(seed):
+    """A rejected moment with no multiplier has a range of ξ, and SCAD is flat over all of it."""
+    draw = linear_draw(seed, n=200, instruments=60, invalid=6)
+    pi, nu = 0.045, 0.08
+    result = pelcli.select(changed(draw.spec, tuning={"pi": pi, "nu": nu}), draw.data)
+    loose = result.moments.query("not selected and not binding")
+    assert len(loose)
+    assert ((loose["xi"] / loose["scale"]).abs() - nu).min() > 3.7 * pi * 0.98
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_newtons_path_is_that_of_the_rounds(seed, monkeypatch):
+    draw = linear_draw(seed, n=300, instruments=100, invalid=6)
+    followed = pelcli.select(draw.spec, draw.data).tuning
+    monkeypatch.setattr("pelcli.engine.fit._followed", lambda problem, earlier: None)
+    descended = pelcli.select(draw.spec, draw.data).tuning
+    assert followed["n_selected"].nunique() > 1
+    assert followed["n_selected"].tolist() == descended["n_selected"].tolist()
+    np.testing.assert_allclose(followed["bic"], descended["bic"], atol=1e-5)

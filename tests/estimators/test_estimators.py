@@ -4,7 +4,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import pelcli
-from tests.helpers import changed, method, plain
+from tests.helpers import applied, changed, method, plain
 from tests.optimality import linear_moments
 
 
@@ -82,3 +82,16 @@ def test_select_solves_no_linear_program(small, monkeypatch):
     result = pelcli.select(small.spec, small.data)
     assert result.estimates.empty
     assert result.moments.equals(expected)
+
+
+@pytest.mark.parametrize("origin", [0, 1e7])
+@pytest.mark.parametrize("kind", ["several_valid", "unequal_clusters", "weighted", "serial"])
+def test_ppel_for_all_targets_at_once_is_ppel_for_each(kind, origin, monkeypatch):
+    draw = applied(kind)
+    data = draw.data.assign(x=draw.data["x"] + origin)
+    columns = ["estimate", "std_error", "df"]
+    together = method(pelcli.estimate(draw.spec, data), "ppel")[columns]
+    monkeypatch.delattr("pelcli.estimators.ppel.EfficientProjection.at_once")
+    singly = method(pelcli.estimate(draw.spec, data), "ppel")[columns]
+    assert len(singly) > 1
+    np.testing.assert_allclose(together, singly, rtol=1e-6)
