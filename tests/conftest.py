@@ -29,3 +29,8 @@ def reference():
 def small():
     """150 rows, with 8 valid and 3 invalid uncertain instruments."""
     return linear_draw(n=150, instruments=12, invalid=3)
+
+
+@pytest.fixture
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

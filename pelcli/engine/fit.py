@@ -12,8 +12,9 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.engine.certificate import CERTIFIED, Certificate, Sums, certify, judge
 from pelcli.engine.descent import Position, step_theta
+from pelcli.engine.linearized_conditions import Curvature
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
-from pelcli.engine.newton import Curvature, Polished, newton_leap, polish
+from pelcli.engine.newton import Polished, newton_leap, polish
 from pelcli.engine.problem import Point, Problem
 from pelcli.linalg.dense import largest, soft_threshold
 from pelcli.models.protocol import NonFiniteMomentsError

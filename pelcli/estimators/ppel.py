@@ -21,16 +21,16 @@ import numpy as np
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates, derived, of_controls
+from pelcli.estimators.projected_equations import Equations, Root
 from pelcli.estimators.request import Request
 from pelcli.inference.covariance import Covariance, Influence
 from pelcli.inference.gmm import mean_square_of, trusted_combination
 from pelcli.inference.moments import ReducedMoments, remembered
-from pelcli.linalg.dense import solve_square, solve_upper, thin_qr
+from pelcli.linalg.dense import solve_upper, thin_qr
 from pelcli.linalg.sparsest import sparsest_combination
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
+from pelcli.models.protocol import MomentValues
 from pelcli.models.units import Units
 
-_MAX_STEPS = 50
 # A moment that fewer observations carry has too rough a scale to be given any weight.
 _FEWEST_DEGREES = 10
 
@@ -119,7 +119,7 @@ class Projection(ABC):
     def covariance(self) -> Covariance:
         return self.moments.covariance
 
-    def _solve(self, equations: "_Equations") -> "_Root":
+    def _solve(self, equations: Equations) -> Root:
         return equations.root()
 
     def of_one(self, name: str, target: int) -> Estimates:
@@ -142,7 +142,7 @@ class Projection(ABC):
         # Far from the origin, the intercept's direction is nearly a slope's.
         basis, triangle = thin_qr(directions.T)
         steps = solve_upper(triangle, basis.T).T
-        equations = _Equations(
+        equations = Equations(
             self.moments,
             self.theta,
             rows=np.array([row.weights for row in rows]),
@@ -314,7 +314,7 @@ class EfficientProjection(Projection):
         influence = self._influence(chosen, values, np.diag(lengths), np.zeros(len(names)))
         return Estimates(names, self._start[positions], influence.std_errors, influence.degrees)
 
-    def _solve(self, equations: "_Equations") -> "_Root":
+    def _solve(self, equations: Equations) -> Root:
         """Where a few nonlinear moments have no root nearby, one step has the same limit."""
         with suppress(WithheldError):
             return equations.root()
@@ -426,97 +426,3 @@ class PaperProjection(Projection):
             if not joining.any():
                 return weights
             imposed |= joining
-
-
-@dataclass(frozen=True)
-class _Root:
-    """The targets' estimates, with the moments, A ξ and the slope at which they were found."""
-
-    point: Floats
-    values: MomentValues
-    offsets: Floats
-    inverse_slope: Floats
-    series: Callable[[Floats], Floats]
-
-
-@dataclass(frozen=True)
-class _Equations:
-    """The m functions A h_i(ψ), as the m targets move and the rest of ψ stays where it is.
-
-    A point is the targets' values in the user's units, and is `start` at `theta`. One unit of each
-    moves θ and ξ by a column of `theta_steps` and of `auxiliary_steps`.
-    """
-
-    moments: ReducedMoments
-    theta: Floats
-    rows: Floats
-    start: Floats
-    theta_steps: Floats
-    auxiliary_steps: Floats
-
-    def root(self) -> _Root:
-        """Take damped Newton steps."""
-        point = self.start
-        values = self._values(point)
-        series = self._series(point, values)
-        weights = self.moments.model.equal_weights
-        spread = np.sqrt(np.square(series).dot(weights))
-        for _ in range(_MAX_STEPS):
-            means = series.dot(weights)
-            inverse = self._inverse_slope(values)
-            distance = math.hypot(*(means / spread))
-            if distance < 1e-9:
-                return _Root(point, values, self._offsets(point), inverse, self._series)
-            for halvings in range(30):
-                trial = point - 0.5**halvings * (inverse @ means)
-                try:
-                    values = self._values(trial)
-                except NonFiniteMomentsError:
-                    continue
-                series = self._series(trial, values)
-                if math.hypot(*(series.dot(weights) / spread)) < distance:
-                    point = trial
-                    break
-            else:
-                break
-        raise WithheldError("its projected moments have no root near the PEL estimate")
-
-    def one_step(self) -> _Root:
-        """Solve the linear approximation at the start."""
-        values = self._values(self.start)
-        inverse = self._inverse_slope(values)
-        steps = inverse @ self._series(self.start, values)
-        return _Root(
-            self.start - steps.mean(axis=1),
-            values,
-            self._offsets(self.start),
-            inverse,
-            series=lambda point: steps + (point - self.start)[:, None],
-        )
-
-    def _values(self, point: Floats) -> MomentValues:
-        model = self.moments.model
-        theta = self.theta + self.theta_steps @ (point - self.start)
-        if np.count_nonzero((theta < model.parameters.lower) | (theta > model.parameters.upper)):
-            raise NonFiniteMomentsError
-        return model.at(theta)
-
-    def _offsets(self, point: Floats) -> Floats:
-        """Return A ξ."""
-        moved = self.auxiliary_steps @ (point - self.start)
-        return self.rows @ (self.moments.point.auxiliary + moved)
-
-    def _series(self, point: Floats, values: MomentValues | None = None) -> Floats:
-        """Return the (m, n) functions, given the model's `values` at the point if known."""
-        values = values or self._values(point)
-        return np.array([values.combine(row) for row in self.rows]) - self._offsets(point)[:, None]
-
-    def _inverse_slope(self, values: MomentValues) -> Floats:
-        """Invert the (m, m) derivative of their mean."""
-        weights = self.moments.model.equal_weights
-        try:
-            gradients = np.array([values.gradient(weights, row) for row in self.rows])
-            slope = gradients.dot(self.theta_steps) - self.rows.dot(self.auxiliary_steps)
-            return solve_square(slope, np.eye(len(slope)))
-        except (np.linalg.LinAlgError, NonFiniteMomentsError):
-            raise WithheldError("its projected moments do not depend on it") from None

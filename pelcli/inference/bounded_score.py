@@ -105,6 +105,7 @@ class BoundedScore:
         self._clips_by_spare = np.where(is_clipped, CLIP, np.inf)
         self._has_nuisance = len(sums.parameters) > 1 or sums.constants is not None
         self._droppable = screen.is_uncertain & ~basin.gross
+        # With no other parameter, every cap has the same line.
         self._straight = Position(np.ones((len(CAPS), 1)), np.zeros((1, len(sums.moments))))
         self._fixed_limits = np.where(basin.gross, 0.0, np.inf)
         uncapped = self._weights(Ratios(sums, basin.position), np.array([np.inf]))

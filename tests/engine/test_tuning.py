@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pelcli
+from pelcli.pipeline import fit, open_job, prepare
 from tests.helpers import changed, linear_draw, method, warned
 
 
@@ -65,14 +66,16 @@ def test_auto_goes_to_smaller_pi_until_the_guard_is_met():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_no_fit_rests_on_a_ledge(seed):
+def test_no_fit_on_the_path_rests_on_a_ledge(seed):
     """A rejected moment with no multiplier has a range of ξ, and SCAD is flat over all of it."""
-    draw = linear_draw(seed, n=200, instruments=60, invalid=6)
-    pi, nu = 0.045, 0.08
-    result = pelcli.select(changed(draw.spec, tuning={"pi": pi, "nu": nu}), draw.data)
-    loose = result.moments.query("not selected and not binding")
-    assert len(loose)
-    assert ((loose["xi"] / loose["scale"]).abs() - nu).min() > 3.7 * pi * 0.98
+    draw = linear_draw(seed, n=1000, instruments=32, invalid=6)
+    job = open_job(draw.spec, draw.data)
+    path = fit(job.spec, prepare(job)[0]).path
+    for each in path.grid:
+        point = each.fit.point
+        loose = (point.auxiliary != 0) & (point.multipliers == 0)
+        sizes = np.abs(point.auxiliary / path.scale.moments)[loose]
+        assert sizes.min() - each.nu > 0.999 * 3.7 * each.pi
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -20,9 +20,7 @@ from tests.reading.tables import opened, values
 N = 150
 
 
-@pytest.fixture(autouse=True)
-def in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_scratch")
 
 
 # A column in a role that it cannot have

@@ -20,9 +20,7 @@ from tests.reading.tables import opened, values
 THREE = np.array([1.5, 2.5, 3.5])
 
 
-@pytest.fixture(autouse=True)
-def in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_scratch")
 
 
 def test_spss_and_sas_keep_codes_labels_and_declared_gaps():

@@ -22,8 +22,8 @@ def tolerance_plot(result: Record) -> Plot:
         figure.legend(*legend, loc="outside upper right")
     caption = (
         f"The tolerant estimate and {percent(records[0]['level'])} interval, as more may be "
-        "invalid. The thick one is the headline. A pale one is where they add nothing, and an "
-        "arrow marks one that runs off the figure."
+        "invalid. The thick one is the headline. A pale one gains nothing from the uncertain "
+        "moments, and an arrow marks one that runs off the figure."
     )
     return Plot("tolerance", caption, figure)
 
