@@ -20,8 +20,6 @@ from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, gram_of, ro
 _TALL = 20_000
 # Up to this many numbers, a copy costs less than keeping track of an update.
 _TINY = 100_000
-# With up to this many series, BLAS takes longer to pack tall columns than to go through them again.
-_FEW = 4
 
 
 class Matrix(ABC):
@@ -180,22 +178,21 @@ class DenseMatrix(Matrix):
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
         if self.array.size <= _TINY:
             return (self.array if chosen is None else self.array.take(chosen, 0)).dot(series.T)
-        is_singly = series.ndim > 1 and 1 < len(series) <= _FEW and self.is_tall
-        if chosen is None and not is_singly:
+        # Several series go through tall columns soonest by tiles that stay in the cache.
+        is_tiled = self.is_tall and series.size > self.n_rows
+        if chosen is None and not is_tiled:
             return self.array @ series.T
         chosen = self.every if chosen is None else chosen
         first = chosen.min(initial=len(self))
         last = chosen.max(initial=-1)
         # Where most of a run of columns is wanted, a copy costs more than it saves.
         is_run = last - first < 2 * len(chosen)
-        if is_run and not is_singly:
+        if is_run and not is_tiled:
             return (self.array[first : last + 1] @ series.T)[chosen - first]
         columns = slice(first, last + 1) if is_run else chosen
         total = 0.0
-        for rows in row_blocks(self.n_rows, len(chosen)):
-            tile = self.array[columns, rows]
-            some = series[..., rows]
-            total += (tile @ some[..., None])[..., 0].T if is_singly else tile @ some.T
+        for rows in blocks(self.n_rows, len(chosen) + series.size // self.n_rows, at_least=256):
+            total += self.array[columns, rows] @ series[..., rows].T
         return np.asarray(total)[chosen - first if is_run else EVERY]
 
     def gram(

@@ -8,7 +8,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices
 from pelcli.linalg.dense import blocks
-from pelcli.linalg.matrix import Matrix
+from pelcli.linalg.matrix import DenseMatrix, Matrix
 from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
 
 # So many parameters' derivatives are weighted at a time, which bounds the memory.
@@ -68,4 +68,22 @@ class InstrumentedValues(MomentValues):
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
         squares = np.vecdot(self._regressors, self._regressors)
+        return np.sqrt(squares / (self.residual @ self.residual))
+
+
+class IndexValues(InstrumentedValues):
+    """The residual depends on θ through x_i'θ alone, so -∂e_i/∂θ is `rates`_i times x_i."""
+
+    def __init__(self, instruments: Matrix, residual: Floats, regressors: Floats, rates: Floats):
+        super().__init__(instruments, residual, lambda: regressors)
+        self._rates = rates
+
+    def _slopes(self, parameters: Indices, factors: Floats) -> Floats:
+        return super()._slopes(parameters, factors * self._rates)
+
+    def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
+        return super().gradient(weights * self._rates, coefficients)
+
+    def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
+        squares = DenseMatrix(self._regressors).squares(self._rates**2)
         return np.sqrt(squares / (self.residual @ self.residual))

@@ -9,9 +9,9 @@ from pelcli.arrays import Floats
 from pelcli.errors import SpecError, suggestion
 from pelcli.linalg.matrix import Matrix
 from pelcli.models.instrumented import InstrumentedValues
-from pelcli.models.iv_design import Instrumented, instrument_design
+from pelcli.models.iv_design import instrument_design
 from pelcli.models.parameters import merge_parameters
-from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError, Parameters
+from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError
 from pelcli.models.regression import instrument_map
 from pelcli.models.setup import Setup
 from pelcli.models.units import LinearMap, Units
@@ -30,32 +30,6 @@ class NonlinearIV(MomentModel):
     instruments: Matrix
     residual: Callable[[Floats], Floats]
     derivatives: Callable[[Floats], Floats]
-
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        built: Instrumented,
-        parameters: Parameters,
-        units: Units,
-        residual: Callable[[Floats], Floats],
-        derivatives: Callable[[Floats], Floats],
-    ) -> "NonlinearIV":
-        instruments = built.design.instruments
-        names = built.design.instrument_names
-        n_rows = built.design.sampling.n_rows
-        return cls(
-            name,
-            n_rows,
-            names,
-            built.roles,
-            parameters,
-            units,
-            False,
-            instruments,
-            residual,
-            derivatives,
-        )
 
     def at(self, theta: Floats) -> MomentValues:
         def regressors() -> Floats:
@@ -87,11 +61,15 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
     residual = Residual(expression, parameters.names, table, _RESIDUAL)
     rows = (table.n_rows,)
     ones = np.ones(len(parameters.names))
-    model = NonlinearIV.of(
-        section.kind,
-        built,
-        parameters,
-        Units(0 * ones, LinearMap.diagonal(ones), instrument_map(built.design, 1.0)),
+    model = NonlinearIV(
+        name=section.kind,
+        n_obs=built.design.sampling.n_rows,
+        moment_names=built.design.instrument_names,
+        roles=built.roles,
+        parameters=parameters,
+        units=Units(0 * ones, LinearMap.diagonal(ones), instrument_map(built.design, 1.0)),
+        is_linear=False,
+        instruments=built.design.instruments,
         residual=lambda theta: np.broadcast_to(residual.value(theta), rows).astype(float),
         derivatives=lambda theta: np.array(
             [np.broadcast_to(slope, rows) for slope in residual.slopes(theta)], dtype=float

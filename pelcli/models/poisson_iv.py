@@ -1,5 +1,7 @@
 """Exponential-mean IV: the residual is y exp(-x'θ) - 1, or y - exp(x'θ)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pelcli.arrays import Floats
@@ -7,8 +9,10 @@ from pelcli.design.columns import Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
 from pelcli.linalg.dense import combine_rows
+from pelcli.linalg.matrix import Matrix
+from pelcli.models.instrumented import IndexValues
 from pelcli.models.iv_design import regression_design
-from pelcli.models.nonlinear_iv import NonlinearIV
+from pelcli.models.protocol import MomentModel, MomentValues
 from pelcli.models.regression import (
     regression_parameters,
     regression_units,
@@ -17,6 +21,23 @@ from pelcli.models.setup import Setup
 from pelcli.reading.table import Table
 from pelcli.spec.models import PoissonIVSection
 from pelcli.spec.schema import Spec
+
+
+@dataclass(eq=False)
+class PoissonIV(MomentModel):
+    """The outcome (n) in levels, and standardized regressors (p, n) and instruments (r, n)."""
+
+    outcome: Floats
+    regressors: Floats
+    instruments: Matrix
+    is_multiplicative: bool
+
+    def at(self, theta: Floats) -> MomentValues:
+        with np.errstate(all="ignore"):
+            mean = np.exp(combine_rows(self.regressors, theta))
+            rates = self.outcome / mean if self.is_multiplicative else mean
+            residual = rates - 1 if self.is_multiplicative else self.outcome - mean
+            return IndexValues(self.instruments, residual, self.regressors, rates)
 
 
 def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup:
@@ -31,20 +52,19 @@ def set_up_poisson(spec: Spec, section: PoissonIVSection, table: Table) -> Setup
         )
     regressors = design.values.block(design.regressors)
     _refuse_separation(design, regressors, outcome, section.outcome)
-    multiplicative = section.error == "multiplicative"
-
-    def mean(theta: Floats) -> Floats:
-        return np.exp(combine_rows(regressors, theta))
-
-    def residual(theta: Floats) -> Floats:
-        return outcome / mean(theta) - 1 if multiplicative else outcome - mean(theta)
-
-    def derivatives(theta: Floats) -> Floats:
-        return regressors * -(outcome / mean(theta) if multiplicative else mean(theta))
-
-    parameters = regression_parameters(design, np.log(outcome + outcome.mean() / 4))
-    units = regression_units(design, origin=0.0, unit=1.0)
-    model = NonlinearIV.of(section.kind, built, parameters, units, residual, derivatives)
+    model = PoissonIV(
+        name=section.kind,
+        n_obs=design.sampling.n_rows,
+        moment_names=design.instrument_names,
+        roles=built.roles,
+        parameters=regression_parameters(design, np.log(outcome + outcome.mean() / 4)),
+        units=regression_units(design, origin=0.0, unit=1.0),
+        is_linear=False,
+        outcome=outcome,
+        regressors=regressors,
+        instruments=design.instruments,
+        is_multiplicative=section.error == "multiplicative",
+    )
     return built.regression_setup(model)
 
 
