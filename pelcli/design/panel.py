@@ -63,6 +63,17 @@ def differenced(grid: Floats) -> Floats:
     return grid - shifted(grid, 1)
 
 
+def gram_by_period(instruments: sparse.csr_array, periods: Indices) -> Floats:
+    """Return Z'Z. The rows of one period have the same few instruments, so are a dense block."""
+    total = np.zeros((instruments.shape[1],) * 2)
+    for period in np.flatnonzero(np.bincount(periods)):
+        rows = instruments[periods == period]
+        used = np.flatnonzero(np.bincount(rows.indices))
+        block = rows[:, used].toarray()
+        total[np.ix_(used, used)] += block.T @ block
+    return total
+
+
 @dataclass(frozen=True)
 class Equations:
     """Each row's unit, period and observation (its cluster). `columns` are X and then y.
@@ -126,8 +137,8 @@ class Equations:
             ),
             shape=(now.max() + 1, len(rows)),
         )
-        spread = errors @ instruments
-        return (spread.T @ spread).toarray()
+        periods = np.arange(errors.shape[0]) % len(self.period_names)
+        return gram_by_period(errors @ instruments, periods)
 
     def instruments(
         self, name: str, group: str, grid: Floats, level: bool, collapsed: bool

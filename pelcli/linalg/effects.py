@@ -51,7 +51,8 @@ class FixedEffects:
                 np.concatenate([np.bincount(codes, each) for codes in self.factors])
                 for each in weighted
             ]
-            for column, effects in zip(columns[part], self._solve(np.array(sums).T).T, strict=True):
+            solved = np.ascontiguousarray(self._solve(np.array(sums).T).T)
+            for column, effects in zip(columns[part], solved, strict=True):
                 for codes, each in zip(
                     self.factors, np.split(effects, self._ends[:-1]), strict=True
                 ):
@@ -76,15 +77,11 @@ class FixedEffects:
         Past 400 further levels, each factor loses one for each group of levels that shares no
         row with the rest of an earlier factor's. With three factors or more, that can overcount.
         """
-        from scipy.sparse.csgraph import connected_components
-
         if self._root is not None:
             return int(self._ends[0]) + len(self._root)
         rank = int(self._ends[-1])
         for position, codes in enumerate(self.factors[1:], 1):
-            links = (indicators(other) @ indicators(codes).T for other in self.factors[:position])
-            graphs = (sparse.block_array([[None, each], [each.T, None]]) for each in links)
-            rank -= max(connected_components(graph, directed=False)[0] for graph in graphs)
+            rank -= max(_n_unlinked_groups(other, codes) for other in self.factors[:position])
         return rank
 
     def further_basis(self, most_numbers: int) -> Floats | None:
@@ -137,7 +134,7 @@ class FixedEffects:
         """Solve Sα = right by conjugate gradients, preconditioned by the levels' weights."""
         first = self.level_weights[0][:, None]
         later = np.concatenate(self.level_weights[1:])[:, None]
-        back = self._links.T.tocsr()
+        back = self._links.T
         target = _TOLERANCE**2 * self.weights.sum()
         solution = np.zeros_like(right)
         residual = right.copy()
@@ -158,6 +155,15 @@ class FixedEffects:
             "linked by too few rows. Absorb fewer of them, or coarser ones.",
             ("model", "absorb"),
         )
+
+
+def _n_unlinked_groups(first: Indices, second: Indices) -> int:
+    """Count the groups of two factors' levels that share no row with one another."""
+    from scipy.sparse.csgraph import connected_components
+
+    later = second + first.max() + 1
+    graph = sparse.coo_array((np.ones(len(first)), (first, later)), (later.max() + 1,) * 2)
+    return connected_components(graph, directed=False)[0]
 
 
 def singletons(factors: Sequence[Indices]) -> Mask:

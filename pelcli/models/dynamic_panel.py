@@ -32,6 +32,7 @@ from pelcli.design.panel import (
     Panel,
     Variable,
     differenced,
+    gram_by_period,
     lagged_difference,
     lagged_levels,
 )
@@ -108,7 +109,7 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     centred = [_centred(equations, each, section.time_effects) for each in chosen]
     instruments = equations.matrix(centred)
     sizes = np.array([np.linalg.norm(each.values) for each in chosen])
-    gram = (instruments.T @ instruments).toarray()
+    gram = gram_by_period(instruments, equations.periods)
     norms = np.where(gram.diagonal() > 1e-24 * sizes**2, np.sqrt(gram.diagonal()), np.inf)
     independent = independent_in_order(gram / np.outer(norms, norms))
     notes = data.notes + _redundancy_notes(chosen, independent)

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import sparse
 
 import pelcli
+from pelcli.design.panel import gram_by_period
 from pelcli.linalg.dense import orthonormal
+from pelcli.linalg.effects import FixedEffects
 from tests.helpers import changed, linear_draw
 
 
@@ -67,3 +70,22 @@ def test_many_columns_are_made_orthonormal_however_collinear(noise):
     assert_allclose(basis * weights @ basis.T, np.eye(70), atol=1e-12)
     assert_allclose(triangle.T @ basis, columns, atol=1e-12)
     assert not np.tril(triangle, -1).any()
+
+
+def test_a_gram_matrix_by_period_is_the_plain_one():
+    rng = np.random.default_rng(0)
+    periods = rng.choice([0, 1, 2, 5], 200)
+    columns = rng.normal(size=(200, 12)) * (rng.random((200, 12)) < 0.3)
+    columns[periods == 1] = 0.0
+    columns[periods == 2, :6] = 0.0
+    assert_allclose(gram_by_period(sparse.csr_array(columns), periods), columns.T @ columns)
+
+
+def test_many_effects_in_unlinked_markets_have_the_rank_of_their_dummies():
+    rng = np.random.default_rng(0)
+    markets = rng.integers(0, 7, 1500)
+    drawn = [markets * size + rng.integers(0, size, 1500) for size in (90, 70)]
+    factors = [np.unique(each, return_inverse=True)[1] for each in drawn]
+    effects = FixedEffects(factors, np.ones(1500))
+    assert effects.further_basis(10**9) is None
+    assert effects.rank == np.linalg.matrix_rank(effects.dummies().toarray())
