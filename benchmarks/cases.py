@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -300,19 +300,24 @@ def census_1980() -> Lines:
     )
 
 
+def _tenfold(larger: Callable[[], Any], smaller: Callable[[], Any]) -> tuple[str, str]:
+    return "ten times the size", ratio(in_turn(larger, smaller, 5))
+
+
+def _with_effects(n_rows: int) -> Callable[[], Any]:
+    drawn = _draw(n=n_rows, instruments=21, invalid=3)
+    rng = np.random.default_rng(1)
+    sizes = {"worker": n_rows // 10, "firm": n_rows // 100}
+    data = drawn.data.assign(
+        **{name: rng.integers(0, size, n_rows) for name, size in sizes.items()}
+    )
+    spec = drawn.spec | {"model": drawn.spec["model"] | {"absorb": list(sizes)}}
+    return partial(pelcli.estimate, spec, data)
+
+
 def many_effects() -> Lines:
-    """Whole fit with 20 uncertain instruments, as the rows and two sets of effects grow"""
-    times = []
-    for n_rows in (100_000, 1_000_000):
-        drawn, rng = _draw(n=n_rows, instruments=21, invalid=3), np.random.default_rng(1)
-        sizes = {"worker": n_rows // 10, "firm": n_rows // 100}
-        data = drawn.data.assign(
-            **{name: rng.integers(0, size, n_rows) for name, size in sizes.items()}
-        )
-        spec = drawn.spec | {"model": drawn.spec["model"] | {"absorb": list(sizes)}}
-        times.append(seconds(partial(pelcli.estimate, spec, data), 3))
-        yield f"{n_rows:,} rows, {sum(sizes.values()):,} effects", f"{times[-1]:.2f} s"
-    yield "ten times the size", f"{times[1] / times[0]:.1f} times the time"
+    """Whole fit with 20 uncertain instruments: 100,000 rows and 11,000 effects in two sets"""
+    yield _tenfold(_with_effects(1_000_000), _with_effects(100_000))
 
 
 def many_levels() -> Lines:
@@ -360,19 +365,16 @@ def _fit_saved(path: Path, columns: list[str], spec: dict[str, Any]) -> None:
 
 
 def _scaling(*sizes: tuple[int, int]) -> Lines:
-    times = []
+    fits = []
     for n_rows, n_moments in sizes:
         drawn = _sized(n_rows, n_moments)
-        times.append(seconds(partial(pelcli.estimate, drawn.spec, drawn.data), 3))
+        fits.append(partial(pelcli.estimate, drawn.spec, drawn.data))
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder, "data.npy"), matrix := drawn.data.to_numpy().T)
             work = partial(_fit_saved, path, list(drawn.data), drawn.spec)
             peak = peak_bytes(partial(pelcli.estimate, MANY_INSTRUMENTS), work) / matrix.nbytes
-        yield (
-            f"{n_rows:,} x {n_moments:,}",
-            f"{times[-1]:.2f} s, peak memory {peak:.1f} times the data",
-        )
-    yield "ten times the size", f"{times[1] / times[0]:.1f} times the time"
+        yield f"{n_rows:,} x {n_moments:,}", f"peak memory {peak:.1f} times the data"
+    yield _tenfold(fits[1], fits[0])
 
 
 def long_data() -> Lines:
@@ -391,12 +393,8 @@ def dynamic_panel() -> Lines:
         draw_dynamic(DynamicDesign(n=n, periods=10), np.random.default_rng(0))
         for n in (5000, 50_000)
     )
-    ours = seconds(fit := partial(pelcli.estimate, drawn.spec, drawn.data), 3)
-    longer = seconds(partial(pelcli.estimate, larger.spec, larger.data), 1)
-    yield (
-        "ten times the units",
-        f"{longer / ours:.1f} times the time ({ours:.2f} s, {longer:.1f} s)",
-    )
+    fit = partial(pelcli.estimate, drawn.spec, drawn.data)
+    yield _tenfold(partial(pelcli.estimate, larger.spec, larger.data), fit)
     _require_r("plm")
     with tempfile.TemporaryDirectory() as folder:
         drawn.data.to_csv(path := Path(folder, "data.csv"), index=False)
@@ -404,7 +402,7 @@ def dynamic_panel() -> Lines:
             float,
             subprocess.check_output(["Rscript", Path(__file__).parent / "pgmm.R", path]).split(),
         )
-    yield _race("one system GMM fit by plm", ours, theirs)
+    yield _race("one system GMM fit by plm", seconds(fit, 3), theirs)
     # Without time effects, plm gives the level equation no constant.
     yield _agreement("system GMM", _slope(fit(), "system_gmm"), slope, 1e-3)
 
