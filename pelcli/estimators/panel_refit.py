@@ -46,6 +46,7 @@ def refit(moments: PanelMoments, request: Request) -> Estimates:
 def _step(moments: PanelMoments, chosen: Mask, start: Floats) -> tuple[Floats, Floats]:
     """Return θ and its covariance, with S taken at `start`."""
     offsets = moments.offsets[chosen]
+    # A mask as an index would transpose the memory, and the reshapes below would copy it.
     slopes = moments.slopes.compress(chosen, axis=1)
     totals = slopes.sum(axis=2)
     values = offsets - np.tensordot(start, slopes, 1)

@@ -51,6 +51,7 @@ class FixedEffects:
                 np.concatenate([np.bincount(codes, each) for codes in self.factors])
                 for each in weighted
             ]
+            # Each column's effects are read in no order, so they must lie together in the cache.
             solved = np.ascontiguousarray(self._solve(np.array(sums).T).T)
             for column, effects in zip(columns[part], solved, strict=True):
                 for codes, each in zip(

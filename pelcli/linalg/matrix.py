@@ -178,8 +178,9 @@ class DenseMatrix(Matrix):
     def dot(self, series: Floats, chosen: Indices | None = None) -> Floats:
         if self.array.size <= _TINY:
             return (self.array if chosen is None else self.array.take(chosen, 0)).dot(series.T)
+        n_series = len(series) if series.ndim > 1 else 1
         # Several series go through tall columns soonest by tiles that stay in the cache.
-        is_tiled = self.is_tall and series.size > self.n_rows
+        is_tiled = self.is_tall and n_series > 1
         if chosen is None and not is_tiled:
             return self.array @ series.T
         chosen = self.every if chosen is None else chosen
@@ -191,7 +192,7 @@ class DenseMatrix(Matrix):
             return (self.array[first : last + 1] @ series.T)[chosen - first]
         columns = slice(first, last + 1) if is_run else chosen
         total = 0.0
-        for rows in blocks(self.n_rows, len(chosen) + series.size // self.n_rows, at_least=256):
+        for rows in blocks(self.n_rows, len(chosen) + n_series, at_least=256):
             total += self.array[columns, rows] @ series[..., rows].T
         return np.asarray(total)[chosen - first if is_run else EVERY]
 

@@ -67,8 +67,11 @@ class InstrumentedValues(MomentValues):
         return -self._regressors.dot(weights * self._combined(coefficients))
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
-        squares = np.vecdot(self._regressors, self._regressors)
-        return np.sqrt(squares / (self.residual @ self.residual))
+        return np.sqrt(self._squared_slopes() / (self.residual @ self.residual))
+
+    def _squared_slopes(self) -> Floats:
+        """Return Σ (∂e_i/∂θ)² for each parameter."""
+        return np.vecdot(self._regressors, self._regressors)
 
 
 class IndexValues(InstrumentedValues):
@@ -84,6 +87,5 @@ class IndexValues(InstrumentedValues):
     def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
         return super().gradient(weights * self._rates, coefficients)
 
-    def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
-        squares = DenseMatrix(self._regressors).squares(self._rates**2)
-        return np.sqrt(squares / (self.residual @ self.residual))
+    def _squared_slopes(self) -> Floats:
+        return DenseMatrix(self._regressors).squares(self._rates**2)
