@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from pelcli.notes import Note, withheld
+
 Key = tuple[str | int, ...]
 
 
@@ -43,8 +45,8 @@ class WithheldError(Exception):
     The message gives the reason, to follow 'withheld:'.
     """
 
-    def note(self, statistic: str) -> str:
-        return f"{statistic} is withheld: {self}."
+    def note(self, statistic: str) -> Note:
+        return withheld(f"{statistic} is withheld: {self}.")
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -25,6 +25,7 @@ from pelcli.inference.robust_fit import Screen
 from pelcli.models.build import build_setup, with_new_instruments
 from pelcli.models.setup import Setup
 from pelcli.models.smoothness import blaming_jumps
+from pelcli.notes import Kind
 from pelcli.reading.read import read_source
 from pelcli.reading.source import frame_source
 from pelcli.reading.table import Table
@@ -54,9 +55,15 @@ class Job:
 
 
 def open_job(
-    source: SpecSource, data: DataSource = None, overrides: Sequence[Override] = ()
+    source: SpecSource,
+    data: DataSource = None,
+    overrides: Sequence[Override] = (),
+    contents: dict[str, bytes] | None = None,
 ) -> Job:
-    """Read the spec and open the data; `data` takes the place of the spec's own."""
+    """Read the spec and open the data; `data` takes the place of the spec's own.
+
+    `contents` keeps the data's bytes for further jobs.
+    """
     loaded = load_spec(source, Spec, overrides)
     path = loaded.resolve(loaded.spec.data.path, ("data", "path"))
     if data is not None:
@@ -72,14 +79,18 @@ def open_job(
             raise SpecError("The spec and the data cannot both come from standard input.")
         if path is None and data is None:
             raise SpecError("no data file is named. Add this key, or pass --data PATH.", ("data",))
-        raw = read_source(path, spec.data, spec.named_columns) if path else frame_source(data)
+        raw = (
+            read_source(path, spec.data, spec.named_columns, contents)
+            if path
+            else frame_source(data)
+        )
         return Job(spec, loaded.origin, Table(raw, spec.data))
 
 
 def prepare(job: Job) -> tuple[Setup, Targets]:
     """Do all that can fail before the fit: build the model, and find the targets in it."""
     with job.origin.locating_errors(), single_blas_thread():
-        setup = build_setup(job.spec, job.table)
+        setup = build_setup(job.spec, job.table.doubting(job.origin.doubts))
         return setup, resolve_targets(job.spec.inference, setup)
 
 
@@ -161,7 +172,8 @@ def run(job: Job, intervals: bool) -> Result:
     with single_blas_thread():
         setup, targets = prepare(job)
         digest = setup.table.start_digest()
-        with blaming_jumps(setup.model):
+        doubts = [note.text for note in setup.all_notes if note.kind is Kind.DOUBT]
+        with replace(job.origin, doubts=doubts).locating_errors(), blaming_jumps(setup.model):
             moments = fit(job.spec, setup)
             analysis = analyze(moments, Request.of(job.spec, targets), intervals)
-    return assemble(job.spec, setup, analysis, job.inputs, digest())
+    return assemble(job.spec, analysis, job.inputs, digest())

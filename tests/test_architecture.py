@@ -8,7 +8,7 @@ import pytest
 import pelcli
 from tests.helpers import ROOT
 
-SHARED = {"arrays", "errors", "limits", "progress", "threads", "version"}
+SHARED = {"arrays", "errors", "limits", "notes", "progress", "streams", "threads", "version"}
 FLOW = [
     "spec",
     "linalg",

@@ -32,7 +32,7 @@ def init(data: str, overrides: tuple[str, ...]) -> None:
     with loaded.origin.locating_errors():
         table = Table(read_source(data, options), options)
         click.echo(starter_spec(table, options), nl=False)
-    warn(table.doubts + table.notes)
+    warn(loaded.origin.doubts + table.doubts + table.notes)
 
 
 @click.command(epilog=example("pel check wages.yaml --data wages.dta"))
@@ -73,12 +73,10 @@ def models(plugin: tuple[str, ...], output_format: str) -> None:
     import pandas as pd
 
     from pelcli.cli.output import emit
-    from pelcli.models.registry import list_models, run_plugin
+    from pelcli.models.registry import list_models
     from pelcli.report.text import grid
 
-    for path in plugin:
-        run_plugin(path)
-    listed = list_models()
+    listed = list_models(plugin)
     view = grid(list(listed[0]), [list(row.values()) for row in listed], labels=3)
     emit(output_format, listed, pd.DataFrame(listed), lambda _: view)
 

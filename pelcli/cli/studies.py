@@ -69,7 +69,7 @@ def simulate(
     jobs: int | None,
 ) -> None:
     """Run a Monte Carlo study of a design. With a folder to write to, it can be resumed."""
-    from pelcli.cli.output import emit, notice, progress_bar, save_files
+    from pelcli.cli.output import emit, notice, progress_bar, save_files, warn
     from pelcli.report.study_views import study_view
     from pelcli.spec.loader import load_spec
     from pelcli.spec.study import StudySpec
@@ -77,6 +77,7 @@ def simulate(
     from pelcli.studies.workers import Workers
 
     loaded = load_spec(spec, StudySpec, overrides)
+    warn(loaded.origin.doubts)
     directory = out or loaded.resolve(loaded.spec.output.directory, ("output", "directory"))
     inputs = [loaded.origin.path] if loaded.origin.path else []
     if one:

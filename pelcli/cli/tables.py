@@ -41,14 +41,12 @@ def table(
     """
     from pelcli.cli.output import notice, progress_bar, show_table, warn
     from pelcli.progress import listening
+    from pelcli.report.latex import unset_characters
     from pelcli.report.markup import WRITERS
-    from pelcli.report.paper_tables import concerns
-    from pelcli.report.wording import shortened
+    from pelcli.report.table_notes import table_warnings
     from pelcli.results.files import write_files
     from pelcli.tabulation import tabulate
 
-    if data == "-":
-        raise click.UsageError("Each model reads the data anew, so give --data a file.")
     with progress_bar() as progress, listening(progress):
         found = tabulate(source, data, overrides)
     if out:
@@ -56,12 +54,6 @@ def table(
         write_files(Path(out), files, found.inputs)
         notice(f"Saved {', '.join(files)} in {out}")
     show_table(found.table, output_format)
-    warned: dict[str, list[str]] = {}
-    for column in found.columns:
-        for text in column.result["warnings"]:
-            if concerns(text, column.method):
-                warned.setdefault(shortened(text), []).append(column.label)
-    warn(
-        text if len(labels) == len(found.columns) else f"{'; '.join(labels)}: {text}"
-        for text, labels in warned.items()
-    )
+    warn([*found.doubts, *table_warnings(found.columns)])
+    if out or output_format == "latex":
+        warn(unset_characters(found.table))

@@ -163,7 +163,7 @@ def fill_design(columns: list[Column], sample: Sample, removed: Span | None) -> 
     at_dense = np.flatnonzero(~thin)
     at_sparse = np.flatnonzero(thin)
     n_controls = int(((uses == Use.CONTROL) | (uses == Use.PENALIZED_CONTROL)).sum())
-    require_memory(sampling.n_rows, len(at_dense), n_controls)
+    require_memory(sampling.n_rows, len(at_dense), depth=sampling.n_rows + n_controls)
 
     dense = written_out([columns[at] for at in at_dense.tolist()], sample, centred)
     centre = np.zeros(len(uses))
@@ -212,7 +212,8 @@ def _sparse_columns(
     # The engine's Gram matrix takes up to a quarter of them, and several factors' effects are
     # dense.
     several = effects is not None and len(effects.factors) > 1
-    require_memory(len(columns) // 4 + (effects.rank if effects and several else 0), len(columns))
+    depth = len(columns) // 4 + (effects.rank if effects and several else 0)
+    require_memory(sampling.n_rows, len(columns), depth)
 
     raws = []
     factors = []

@@ -14,7 +14,7 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sample, Sampling
 from pelcli.design.terms import CONSTANT, Column, Term, Use, by_precedence, written_out
 from pelcli.errors import counted, name_list
-from pelcli.linalg.dense import orthonormal, solve_upper
+from pelcli.linalg.dense import binary_units, orthonormal, solve_upper
 from pelcli.linalg.effects import FixedEffects, Span
 from pelcli.linalg.factored import FactoredMatrix, Part
 from pelcli.linalg.hat import Hat, nested
@@ -32,7 +32,7 @@ _AFFORDABLE = 2e10
 
 @dataclass(frozen=True)
 class ProjectedControls:
-    """Their coefficients are `readout` (q, n) times the weighted y - x'θ, in the user's units.
+    """Their coefficients are `units` times `readout` (q, n) times the weighted y - x'θ.
 
     `on_constant` is what a constant of one would add to each. `lost` names the controls whose
     variance cannot be estimated. `slopes` (q, p + 1) are the coefficients of the regressors and
@@ -41,6 +41,7 @@ class ProjectedControls:
 
     columns: list[Column]
     readout: Matrix
+    units: Floats
     on_constant: Floats
     lost: list[str]
     slopes: Floats
@@ -57,6 +58,7 @@ class ProjectedControls:
             self,
             columns=columns,
             readout=self.readout.take(chosen),
+            units=self.units[chosen],
             on_constant=self.on_constant[chosen],
             lost=[name for name in self.lost if name in names],
             slopes=self.slopes[chosen],
@@ -213,6 +215,8 @@ def _project(
         lost = abs(padded) @ nested(levels, sampling.clusters) > 0
     else:
         readout = DenseMatrix(loadings @ basis)
+    units = binary_units(np.sqrt(readout.squares().clip(0)))
+    readout = readout.mixed(sparse.diags_array(1 / units, format="csr"))
     if len(basis):
         lost |= Hat.of(effects, basis, weights, sampling.clusters).unseen_share(readout) > 1e-9
 
@@ -220,7 +224,7 @@ def _project(
     order = np.array([position[each.name] for each in controls if each.name in position], np.intp)
     unseen = [column.name for column, each in zip(reported, lost, strict=True) if each]
     found = ProjectedControls(
-        reported, readout, on_constant, unseen, np.zeros((len(reported), 0))
+        reported, readout, units, on_constant, unseen, np.zeros((len(reported), 0))
     ).only(order)
     dropped = [column.name for column in controls if column.name not in position]
     absorbing = bool(unreported or (effects and not demeaned))
@@ -262,7 +266,7 @@ def with_slopes(
     """Regress the other regressors and the outcome on the controls."""
     sampling = sample.sampling
     columns = written_out(modelled, sample, centred)
-    slopes = controls.readout.dot(columns.values * sampling.by_row)
+    slopes = controls.readout.dot(columns.values * sampling.by_row) * controls.units[:, None]
     return replace(
         controls, slopes=slopes * columns.spread + np.outer(controls.on_constant, columns.centre)
     )

@@ -56,7 +56,7 @@ def with_direct_effects(design: Design, projected: ProjectedControls, with_herd:
     bases = {name for each in sets for name in each.members} - set(herd.names)
     columns = [*(each for each in with_herd.columns if each.name in bases), *herd.columns]
     padding = ((len(bases), 0), (0, 0))
-    readout = np.pad(herd.readout.block(herd.readout.every), padding)
+    readout = np.pad(herd.readout.block(herd.readout.every) * herd.units[:, None], padding)
     slopes = np.pad(herd.slopes, padding)
     position = {column.name: at for at, column in enumerate(columns)}
     for each in sets:

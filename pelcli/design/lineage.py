@@ -7,6 +7,7 @@ import numpy as np
 from pelcli.arrays import Floats, Mask
 from pelcli.design.roles import dotted
 from pelcli.errors import Key, SpecError, name_list
+from pelcli.notes import Note, doubt
 from pelcli.reading.table import Table
 
 # This many rows rule out nearly every column as a copy, before all rows are compared.
@@ -21,7 +22,7 @@ def role_doubts(
     exogenous: Mapping[str, Key],
     by_pattern: Collection[str],
     other_uses: Mapping[str, str],
-) -> list[str]:
+) -> list[Note]:
     """Refuse the outcome under another name, and return warnings about what is only suspicious.
 
     `exogenous` gives each column's list in the spec, and `other_uses` says which are weights,
@@ -64,8 +65,11 @@ def role_doubts(
                 f"in {dotted(exogenous[name])} came in through a pattern, and is also {use}", []
             ).append(name)
     return [
-        ("Each of " if names[1:] else "")
-        + f"{name_list(map(repr, names))} {fault}. Check that you mean it."
+        doubt(
+            ("Each of " if names[1:] else "")
+            + f"{name_list(map(repr, names))} {fault}. Check that you mean it.",
+            "An instrument or control may not be exogenous.",
+        )
         for fault, names in found.items()
     ]
 

@@ -12,6 +12,7 @@ from pelcli.design.roles import assign_roles
 from pelcli.design.sample import Sample, Sampling, settle_sample
 from pelcli.errors import DataError, Key, SpecError, counted, suggestion
 from pelcli.linalg.independence import independent_in_order
+from pelcli.notes import Note, doubt
 from pelcli.reading.memory import require_memory
 from pelcli.reading.table import Table
 from pelcli.reading.timed import TIME
@@ -28,9 +29,11 @@ _FIRST_LAG = {
 }
 
 _EQUATIONS = ("model", "equations")
-_SKIPPED_LAGS = (
+_SKIPPED_LAGS = doubt(
     "System GMM instruments the levels with the latest change, as pgmm does, in spite of "
-    "model.min_lag. If the errors are serially correlated, it is biased."
+    "model.min_lag. If the errors are serially correlated, it is biased.",
+    "The levels are instrumented by the latest change, as in R's pgmm.",
+    ("system_gmm",),
 )
 
 
@@ -65,7 +68,8 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
     units = table.labels(spec.data.unit).codes
     periods = table.panel_periods()
     period_names = _period_names(table, spec.data.time, periods)
-    require_memory(int(units.max()) + 1, len(period_names) * (len(roles) + section.lags))
+    n_cells = (int(units.max()) + 1) * len(period_names)
+    require_memory(len(units), len(roles) + section.lags, depth=n_cells)
 
     def grid(values: Floats) -> Floats:
         filled = np.full((units.max() + 1, len(period_names)), np.nan)
@@ -148,12 +152,13 @@ def read_panel(spec: Spec, section: DynamicPanelSection, table: Table) -> PanelD
         if (role != "outcome" or section.lags) and (_FIRST_LAG[role] is None or bases[name] == name)
     ]
     _require_lagged(section, [each.name for each in variables if each.first_lag])
-    table = table.doubting(_role_doubts(spec, section, table, roles))
+    doubts = _role_doubts(spec, section, table, roles)
     if any(each.lags and each.skips_lags for each in variables):
-        table = table.doubting([_SKIPPED_LAGS])
+        doubts.append(_SKIPPED_LAGS)
     noun = "cluster" if observation.max() + 1 < used.sum() else "unit"
     sampling = Sampling(int(observation.max()) + 1, row_noun=noun)
     sample = Sample(table, sampling, rows.notes, observations=observation[units][used[units]])
+    sample = sample.doubting([*doubts, *rows.doubts])
     sums: dict[str, list[int]] = {}
     for at, name in enumerate(others, section.lags):
         sums.setdefault(bases[name], []).append(at)
@@ -200,7 +205,7 @@ def _require_lagged(section: DynamicPanelSection, names: list[str]) -> None:
 
 def _role_doubts(
     spec: Spec, section: DynamicPanelSection, table: Table, roles: dict[str, str]
-) -> list[str]:
+) -> list[Note]:
     outcome, *endogenous = (name for name, role in roles.items() if _FIRST_LAG[role] == 2)
     exogenous: dict[str, Key] = {
         name: ("model", role) for name, role in roles.items() if _FIRST_LAG[role] != 2

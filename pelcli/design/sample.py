@@ -11,7 +11,9 @@ from scipy import sparse
 from pelcli.arrays import Floats, Indices
 from pelcli.errors import DataError, SpecError, counted
 from pelcli.linalg.effects import singletons
+from pelcli.linalg.independence import TOLERANCE
 from pelcli.linalg.matrix import Matrix, crossed, indicators
+from pelcli.notes import Note, doubt
 from pelcli.reading.table import Table
 from pelcli.spec.schema import Inference
 
@@ -95,6 +97,8 @@ class Sampling:
 
 
 _FEW_CLUSTERS = 50
+# Weights overwhelm if they leave fewer effective rows (Kish's) than this, and than a quarter.
+_FEWEST_EFFECTIVE = 10
 _WEIGHTS = ("inference", "weights")
 
 
@@ -110,6 +114,10 @@ class Sample:
     notes: list[str]
     n_singletons: int = 0
     observations: Indices | None = None
+    doubts: Sequence[Note] = ()
+
+    def doubting(self, doubts: Iterable[Note]) -> "Sample":
+        return replace(self, doubts=[*self.doubts, *doubts])
 
 
 def settle_sample(
@@ -159,7 +167,8 @@ def settle_sample(
         )
     if serial:
         sampling, notes = _in_time(sampling, table, inference)
-    return Sample(table, sampling, notes, n_complete - table.n_rows)
+    doubts = _overwhelming_weight(table, weights, sampling) if weights else []
+    return Sample(table, sampling, notes, n_complete - table.n_rows, doubts=doubts)
 
 
 def _in_time(sampling: Sampling, table: Table, inference: Inference) -> tuple[Sampling, list[str]]:
@@ -221,6 +230,23 @@ def _with_positive_weight(table: Table, name: str) -> Table:
             _WEIGHTS,
         )
     return table if weights.all() else table.without(weights == 0, "with zero weight")
+
+
+def _overwhelming_weight(table: Table, name: str, sampling: Sampling) -> list[Note]:
+    """Look at the weights themselves: a row that the fit passes through leaves no other sign."""
+    worth = sampling.n_rows**2 / float(sampling.by_row @ sampling.by_row)
+    if worth >= min(_FEWEST_EFFECTIVE, sampling.n_rows / 4):
+        return []
+    heaviest = int(sampling.by_row.argmax())
+    text = (
+        f"A few rows have nearly all the weight: the sample is worth {worth:.1f} equal rows. In "
+        f"column '{name}', {table.place(heaviest)} has {table.numeric(name)[heaviest]:g}, which is "
+        f"{sampling.row_shares[heaviest]:.0%} of the total. If that is a code for a missing value, "
+        "list it under data.missing."
+    )
+    if np.median(sampling.by_row) < TOLERANCE:
+        raise DataError(f"{text} Beside it, the other rows are lost in rounding.", _WEIGHTS)
+    return [doubt(text, "A few rows have nearly all the weight.")]
 
 
 def _mean_one(weights: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """From the spec's terms to columns: plain ones, dummies for categories, and interactions."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import product
@@ -12,15 +12,16 @@ import numpy as np
 from pelcli.arrays import Floats, Indices
 from pelcli.design.roles import assign_roles, dotted
 from pelcli.design.sample import Sample
-from pelcli.errors import DataError, Key, SpecError, name_list
+from pelcli.errors import DataError, Key, SpecError, name_list, suggestion
 from pelcli.linalg.matrix import DenseMatrix, crossed
-from pelcli.reading.labels import Labels
+from pelcli.reading.labels import Labels, label_text
 from pelcli.reading.memory import require_memory
 from pelcli.reading.names import natural_order
 from pelcli.reading.table import Table
 from pelcli.spec.models import Interaction
 
 CATEGORICAL = ("model", "categorical")
+BASE_LEVELS = ("model", "base_levels")
 ABSORB = ("model", "absorb")
 # A dummy for fewer observations than this is rare.
 RARE = 10
@@ -51,12 +52,16 @@ KEYS: dict[Use, Key] = {
 
 
 class Term(NamedTuple):
-    """A product of factors, from the spec's list for `use` at position `entry`."""
+    """A product of factors, from the spec's list for `use` at position `entry`.
+
+    `bases` pairs some categorical factors with the base levels that the spec chose for them.
+    """
 
     use: Use
     entry: int
     factors: tuple[str, ...]
     categorical: tuple[str, ...]
+    bases: tuple[tuple[str, str], ...] = ()
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -74,12 +79,16 @@ CONSTANT = Term(Use.CONSTANT, 0, (), ())
 
 @dataclass(slots=True)
 class Column:
-    """A term's numeric factors multiplied together, in the rows where `cells` is `cell`."""
+    """A term's numeric factors multiplied together, in the rows where `cells` is `cell`.
+
+    `levels` are that cell's, one for each categorical factor.
+    """
 
     name: str
     term: Term
     cells: Indices | None = None
     cell: int = 0
+    levels: tuple[str, ...] = ()
 
     @property
     def precedence(self) -> tuple[object, ...]:
@@ -105,7 +114,7 @@ def absorbed_terms(table: Table, entries: Sequence[str | Interaction]) -> list[T
     for index, entry in enumerate(entries):
         patterns = [entry] if isinstance(entry, str) else entry.interact
         choices = [table.names.expand(pattern, (*ABSORB, index)) for pattern in patterns]
-        require_memory(max(table.n_rows, 100), math.prod(map(len, choices)))
+        require_memory(table.n_rows, math.prod(map(len, choices)), max(table.n_rows, 100))
         terms += [Term(Use.CONTROL, index, factors, factors) for factors in product(*choices)]
     return terms
 
@@ -139,7 +148,7 @@ def expand_terms(
                 terms += [term(use, index, (name,)) for name in plain[KEYS[use]][index]]
                 continue
             choices = [names.expand(factor, (*KEYS[use], index)) for factor in entry.interact]
-            require_memory(max(table.n_rows, 100), math.prod(map(len, choices)))
+            require_memory(table.n_rows, math.prod(map(len, choices)), max(table.n_rows, 100))
             terms += [term(use, index, factors) for factors in product(*choices)]
     _refuse_clashes(terms, table)
 
@@ -219,25 +228,80 @@ def term_columns(
         labels = {factor: table.labels(factor) for factor in term.categorical}
         cells, first_rows = crossed([each.codes for each in labels.values()])
         bases = {
-            factor: _base_level(each)
+            factor: _base_level(factor, each, dict(term.bases).get(factor))
             for factor, each in labels.items()
             if len(each.levels) > 1 and has_margin(term, factor)
         }
         for cell, row in enumerate(first_rows):
             if all(labels[factor].codes[row] != base for factor, base in bases.items()):
+                levels = {factor: each.levels[each.codes[row]] for factor, each in labels.items()}
                 parts = (
-                    f"{factor}={labels[factor].levels[labels[factor].codes[row]]}"
-                    if factor in labels
-                    else factor
+                    f"{factor}={levels[factor]}" if factor in levels else factor
                     for factor in term.factors
                 )
-                yield Column(":".join(parts), term, cells, cell)
+                yield Column(":".join(parts), term, cells, cell, tuple(levels.values()))
 
 
-def _base_level(labels: Labels) -> int:
-    """Return the first level or, if that is rare, the commonest."""
-    counts = np.bincount(labels.codes)
-    return 0 if counts[0] >= RARE else int(counts.argmax())
+def with_chosen_bases(terms: list[Term], table: Table, chosen: Mapping[str, str]) -> list[Term]:
+    if not chosen:
+        return terms
+    position = table.names.position
+    categorical = {position(factor) for term in terms for factor in term.categorical}
+    for name in chosen:
+        if position(name, (*BASE_LEVELS, name)) not in categorical:
+            raise SpecError(
+                f"'{name}' has no dummies. List it under model.categorical, or remove it here.",
+                (*BASE_LEVELS, name),
+            )
+    levels = {position(name): level for name, level in chosen.items()}
+
+    def bases(term: Term) -> tuple[tuple[str, str], ...]:
+        given = (factor for factor in term.categorical if position(factor) in levels)
+        return tuple((factor, levels[position(factor)]) for factor in given)
+
+    return [term._replace(bases=bases(term)) for term in terms]
+
+
+def _base_level(factor: str, labels: Labels, chosen: str | None) -> int:
+    """Return the chosen level; or else the first or, if that is rare, the commonest."""
+    if chosen is None:
+        counts = np.bincount(labels.codes)
+        return 0 if counts[0] >= RARE else int(counts.argmax())
+    for spellings in (labels.levels, labels.shown, labels.stored):
+        if label_text(chosen) in spellings:
+            return list(spellings).index(label_text(chosen))
+    raise DataError(
+        f"no row of the sample has {factor} = {chosen}. {suggestion(chosen, labels.levels)}",
+        (*BASE_LEVELS, factor),
+    )
+
+
+def base_levels(
+    columns: Iterable[Column], table: Table, unreported: Collection[str]
+) -> list[dict[str, Any]]:
+    """Say which levels have no coefficient, and so are what the others are measured from.
+
+    Those are the base, and any level whose dummy was dropped as redundant.
+    """
+    present: dict[tuple[Term, str], set[str]] = {}
+    for column in columns:
+        if column.term.use not in (Use.ASSUMED, Use.UNCERTAIN):
+            for factor, level in zip(
+                dict.fromkeys(column.term.categorical), column.levels, strict=True
+            ):
+                present.setdefault((column.term, factor), set()).add(level)
+    return [
+        {
+            "term": term.factors,
+            "column": factor,
+            "levels": [
+                level
+                for level in table.labels(factor).levels
+                if level not in levels and f"{factor}={level}" not in unreported
+            ],
+        }
+        for (term, factor), levels in present.items()
+    ]
 
 
 def by_precedence(columns: Sequence[Column]) -> list[Column]:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from pelcli.errors import name_list
+from pelcli.estimators.methods import NEEDING_TRUSTED
 from pelcli.inference.gmm import efficient_loadings
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.scores import squared_skewness
+from pelcli.notes import Note, doubt
 
 Record = dict[str, Any]
 # With fewer rows than this for each unit of squared skewness, a 95% interval can cover under 0.925.
@@ -45,22 +47,30 @@ def approximation(moments: ReducedMoments) -> Record:
     return {"scores": [dict(zip(columns, row, strict=True)) for row in rows]}
 
 
-def approximation_doubts(record: Record) -> list[str]:
+def approximation_doubts(record: Record) -> list[Note]:
     rows = record["scores"]
     doubts = []
     if skewed := [row for row in rows if row["n_carrying"] < _FEWEST_ROWS * row["skewness"] ** 2]:
         worst = min(skewed, key=lambda row: row["n_carrying"] / row["skewness"] ** 2)
         doubts.append(
-            f"The errors are very skewed (skewness {worst['skewness']:.1f}) for the "
-            f"{worst['n_carrying']:,.0f} or so rows that carry {_names(skewed)}. A few large "
-            "errors decide the estimate, so intervals and tests are rough, and may be too short."
+            doubt(
+                f"The errors are very skewed (skewness {worst['skewness']:.1f}) for the "
+                f"{worst['n_carrying']:,.0f} or so rows that carry {_names(skewed)}. A few large "
+                "errors decide the estimate, so intervals and tests are rough, and may be too "
+                "short.",
+                "The errors are very skewed, so intervals may be too short.",
+                NEEDING_TRUSTED,
+            )
         )
     if slow := [row for row in rows if row.get("widening", 1) > _MOST_WIDENING]:
         worst = max(slow, key=lambda row: row["widening"])
         doubts.append(
-            f"The series move too slowly for a HAC variance: the score for {_names(slow)} is "
-            f"persistent (autocorrelation {worst['persistence']:.2f}), so the intervals may be too "
-            "short. Difference the series, or add lags of them as controls."
+            doubt(
+                f"The series move too slowly for a HAC variance: the score for {_names(slow)} is "
+                f"persistent (autocorrelation {worst['persistence']:.2f}), so the intervals may "
+                "be too short. Difference the series, or add lags of them as controls.",
+                "The series are persistent, so intervals may be too short.",
+            )
         )
     return doubts
 

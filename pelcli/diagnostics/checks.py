@@ -10,6 +10,7 @@ import numpy as np
 from pelcli.diagnostics import approximation, meaning, overidentification, panel, strength
 from pelcli.errors import WithheldError
 from pelcli.inference.moments import ReducedMoments
+from pelcli.notes import Note
 
 Record = dict[str, Any]
 
@@ -24,7 +25,7 @@ class Check:
 
     name: str
     run: Callable[..., Record]
-    doubts: Callable[[Record], list[str]] = lambda record: []
+    doubts: Callable[[Record], list[Note]] = lambda record: []
     models: tuple[str, ...] = ()
     unless: tuple[str, ...] = ()
     otherwise: str = ""
@@ -70,10 +71,10 @@ CHECKS = (
 )
 
 
-def run_checks(moments: ReducedMoments) -> tuple[Record, list[str]]:
+def run_checks(moments: ReducedMoments) -> tuple[Record, list[Note]]:
     """Return each check's record, and the doubts that they raise."""
     records: Record = {}
-    doubts: list[str] = []
+    doubts: list[Note] = []
     for check in CHECKS:
         if check.is_for(moments.kind):
             record = recorded(moments, check.run)

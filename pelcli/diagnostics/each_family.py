@@ -13,12 +13,14 @@ from scipy.special import chdtrc
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.errors import WithheldError, counted
+from pelcli.estimators.methods import SELECTING
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.distributions import chi_square_test, holm
 from pelcli.inference.gmm import distance, efficient_loadings, independent_moments
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import blocks
+from pelcli.notes import Note, doubt, withheld
 
 Record = dict[str, Any]
 SIZE = 0.05
@@ -153,15 +155,17 @@ def _standardized_blocks(
         yield part, scores / size, changes / (size * steps[:, None, None])
 
 
-def withheld_notes(records: Sequence[Mapping[str, Any]]) -> list[str]:
+def withheld_notes(records: Sequence[Mapping[str, Any]]) -> list[Note]:
     return [
-        f"The test of the family '{record['family']}' is {record['test']}."
+        withheld(f"The test of the family '{record['family']}' is {record['test']}.").about(
+            *SELECTING
+        )
         for record in records
         if record["test"].startswith("withheld")
     ]
 
 
-def suggested_families(moments: ReducedMoments, validity: ValidityTests) -> list[str]:
+def suggested_families(moments: ReducedMoments, validity: ValidityTests) -> list[Note]:
     """Point out a pattern or an interaction whose kept moments together fail the test."""
     groups = [family for family in moments.families if not family.declared]
     # A few members that are plainly invalid say nothing against the rest.
@@ -180,9 +184,13 @@ def suggested_families(moments: ReducedMoments, validity: ValidityTests) -> list
         with suppress(WithheldError):
             if (p_value := family_test(moments, members)["p_value"]) < SIZE / len(groups):
                 notes.append(
-                    f"PEL kept {n_kept:,} of the {counted(len(family.members), 'moment')} from "
-                    f"'{family.name}', but together they fail their test (p = {p_value:.2g}). If "
-                    "they stand or fall together, declare them a family: "
-                    "{family: NAME, members: [...]}."
+                    doubt(
+                        f"PEL kept {n_kept:,} of the {counted(len(family.members), 'moment')} "
+                        f"from '{family.name}', but together they fail their test (p = "
+                        f"{p_value:.2g}). If they stand or fall together, declare them a family: "
+                        "{family: NAME, members: [...]}.",
+                        "Moments that were kept fail their test as a group.",
+                        SELECTING,
+                    )
                 )
     return notes

@@ -8,6 +8,7 @@ import numpy as np
 
 from pelcli.arrays import Indices
 from pelcli.errors import WithheldError
+from pelcli.estimators.methods import NEEDING_TRUSTED, SHOWING_TOLERANT
 from pelcli.estimators.tolerant import Search, Tolerance
 from pelcli.inference.covariance import Covariance, Influence
 from pelcli.inference.distributions import chi_square_test
@@ -18,6 +19,7 @@ from pelcli.inference.scores import mean_squared_correlation
 from pelcli.linalg.dense import solve_semidefinite
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
+from pelcli.notes import Note, doubt
 
 Record = dict[str, Any]
 SIZE = 0.005
@@ -86,20 +88,24 @@ def _controlling_for(moments: LinearMoments, controlled: Indices) -> LinearSyste
     return LinearSystem.of(columns, columns[:0], DenseMatrix(instruments), system.weights)
 
 
-def direct_effects_doubts(record: Record) -> list[str]:
+def direct_effects_doubts(record: Record) -> list[Note]:
     if record["p_value"] >= SIZE:
         return []
     moves = zip(record["parameters"], record["confounded"], record["direct"], strict=True)
     shown = "; ".join(f"{name} from {before:.4g} to {after:.4g}" for name, before, after in moves)
     return [
-        f'What "invalid" means matters here. Controlling for {record["n_controlled"]:,} of the '
-        f"uncertain instruments moves 2SLS for {shown}. If they may act on the outcome directly, "
-        "the trusted ones inherit that, and every estimate here is biased: set "
-        "instruments.violation: direct."
+        doubt(
+            f'What "invalid" means matters here. Controlling for {record["n_controlled"]:,} of the '
+            f"uncertain instruments moves 2SLS for {shown}. If they may act on the outcome "
+            "directly, the trusted ones inherit that, and every estimate here is biased: set "
+            "instruments.violation: direct.",
+            "2SLS moves when uncertain instruments are made controls.",
+            NEEDING_TRUSTED,
+        )
     ]
 
 
-def herd_doubts(moments: ReducedMoments) -> list[str]:
+def herd_doubts(moments: ReducedMoments) -> list[Note]:
     model = moments.model
     screened = model.uncertain
     if model.released is not None:
@@ -108,12 +114,16 @@ def herd_doubts(moments: ReducedMoments) -> list[str]:
     if n_rejected < max(_NEARLY_ALL * len(screened), _FEWEST):
         return []
     return [
-        f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). They "
-        "are judged against the trusted ones, so it may be those that are invalid."
+        doubt(
+            f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). "
+            "They are judged against the trusted ones, so it may be those that are invalid.",
+            "Nearly every uncertain moment is rejected, so the trusted ones may be at fault.",
+            NEEDING_TRUSTED,
+        )
     ]
 
 
-def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[str]:
+def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[Note]:
     """Speak up when a correlated herd's tolerant set would be another under direct effects.
 
     One direct effect then makes every moment invalid, so a small s is a far stronger assumption
@@ -138,7 +148,11 @@ def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[str]:
                 return []
             other = f"the set for {first.name} is about [{low:.3g}, {high:.3g}]"
     return [
-        'What "invalid" means matters for the tolerant set. The uncertain instruments are '
-        "correlated, so one that acts on the outcome directly makes them all invalid. If that may "
-        f"be, {other}: set instruments.violation: direct."
+        doubt(
+            'What "invalid" means matters for the tolerant set. The uncertain instruments are '
+            "correlated, so one that acts on the outcome directly makes them all invalid. If "
+            f"that may be, {other}: set instruments.violation: direct.",
+            "The tolerant set assumes that no instrument acts on the outcome directly.",
+            SHOWING_TOLERANT,
+        )
     ]

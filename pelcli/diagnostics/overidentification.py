@@ -4,9 +4,11 @@ from typing import Any
 
 from pelcli.arrays import difference
 from pelcli.errors import WithheldError
+from pelcli.estimators.methods import NEEDING_TRUSTED
 from pelcli.inference.distributions import chi_square_test
 from pelcli.inference.gmm import distance
 from pelcli.inference.moments import ReducedMoments
+from pelcli.notes import Note, doubt
 
 Record = dict[str, Any]
 SIZE = 0.05
@@ -17,12 +19,17 @@ def hansen_j(moments: ReducedMoments) -> Record:
     return chi_square_test(distance(moments, moments.first_step, moments.trusted).hansen_j, surplus)
 
 
-def hansen_doubts(record: Record) -> list[str]:
+def hansen_doubts(record: Record) -> list[Note]:
     if record["p_value"] >= SIZE:
         return []
     return [
-        f"The trusted moments fail their over-identification test (p = {record['p_value']:.2g}). "
-        "Some may be invalid; move the doubtful ones to 'uncertain'."
+        doubt(
+            "The trusted moments fail their over-identification test (p = "
+            f"{record['p_value']:.2g}). Some may be invalid; move the doubtful ones to "
+            "'uncertain'.",
+            "Hansen's test rejects the trusted moments.",
+            NEEDING_TRUSTED,
+        )
     ]
 
 
@@ -48,10 +55,14 @@ def agreement(moments: ReducedMoments) -> Record:
     return chi_square_test(max(statistic, 0.0), moments.n_of_interest)
 
 
-def agreement_doubts(record: Record) -> list[str]:
+def agreement_doubts(record: Record) -> list[Note]:
     if record["p_value"] >= SIZE:
         return []
     return [
-        f"The PEL estimate disagrees with the trusted moments (p = {record['p_value']:.2g}). "
-        "Invalid moments may have been kept: rely on PPEL, and not on PEL or the refit."
+        doubt(
+            f"The PEL estimate disagrees with the trusted moments (p = {record['p_value']:.2g}). "
+            "Invalid moments may have been kept: rely on PPEL, and not on PEL or the refit.",
+            "The trusted moments disagree with the kept ones.",
+            ("refit", "pel", "db_pel"),
+        )
     ]

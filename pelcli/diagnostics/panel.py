@@ -6,9 +6,11 @@ import numpy as np
 
 from pelcli.diagnostics.overidentification import SIZE
 from pelcli.errors import WithheldError
+from pelcli.estimators.methods import NEEDING_TRUSTED
 from pelcli.inference.distributions import chi_square_test
 from pelcli.inference.gmm import distance
 from pelcli.inference.panel import PanelMoments
+from pelcli.notes import Note, doubt
 
 Record = dict[str, Any]
 
@@ -34,13 +36,17 @@ def _first_harmful_order(moments: PanelMoments) -> int:
     return 2 + min(skipped, default=0)
 
 
-def autocorrelation_doubts(record: Record) -> list[str]:
+def autocorrelation_doubts(record: Record) -> list[Note]:
     if record["p_value"] >= SIZE or not record["matters"]:
         return []
     return [
-        f"The AR({record['order']}) test fails (p = {record['p_value']:.2g}): the errors are "
-        "serially correlated, so the nearest lags are not valid instruments, and no method here "
-        "can be trusted. Add a lag to the model, or raise model.min_lag."
+        doubt(
+            f"The AR({record['order']}) test fails (p = {record['p_value']:.2g}): the errors are "
+            "serially correlated, so the nearest lags are not valid instruments, and no method "
+            "here can be trusted. Add a lag to the model, or raise model.min_lag.",
+            f"The AR({record['order']}) test rejects, so the nearest lags may be invalid "
+            "instruments.",
+        )
     ]
 
 
@@ -62,10 +68,14 @@ def untested_j(moments: PanelMoments) -> Record:
     return chi_square_test(distance(moments, moments.first_step, chosen).hansen_j, surplus)
 
 
-def overidentification_doubts(record: Record) -> list[str]:
+def overidentification_doubts(record: Record) -> list[Note]:
     if record["p_value"] >= SIZE:
         return []
     return [
-        "The trusted and assumed moments fail Hansen's test (p = "
-        f"{record['p_value']:.2g}). Give a regressor a weaker role, or add a lag to the model."
+        doubt(
+            "The trusted and assumed moments fail Hansen's test (p = "
+            f"{record['p_value']:.2g}). Give a regressor a weaker role, or add a lag to the model.",
+            "Hansen's test rejects the trusted and assumed moments.",
+            NEEDING_TRUSTED,
+        )
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pelcli.arrays import Floats
 from pelcli.errors import name_list
-from pelcli.estimators.methods import WEAK_F
+from pelcli.estimators.methods import NEEDING_TRUSTED, WEAK_F
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.gmm import Distance, efficient_loadings
 from pelcli.inference.moments import ReducedMoments
@@ -15,10 +15,12 @@ from pelcli.inference.regression import ReducedForm, RegressionMoments
 from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import checked_inverse
 from pelcli.linalg.matrix import DenseMatrix
+from pelcli.notes import Note, doubt
 
 Record = dict[str, Any]
 # What is reported for a slope that is the same in every observation.
 _EXACT_F = 1e6
+_WEAK_MOMENTS = f"The trusted moments are weak (F < {WEAK_F:g})."
 
 
 def first_stage(moments: RegressionMoments) -> Record:
@@ -52,12 +54,16 @@ def _of_regressor(form: ReducedForm, position: int) -> Record:
     }
 
 
-def first_stage_doubts(record: Record, set_label: str) -> list[str]:
+def first_stage_doubts(record: Record, set_label: str) -> list[Note]:
     advice = f"Report the {set_label} set." if set_label else "Look for a stronger one."
     return [
-        f"The trusted instruments are weak for {row['parameter']} (effective F = "
-        f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the selection "
-        f"and every Wald interval may mislead. {advice}"
+        doubt(
+            f"The trusted instruments are weak for {row['parameter']} (effective F = "
+            f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the "
+            f"selection and every Wald interval may mislead. {advice}",
+            f"The trusted instruments are weak (F < {WEAK_F:g}).",
+            NEEDING_TRUSTED,
+        )
         for row in record.get("regressors", [])
         if row["effective_f"] < WEAK_F
     ]
@@ -90,12 +96,17 @@ def _conditional_f(moments: PanelMoments, slopes: Floats, position: int) -> floa
     return Distance.of(sums, jacobian, precision).hansen_j / (len(sums) - len(others))
 
 
-def panel_doubts(record: Record) -> list[str]:
+def panel_doubts(record: Record) -> list[Note]:
     if not (weak := _weak(record)):
         return []
     return [
-        f"The trusted moments are weak for {weak}; below {WEAK_F:g}, PPEL's interval may mislead, "
-        "and the families' tests may miss a violation. Persistent series make poor instruments."
+        doubt(
+            f"The trusted moments are weak for {weak}; below {WEAK_F:g}, PPEL's interval may "
+            "mislead, and the families' tests may miss a violation. Persistent series make poor "
+            "instruments.",
+            _WEAK_MOMENTS,
+            NEEDING_TRUSTED,
+        )
     ]
 
 
@@ -120,13 +131,17 @@ def slope_strength(moments: ReducedMoments) -> Record:
     return {"strengths": rows}
 
 
-def slope_doubts(record: Record) -> list[str]:
+def slope_doubts(record: Record) -> list[Note]:
     if not (weak := _weak(record)):
         return []
     return [
-        f"The trusted moments are weak for {weak}; below {WEAK_F:g}, their slope is too noisy for "
-        "a standard error, and intervals may be too short. If they are smoothed, as for a "
-        "quantile, too few rows lie within the bandwidth: widen it."
+        doubt(
+            f"The trusted moments are weak for {weak}; below {WEAK_F:g}, their slope is too noisy "
+            "for a standard error, and intervals may be too short. If they are smoothed, as for "
+            "a quantile, too few rows lie within the bandwidth: widen it.",
+            _WEAK_MOMENTS,
+            NEEDING_TRUSTED,
+        )
     ]
 
 

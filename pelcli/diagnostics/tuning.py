@@ -4,22 +4,26 @@ import numpy as np
 
 from pelcli.engine.tuning import TuningPath
 from pelcli.errors import counted
+from pelcli.estimators.methods import SELECTING
 from pelcli.models.protocol import MomentModel
+from pelcli.notes import Note, adjusted, doubt
 from pelcli.spec.schema import Tuning
 
 
-def tuning_warnings(
-    model: MomentModel, tuned: TuningPath, tuning: Tuning
-) -> tuple[list[str], list[str]]:
+def tuning_warnings(model: MomentModel, tuned: TuningPath, tuning: Tuning) -> list[Note]:
     """Return the reasons for doubt, and the notes on grid points that were passed over."""
     chosen = tuned.chosen
     warnings = []
     notes = []
     if not chosen.passes_guard:
         warnings.append(
-            "DO NOT TRUST THIS FIT: the trusted moments reject the PEL estimate at every grid "
-            "point, so invalid moments have probably captured it. Use tuning.pi: auto, or add "
-            "smaller values of π."
+            doubt(
+                "DO NOT TRUST THIS FIT: the trusted moments reject the PEL estimate at every grid "
+                "point, so invalid moments have probably captured it. Use tuning.pi: auto, or add "
+                "smaller values of π.",
+                "The trusted moments reject the penalized fit.",
+                SELECTING,
+            )
         )
     if failed := sum(not each.fit.converged for each in tuned.grid):
         notes.append(
@@ -35,13 +39,22 @@ def tuning_warnings(
     nus = {each.nu for each in tuned.grid}
     if len(nus) > 1 and chosen.nu == max(nus):
         warnings.append(
-            "The largest ν on the grid won. The BIC nearly always prefers it, because a large ν "
-            "switches the uncertain moments off and calls them valid. Prefer tuning.nu: auto."
+            doubt(
+                "The largest ν on the grid won. The BIC nearly always prefers it, because a "
+                "large ν switches the uncertain moments off and calls them valid. Prefer "
+                "tuning.nu: auto.",
+                "The tuning may keep moments without testing them.",
+                SELECTING,
+            )
         )
     idle = len(model.uncertain) and not np.any(tuned.point.multipliers[model.uncertain])
     if idle and tuning.nu != "auto":
         warnings.append(
-            "No uncertain moment binds, so PEL equals EL on the trusted moments. A ν this large "
-            "may keep moments as valid without testing them; try tuning.nu: auto."
+            doubt(
+                "No uncertain moment binds, so PEL equals EL on the trusted moments. A ν this "
+                "large may keep moments as valid without testing them; try tuning.nu: auto.",
+                "The tuning may keep moments without testing them.",
+                SELECTING,
+            )
         )
-    return warnings, notes
+    return [*warnings, *(adjusted(text).about(*SELECTING) for text in notes)]

@@ -12,6 +12,8 @@ from pelcli.inference.covariance import Influence
 from pelcli.inference.distributions import t_quantile
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.scores import Scores
+from pelcli.linalg.dense import binary_units
+from pelcli.notes import Note, withheld
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Estimates:
     values: Floats
     std_errors: Floats
     degrees: Floats
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
     @classmethod
     def without_errors(cls, names: Sequence[str] = (), values: Any = ()) -> "Estimates":
@@ -41,7 +43,7 @@ class Estimates:
         """Return the intervals' half-widths."""
         return t_quantile((1 + level) / 2, self.degrees) * self.std_errors
 
-    def noting(self, *notes: str) -> "Estimates":
+    def noting(self, *notes: Note) -> "Estimates":
         return replace(self, notes=[*self.notes, *notes])
 
     def only(self, names: Iterable[str]) -> "Estimates":
@@ -99,39 +101,47 @@ def of_controls(
     if not controls:
         return Estimates.without_errors()
     covariance = influence.covariance
-    loadings = -controls.slopes[:, parameters] / controls.residual_unit
-    instruments = controls.readout.lazily_plus(loadings, influence.instruments)
+    units = controls.units * controls.residual_unit
+    loadings = -controls.slopes[:, parameters] * influence.units / units[:, None]
+    standard = influence.instruments / influence.units[:, None]
+    instruments = controls.readout.lazily_plus(loadings, standard)
     variances = covariance.variances(Scores.of(instruments, influence.residual))
     if covariance.affords_degrees(len(instruments)):
         degrees = covariance.degrees(instruments.block(instruments.every))
     else:
         degrees = covariance.rough_degrees(controls.readout)
-    std_errors = np.sqrt(variances) * controls.residual_unit
+    std_errors = np.sqrt(variances) * units
     return Estimates(controls.names, controls.coefficients(user_theta), std_errors, degrees)
 
 
 def from_covariance(
-    moments: ReducedMoments, user_theta: Floats, covariance: Floats, degrees: float
+    moments: ReducedMoments, theta: Floats, covariance: Floats, units: Floats, degrees: float
 ) -> Estimates:
-    """Report the whole of θ, and what derives from it."""
+    """Report the whole of θ, and what derives from it. It and its covariance are in `units`."""
     if not (covariance.diagonal() > 0).all():
         raise WithheldError("its variance came out negative")
     names = moments.model.parameters.names
-    std_errors = np.sqrt(covariance.diagonal())
-    found = Estimates(names, user_theta, std_errors, np.full(len(names), degrees))
-    return found + derived(moments, user_theta, covariance, degrees)
+    std_errors = np.sqrt(covariance.diagonal()) * units
+    found = Estimates(names, theta * units, std_errors, np.full(len(names), degrees))
+    return found + derived(moments, theta * units, covariance, units, degrees)
 
 
 def derived(
-    moments: ReducedMoments, user_theta: Floats, covariance: Floats, degrees: float
+    moments: ReducedMoments, user_theta: Floats, covariance: Floats, units: Floats, degrees: float
 ) -> Estimates:
     """Report the model's functions of θ, such as long-run effects, by the delta method."""
     names = moments.derived_names
     if not names:
         return Estimates.without_errors()
+
+    def std_errors(gradients: Floats) -> Floats:
+        slopes = gradients * units
+        sizes = binary_units(np.abs(slopes).max(axis=1))
+        slopes = slopes / sizes[:, None]
+        return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1)) * sizes
+
     try:
-        values, gradients = moments.derived(user_theta, covariance)
+        values, gradients = moments.derived(user_theta, std_errors)
     except WithheldError as reason:
-        return Estimates.withheld(names).noting(str(reason))
-    variances = ((gradients @ covariance) * gradients).sum(axis=1)
-    return Estimates(names, values, np.sqrt(variances), np.full(len(names), degrees))
+        return Estimates.withheld(names).noting(withheld(str(reason)))
+    return Estimates(names, values, std_errors(gradients), np.full(len(names), degrees))

@@ -26,7 +26,8 @@ class Method:
 
     It is for the kinds of model in `models`, or with none for all. The function takes their
     reduced moments and the request. It returns None if it has nothing to add, and raises
-    WithheldError if it cannot be computed.
+    WithheldError if it cannot be computed. `assumes` ends a sentence under a paper's table, where
+    it is not just that the trusted moments are valid.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Method:
     models: tuple[str, ...] = ()
     needs_trusted: bool = False
     caveat: str = ""
+    assumes: str = ""
 
     def is_for(self, kind: str) -> bool:
         return not self.models or kind in self.models
@@ -57,8 +59,12 @@ _TOO_NARROW = (
 )
 
 
-def _panel_benchmark(name: str, label: str) -> Method:
-    return Method(name, label, label, f"panel_gmm:{name}", models=_PANEL)
+_LAGS_VALID = "lagged levels are uncorrelated with the differenced errors"
+_CHANGES_VALID = f"{_LAGS_VALID}, and lagged changes with the errors in levels"
+
+
+def _panel_benchmark(name: str, label: str, assumes: str) -> Method:
+    return Method(name, label, label, f"panel_gmm:{name}", models=_PANEL, assumes=assumes)
 
 
 def _trusted_set(name: str, label: str, function: str) -> Method:
@@ -72,9 +78,9 @@ METHODS = (
     Method("refit", "Refit", "The refit", "panel_refit:refit", models=_PANEL, caveat=_NO_PROOF),
     Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", models=_LINEAR, needs_trusted=True),
     Method("liml", "LIML", "LIML", "liml:liml", models=_LINEAR, needs_trusted=True),
-    Method("ols", "OLS", "OLS", "ols:ols", models=_LINEAR),
-    _panel_benchmark("difference_gmm", "Difference GMM"),
-    _panel_benchmark("system_gmm", "System GMM"),
+    Method("ols", "OLS", "OLS", "ols:ols", models=_LINEAR, assumes="the regressors are exogenous"),
+    _panel_benchmark("difference_gmm", "Difference GMM", _LAGS_VALID),
+    _panel_benchmark("system_gmm", "System GMM", _CHANGES_VALID),
     Method("el", "EL", "EL on the trusted moments", "el:trusted_el", needs_trusted=True),
     Method("pel", "PEL", "PEL", "pel:pel", caveat=_TOO_NARROW),
     Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW),
@@ -86,7 +92,14 @@ METHODS = (
 # The first of these that a model has is the one to report when its instruments are weak.
 WEAK_INSTRUMENT_SETS = ("clr", "anderson_rubin_robust", "anderson_rubin")
 WEAK_F = 10.0
+# Which methods a warning concerns: those that rest on the trusted moments alone, those that use
+# the selection, and both. A PPEL column also shows the tolerant set and the selection.
+TRUSTING = ("ppel", "2sls", "liml", "el")
+SELECTING = ("ppel", "tolerant", "refit", "pel", "db_pel")
+NEEDING_TRUSTED = tuple(dict.fromkeys(TRUSTING + SELECTING))
+SHOWING_TOLERANT = ("ppel", "tolerant")
 CAVEATS = {method.name: method.caveat for method in METHODS if method.caveat}
+ASSUMPTIONS = {method.name: method.assumes for method in METHODS if method.assumes}
 SUBJECTS = {method.name: method.subject for method in METHODS}
 # A simulation also shows benchmarks that need the truth, and the coverage of regions.
 LABELS = {method.name: method.label for method in METHODS} | {

@@ -39,8 +39,8 @@ def refit(moments: PanelMoments, request: Request) -> Estimates:
         screened_share = np.where(alone > 0, 1 - covariance.diagonal() / alone, 1).clip(0, 1)
     widening = np.sqrt(1 + screened_share * (1 / kappa - 1))
     unit = model.units.parameters.factor
-    covariance = covariance * np.outer(widening * unit, widening * unit)
-    return from_covariance(moments, theta * unit, covariance, model.n_obs - len(theta))
+    covariance = covariance * np.outer(widening, widening)
+    return from_covariance(moments, theta, covariance, unit, model.n_obs - len(theta))
 
 
 def _step(moments: PanelMoments, chosen: Mask, start: Floats) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from pelcli.estimators.estimates import Estimates, from_influence
 from pelcli.estimators.request import Request
 from pelcli.inference.gmm import efficient_loadings, independent_moments
 from pelcli.inference.moments import ReducedMoments, remembered
+from pelcli.notes import withheld
 
 
 def pel(moments: ReducedMoments, request: Request) -> Estimates:
@@ -23,8 +24,11 @@ def pel(moments: ReducedMoments, request: Request) -> Estimates:
         found = Estimates.without_errors().noting(reason.note("PEL's standard error"))
     if len(moments.nonzero) < model.n_parameters:
         found = found.noting(
-            "A coefficient that PEL shrank to zero has no standard error; for its PPEL interval, "
-            "list it under inference.targets. The other methods take the nonzero ones as given."
+            withheld(
+                "A coefficient that PEL shrank to zero has no standard error; for its PPEL "
+                "interval, list it under inference.targets. The other methods take the nonzero "
+                "ones as given."
+            )
         )
     every = found + _bare(moments, moments.point.theta).without(set(found.names))
     return every.only(moments.parameter_names)

@@ -8,7 +8,6 @@ A target is a position in ψ: parameter l is l, moment k's ξ is p + k, and a co
 projected out follows those.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -17,6 +16,7 @@ from functools import cached_property
 from itertools import filterfalse
 
 import numpy as np
+from scipy.linalg import norm
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import WithheldError, name_list
@@ -30,6 +30,7 @@ from pelcli.linalg.dense import solve_upper, thin_qr
 from pelcli.linalg.sparsest import sparsest_combination
 from pelcli.models.protocol import MomentValues
 from pelcli.models.units import Units
+from pelcli.notes import Note, doubt
 
 # A moment that fewer observations carry has too rough a scale to be given any weight.
 _FEWEST_DEGREES = 10
@@ -41,13 +42,13 @@ def ppel(moments: ReducedMoments, request: Request, zeta: float | None = None) -
     targets = request.targets.single
     found = projection.at_once(targets)
     settled = set(found.names)
-    withheld: dict[str, list[str]] = {}
+    by_reason: dict[str, list[str]] = {}
     for name in filterfalse(settled.__contains__, targets):
         try:
             found += projection.of_one(name, targets[name])
         except WithheldError as reason:
-            withheld.setdefault(str(reason), []).append(name)
-    for words, names in withheld.items():
+            by_reason.setdefault(str(reason), []).append(name)
+    for words, names in by_reason.items():
         subject = f"PPEL for {name_list(names)} at ζ = {projection.zeta:g}"
         found += Estimates.withheld(names).noting(WithheldError(words).note(subject))
     found = found.only(targets).noting(*projection.notes)
@@ -55,7 +56,13 @@ def ppel(moments: ReducedMoments, request: Request, zeta: float | None = None) -
         with suppress(WithheldError):
             whole = projection.estimate(moments.active.tolist())
             degrees = whole.influence.degrees.min()
-            found += derived(moments, whole.values, whole.influence.matrix, degrees)
+            found += derived(
+                moments,
+                whole.values,
+                whole.influence.standard_matrix,
+                whole.influence.units,
+                degrees,
+            )
     return found
 
 
@@ -96,7 +103,7 @@ class Projection(ABC):
         model = moments.model
         self.moments = moments
         self.zeta = zeta
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._model = model
         self._frame = frame
         self._from_frame = frame.parameters.inverse()
@@ -175,7 +182,7 @@ class Projection(ABC):
         if target not in self._rows:
             direction = self._direction(target)
             try:
-                self._rows[target] = self._combination(direction / direction.dot(direction) ** 0.5)
+                self._rows[target] = self._combination(direction / norm(direction))
             except np.linalg.LinAlgError as error:
                 raise WithheldError(f"{error}; try standardize: true") from None
         return self._rows[target]
@@ -216,7 +223,9 @@ class Projection(ABC):
         values = mix @ found.values
         values[is_control] += controls.slopes[at, -1]
         instruments = mix @ found.influence.instruments
-        instruments[is_control] += controls.readout.block(at) * controls.residual_unit
+        instruments[is_control] += (
+            controls.readout.block(at) * controls.units[at, None] * controls.residual_unit
+        )
         influence = replace(
             found.influence, instruments=instruments, centre=mix @ found.influence.centre
         )
@@ -308,7 +317,7 @@ class EfficientProjection(Projection):
             return Estimates.without_errors()
         positions = [targets[name] for name in names]
         # A row's Jacobian is its target's direction, at a length of one.
-        lengths = [math.hypot(*self._direction(at)[: model.n_parameters]) for at in positions]
+        lengths = [norm(self._direction(at)) for at in positions]
         chosen = [rows[name] for name in names]
         values = model.at(self.theta)
         influence = self._influence(chosen, values, np.diag(lengths), np.zeros(len(names)))
@@ -396,9 +405,13 @@ class PaperProjection(Projection):
         if slack > self._highest_slack:
             self._highest_slack = slack
             self.notes = [
-                f"PPEL's projection was infeasible at ζ = {self.zeta:g}, so its slack was raised "
-                f"from {self._slack:.2g} to as much as {slack:.2g}. Its intervals may be too "
-                "narrow."
+                doubt(
+                    f"PPEL's projection was infeasible at ζ = {self.zeta:g}, so its slack was "
+                    f"raised from {self._slack:.2g} to as much as {slack:.2g}. Its intervals may "
+                    "be too narrow.",
+                    "PPEL's projection was loosened, so its intervals may be too short.",
+                    ("ppel",),
+                )
             ]
         if not weights.any():
             raise WithheldError(f"a slack of {slack:.2g} leaves no moment in its projection")

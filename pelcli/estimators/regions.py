@@ -15,8 +15,9 @@ from pelcli.estimators.request import Request
 from pelcli.inference.distributions import chi_square_test, critical_value
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.score_test import ConfidenceSet, shape_words
-from pelcli.linalg.dense import checked_inverse
+from pelcli.linalg.dense import binary_units, checked_inverse
 from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
+from pelcli.notes import Note, withheld
 
 # Distances from the estimate, in standard errors, at which the EL ratio is probed. A set that
 # holds the last one is called unbounded.
@@ -26,10 +27,11 @@ _DIRECTIONS = 48
 
 def wald_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     try:
-        precision = checked_inverse(estimate.influence.matrix)
+        precision = checked_inverse(estimate.influence.standard_matrix)
     except np.linalg.LinAlgError:
         raise WithheldError("the targets' covariance is singular") from None
-    return float((estimate.values - point) @ precision @ (estimate.values - point))
+    errors = (estimate.values - point) / estimate.influence.units
+    return float(errors @ precision @ errors)
 
 
 def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
@@ -39,6 +41,7 @@ def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     """
     try:
         series = estimate.series(point)
+        series = series / binary_units(np.abs(series).max(axis=1, keepdims=True))
         array = DenseArray(series)
     except (NonFiniteMomentsError, ModelError):
         return np.inf
@@ -61,7 +64,8 @@ def joint_region(
     if not degrees:
         raise WithheldError("a single observation carries one of its estimates")
     tests = {"wald": chi_square_test(wald_statistic(estimate, null), size, degrees)}
-    rays = _unit_directions(size) @ np.linalg.cholesky(estimate.influence.matrix).T
+    root = np.linalg.cholesky(estimate.influence.standard_matrix)
+    rays = _unit_directions(size) @ root.T * estimate.influence.units
     sets = [
         {"method": "wald", "level": level}
         | _describe(
@@ -133,7 +137,7 @@ def _describe(centre: Floats, rays: Floats, crossings: Sequence[Sequence[float]]
 
 def ppel_regions(
     moments: ReducedMoments, request: Request
-) -> tuple[list[dict[str, Any]], list[str]]:
+) -> tuple[list[dict[str, Any]], list[Note]]:
     """Return the record of each joint set, and the notes on them."""
     inference = request.settings
     sets = request.targets.joint
@@ -143,7 +147,9 @@ def ppel_regions(
     regions = []
     notes = []
     if dependence := moments.sampling.dependence:
-        notes.append(f"EL-ratio regions are withheld: they do not allow for {dependence}.")
+        notes.append(
+            withheld(f"EL-ratio regions are withheld: they do not allow for {dependence}.")
+        )
     for group in sets:
         null = np.array([inference.hypothesis.get(name, 0.0) for name in group])
         try:
@@ -151,7 +157,7 @@ def ppel_regions(
             regions.append(
                 joint_region(estimate, list(group), null, inference.levels, not dependence)
             )
-            notes += _region_warnings(regions[-1])
+            notes += map(withheld, _region_warnings(regions[-1]))
         except WithheldError as reason:
             notes.append(reason.note(f"The region for {', '.join(group)}"))
     return regions, notes + projection.notes

@@ -7,6 +7,7 @@ from pelcli import limits
 from pelcli.errors import Key, SpecError, suggestion
 from pelcli.models.protocol import MomentModel
 from pelcli.models.setup import Setup
+from pelcli.notes import Note, withheld
 from pelcli.reading.names import Names
 from pelcli.spec.schema import Inference, Spec
 
@@ -21,7 +22,7 @@ class Targets:
 
     single: Positions
     joint: list[Positions]
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,10 @@ def resolve_targets(section: Inference, setup: Setup) -> Targets:
     if section.targets is None and len(dummies := set(setup.dummies) - skipped) > _MOST_DUMMIES:
         skipped |= dummies
         notes.append(
-            f"The {len(dummies):,} dummy controls have no PPEL interval unless inference.targets "
-            "lists them."
+            withheld(
+                f"The {len(dummies):,} dummy controls have no PPEL interval unless "
+                "inference.targets lists them."
+            ).about("ppel")
         )
     positions = _positions(setup)
     skipped |= set(model.parameters.names) - set(model.parameters.unpenalized_names)

@@ -21,7 +21,7 @@ def stages(moments: LinearMoments, request: Request) -> dict[str, Estimates] | N
     design = moments.design
     form = moments.reduced_form
     valid = design.where(Use.VALID)
-    to_own = solve_lower(moments.system.loadings, np.eye(len(valid))).T / design.spread[valid, None]
+    to_own = solve_lower(moments.system.loadings, np.eye(len(valid))).T
     effective = form.instruments.mixed(to_own)
     covariance = form.covariance
     degrees = np.full(len(valid), form.degrees)
@@ -30,7 +30,7 @@ def stages(moments: LinearMoments, request: Request) -> dict[str, Estimates] | N
     degrees = np.minimum(degrees, covariance.most_degrees)
     equations = {}
     for at, position in enumerate(design.where(Use.ENDOGENOUS, Use.OUTCOME)):
-        unit = design.spread[position]
+        unit = design.spread[position] / design.spread[valid]
         std_errors = np.sqrt(covariance.variances(Scores.of(effective, form.residuals[at])))
         std_errors[degrees == 0] = np.nan
         equations[design.columns[position].name] = Estimates(

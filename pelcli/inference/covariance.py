@@ -30,7 +30,7 @@ from pelcli.inference.scores import (
     each_column,
     each_column_and_size,
 )
-from pelcli.linalg.dense import positive_part, solve_semidefinite, whitening
+from pelcli.linalg.dense import binary_units, positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
 from pelcli.linalg.evenness import even_count, size_and_evenness
 from pelcli.linalg.hat import Hat
@@ -367,34 +367,51 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Influence:
-    """Estimates that err by about Σ wᵢ aᵢ eᵢ - `centre`, for effective `instruments` (m, n)."""
+    """Estimates that err by about Σ wᵢ aᵢ eᵢ - `centre`, for effective `instruments` (m, n).
+
+    Its `scores` are measured in `units`, since the user's could overflow when squared.
+    """
 
     instruments: Floats
     residual: Floats | None
     covariance: Covariance
     centre: Floats | None = None
 
+    @cached_property
+    def units(self) -> Floats:
+        return binary_units(np.abs(self.instruments).max(axis=1))
+
+    @cached_property
+    def _standard(self) -> Floats:
+        return self.instruments / self.units[:, None]
+
     @property
     def scores(self) -> Scores:
-        return Scores.of(DenseMatrix(self.instruments), self.residual, self.centre)
+        centre = None if self.centre is None else self.centre / self.units
+        return Scores.of(DenseMatrix(self._standard), self.residual, centre)
 
     @cached_property
     def std_errors(self) -> Floats:
-        return np.sqrt(self.covariance.variances(self.scores))
+        return np.sqrt(self.covariance.variances(self.scores)) * self.units
 
     @cached_property
-    def matrix(self) -> Floats:
+    def standard_matrix(self) -> Floats:
         return self.covariance.matrix(self.scores)
+
+    @property
+    def matrix(self) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.standard_matrix * np.outer(self.units, self.units)
 
     @cached_property
     def degrees(self) -> Floats:
-        return self.covariance.degrees(self.instruments)
+        return self.covariance.degrees(self._standard)
 
     @cached_property
     def correction(self) -> float:
         """Return the mean factor by which the variances exceed the plain ones."""
         plain = Covariance.plain(self.covariance.sampling).variances(self.scores)
-        return float(np.mean(self.std_errors**2 / plain))
+        return float(np.mean((self.std_errors / self.units) ** 2 / plain))
 
 
 def _windows(sampling: Sampling, width: int) -> sparse.csr_array:

@@ -64,7 +64,7 @@ class ReducedMoments:
         self.families = setup.families
         self.family_tests = setup.family_tests
         self.unreported = setup.unreported
-        self.notes = setup.all_notes
+        self.setup = setup
         self.path = path
         self.point = path.point
         self.scale = path.scale
@@ -307,10 +307,12 @@ class ReducedMoments:
             series=series,
         )
 
-    def derived(self, theta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    def derived(
+        self, theta: Floats, std_errors: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
         """Return the functions of the user's θ that go with it, and their gradients.
 
-        Raise WithheldError if this covariance leaves them undetermined.
+        Raise WithheldError if the `std_errors` of combinations of θ leave them undetermined.
         """
         return np.zeros(0), np.zeros((0, len(theta)))
 

@@ -1,5 +1,6 @@
 """The reduced moments of a dynamic panel."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -57,12 +58,14 @@ class PanelMoments(ReducedMoments):
         weighted = solve_semidefinite(self.pattern[np.ix_(chosen, chosen)], slopes).T
         return solve_semidefinite(weighted @ slopes, weighted @ offsets)
 
-    def derived(self, theta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    def derived(
+        self, theta: Floats, std_errors: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
         """Return the long-run effect Σβ / (1 - Σρ) of each regressor with its lags."""
         positions = np.arange(len(theta))
         lags = positions < self.panel.section.lags
         gap = 1 - theta @ lags
-        if gap < _CLEAR_OF_UNIT_ROOT * np.sqrt(lags @ covariance @ lags):
+        if gap < _CLEAR_OF_UNIT_ROOT * std_errors(lags[None]).item():
             raise WithheldError(
                 "A method gives no long-run effects if it cannot rule out that the lags sum to one."
             )

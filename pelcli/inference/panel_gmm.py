@@ -45,11 +45,15 @@ class _Step:
 
 @dataclass(frozen=True)
 class PanelGMM:
-    """`regressors` (p, rows) end with the time effects; `instruments` are (rows, r)."""
+    """`regressors` (p, rows) end with the time effects; `instruments` are (rows, r).
+
+    All the columns have a length of one, and `units` take θ back to the user's.
+    """
 
     equations: Equations
+    outcome: Floats
     regressors: Floats
-    regressor_unit: Floats
+    units: Floats
     instruments: sparse.csr_array
     two_steps: bool
 
@@ -65,13 +69,21 @@ class PanelGMM:
         size = np.sqrt(instruments.power(2).sum(axis=0))
         instruments = instruments[:, size > 0].multiply(1 / size[size > 0]).tocsr()
         regressors = np.vstack([equations.columns[:-1], *effects])
-        unit = np.linalg.norm(regressors, axis=1)
+        sizes = np.linalg.norm(regressors, axis=1)
+        outcome_size = np.linalg.norm(equations.columns[-1])
         two_steps = panel.section.gmm_steps == 2
-        return cls(equations, regressors / unit[:, None], unit, instruments, two_steps)
+        return cls(
+            equations,
+            equations.columns[-1] / outcome_size,
+            regressors / sizes[:, None],
+            outcome_size / sizes,
+            instruments,
+            two_steps,
+        )
 
     def _fit(self, weight: Floats) -> _Step:
         equations = self.equations
-        outcome = equations.columns[-1]
+        outcome = self.outcome
         cross = (self.regressors * equations.weights) @ self.instruments
         try:
             bread = checked_inverse(cross @ weight @ cross.T)
@@ -130,11 +142,10 @@ class PanelGMM:
             second.bread + slope @ second.bread + second.bread @ slope.T + slope @ robust @ slope.T
         )
 
-    def coefficients(self) -> tuple[Floats, Floats]:
-        """Return θ and its covariance in the user's units, without the time effects."""
-        unit = self.regressor_unit[: len(self.equations.columns) - 1]
-        size = len(unit)
-        return self._last.theta[:size] / unit, self._covariance[:size, :size] / np.outer(unit, unit)
+    def coefficients(self) -> tuple[Floats, Floats, Floats]:
+        """Return θ, its covariance and their units, without the time effects."""
+        size = len(self.equations.columns) - 1
+        return self._last.theta[:size], self._covariance[:size, :size], self.units[:size]
 
     def hansen_j(self) -> dict[str, Any]:
         """Test the over-identifying restrictions, always at the second step."""

@@ -140,6 +140,11 @@ def largest(values: Floats) -> float:
     return highest(np.abs(values)) if values.size else 0.0
 
 
+def binary_units(sizes: Floats) -> Floats:
+    """Return a power of two near each size, by which one can divide without rounding."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
 def highest(values: Floats) -> float:
     """Return `values.max()`, in a third of its time on a short array."""
     return values.item(values.argmax())

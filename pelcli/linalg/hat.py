@@ -164,18 +164,18 @@ class Hat:
         return bool(np.count_nonzero(values > WHOLLY))
 
     def unseen_share(self, columns: Matrix) -> Floats:
-        """Return the share of each column's weighted sum of squares that no residual reflects."""
+        """Return the share of Σ w²z², each column's variance, that no residual reflects."""
         if not self.hides_some:
             return np.zeros(len(columns))
         if self.groups is None:
-            unseen = columns.squares(self.weights * (self.diagonal > WHOLLY))
+            unseen = columns.squares(self.weights**2 * (self.diagonal > WHOLLY))
         else:
             directions, values = self.directions
             whole = directions[np.flatnonzero(values > WHOLLY)]
             # Each such direction is W times a fitted column that lies within one group.
             lengths = whole.power(2) @ (1 / self.weights)
-            unseen = columns.summed(whole, np.ones(len(self.levels))).squares(1 / lengths)
-        return unseen / np.maximum(columns.squares(self.weights), 1e-300)
+            unseen = columns.summed(whole, np.ones(len(self.levels))).squares(1 / lengths**2)
+        return unseen / np.maximum(columns.squares(self.weights**2), 1e-300)
 
 
 def _of_level(levels: Indices, weights: Floats) -> Floats:

@@ -117,7 +117,7 @@ def set_up_dynamic(spec: Spec, section: DynamicPanelSection, table: Table) -> Se
     roles = roles[independent]
     n_obs = data.sample.sampling.n_rows
     n_parameters = len(data.regressors)
-    require_memory(n_obs, len(chosen) * (n_parameters + 3) // 3)
+    require_memory(data.sample.table.n_rows, len(chosen), depth=n_obs * (n_parameters + 3) // 3)
     instrument_unit = norms[independent] / np.sqrt(n_obs)
     instruments = instruments[:, independent].multiply(1 / instrument_unit).tocsr()
 
@@ -210,7 +210,7 @@ def _with_defaults(
     moments: Moments, variables: list[Variable], offered: list[Instrument]
 ) -> Moments:
     """Doubt the levels and each regressor's next stronger assumption, unless they are trusted."""
-    if "uncertain" in moments.model_fields_set:
+    if moments.uncertain is not None:
         return moments
     groups = dict.fromkeys(each.group for each in offered)
     trusted = [*moments.valid, *moments.assumed]
@@ -234,7 +234,7 @@ def _with_defaults(
 
 def _only_tested(listed: Moments, chosen: list[Instrument], roles: Indices) -> Mask:
     """A test too weak to refute that a regressor is predetermined does not make it so."""
-    if "uncertain" in listed.model_fields_set:
+    if listed.uncertain is not None:
         return np.zeros(len(chosen), dtype=bool)
     stronger = np.array([each.group.startswith("predetermined[") for each in chosen])
     return stronger & (roles == Role.UNCERTAIN)
@@ -308,7 +308,7 @@ def _families(
         Family(family=each, members=[each])
         if isinstance(each, str) and _in_group(offered, each)
         else each
-        for each in moments.uncertain
+        for each in moments.uncertain or []
     ]
     return find_families(herd, members, [each.name for each in chosen], _HERD)
 

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from operator import attrgetter
@@ -17,10 +17,21 @@ from pelcli.design.families import Entry, MomentFamily, find_families, regrouped
 from pelcli.design.lineage import role_doubts
 from pelcli.design.rare import rare_instruments
 from pelcli.design.sample import Sample, settle_sample
-from pelcli.design.terms import ABSORB, KEYS, RARE, Term, Use, absorbed_terms, expand_terms
+from pelcli.design.terms import (
+    ABSORB,
+    KEYS,
+    RARE,
+    Term,
+    Use,
+    absorbed_terms,
+    base_levels,
+    expand_terms,
+    with_chosen_bases,
+)
 from pelcli.errors import Key, SpecError, counted, name_list
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.models.setup import Setup
+from pelcli.notes import Note, doubt
 from pelcli.reading.names import tidy
 from pelcli.reading.table import Table
 from pelcli.spec.models import (
@@ -62,9 +73,8 @@ class Instrumented:
         design = self.design
         endogenous = design.where(Use.ENDOGENOUS)
         controls = design.where(Use.CONTROL, Use.CONSTANT)
-        columns = (
-            design.controls.columns if design.controls else [design.columns[at] for at in controls]
-        )
+        projected = design.controls.columns if design.controls else []
+        columns = projected or [design.columns[at] for at in controls]
         dummies = [column.name for column in columns if column.cells is not None]
         focus = design.names_at(endogenous if len(endogenous) else controls)
         resolved = {key: names for key, names in self.resolved.items() if key != KEYS[Use.OUTCOME]}
@@ -80,12 +90,13 @@ class Instrumented:
             dummies,
             families=self.families,
             with_herd=self.with_herd,
+            base_levels=base_levels([*design.columns, *projected], self.sample.table, unreported),
         )
 
 
 def _role_doubts(
     spec: Spec, table: Table, terms: Sequence[Term], lists: Mapping[Use, Sequence[Entry]]
-) -> list[str]:
+) -> list[Note]:
     first_modelled = bisect_left(terms, Use.ENDOGENOUS, key=attrgetter("use"))
     modelled = terms[first_modelled:]
     plain = [each for each in modelled if len(each.factors) == 1 and not each.categorical]
@@ -121,6 +132,8 @@ def instrument_design(
     }
     absorbed = absorbed_terms(table, section.absorb if isinstance(section, LinearIVSection) else [])
     terms, resolved, notes = expand_terms(table, lists, section.categorical, absorbed)
+    if isinstance(section, Regression):
+        terms = with_chosen_bases(terms, table, section.base_levels)
     sample = settle_sample(
         table,
         spec.inference,
@@ -128,9 +141,7 @@ def instrument_design(
         labelled=[name for term in terms for name in term.categorical],
         absorbed=[term.factors for term in absorbed],
     )
-    sample = replace(
-        sample, table=sample.table.doubting(_role_doubts(spec, sample.table, terms, lists))
-    )
+    sample = sample.doubting(_role_doubts(spec, sample.table, terms, lists))
     with_herd = None
     unreported: list[str] = []
     if not isinstance(section, LinearIVSection):
@@ -163,8 +174,7 @@ def instrument_design(
             "regressor.",
             KEYS[Use.VALID],
         )
-    if doubt := _needless_penalty(design, isinstance(section, LinearIVSection)):
-        sample = replace(sample, table=sample.table.doubting([doubt]))
+    sample = sample.doubting(_needless_penalty(design, isinstance(section, LinearIVSection)))
     n_needed = (
         len(section.parameters) - section.intercept
         if isinstance(section, NonlinearIVSection)
@@ -175,7 +185,7 @@ def instrument_design(
     return Instrumented(design, roles, resolved, unreported, sample, notes, families, with_herd)
 
 
-def _needless_penalty(design: Design, can_project: bool) -> str:
+def _needless_penalty(design: Design, can_project: bool) -> list[Note]:
     """Say so if the penalized controls would all fit as plain ones."""
     n_penalized = len(design.where(Use.PENALIZED_CONTROL))
     needed = (
@@ -186,12 +196,13 @@ def _needless_penalty(design: Design, can_project: bool) -> str:
         _MOST_PROJECTED * sampling.n_rows if can_project else Rule.most_valid_share * sampling.n_obs
     )
     if not n_penalized or needed > room:
-        return ""
-    return (
+        return []
+    text = (
         f"The {counted(n_penalized, 'penalized control')} would fit as plain ones, and that is "
         "safer: many confounders that are each too faint to be selected bias every method, PPEL "
         "too. List them under model.controls."
     )
+    return [doubt(text, "Confounders too faint to be selected would bias the estimates.")]
 
 
 def _families(

@@ -32,7 +32,8 @@ def resolve_moments(section: Moments, moment_names: list[str], kind: str) -> Mom
     keys: dict[Role, Key] = {role: ("moments", role.name.lower()) for role in Role}
     lists = {key: getattr(section, role.name.lower()) for role, key in keys.items()}
     herd = keys[Role.UNCERTAIN]
-    lists[herd] = flattened(section.uncertain)
+    uncertain = section.uncertain or []
+    lists[herd] = flattened(uncertain)
     if not all(isinstance(entry, str) for entry in lists[herd]):
         raise SpecError(f"model '{kind}' names its own moments, which cannot be interacted.", herd)
     takers = [role for role in Role if _REST in lists[keys[role]] and _REST not in names]
@@ -70,7 +71,7 @@ def resolve_moments(section: Moments, moment_names: list[str], kind: str) -> Mom
 
     used_names = [moment_names[position] for position in used]
     resolved[herd] = regrouped(
-        resolved[herd], section.uncertain, lambda entry: [used_names[at] for at in matches(entry)]
+        resolved[herd], uncertain, lambda entry: [used_names[at] for at in matches(entry)]
     )
-    families = find_families(section.uncertain, matches, used_names, herd)
+    families = find_families(uncertain, matches, used_names, herd)
     return MomentRoles(used, roles[used], resolved, families, notes)

@@ -48,7 +48,7 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
 
     expression = parse_expression(section.residual, _RESIDUAL)
     _check_names(expression, section, table)
-    table = table.doubting(expression.doubts)
+    table = table.doubting(table.doubts_about(expression))
     columns = [name for name in expression.names if name not in section.parameters]
     for call in expression.time_calls():
         if not expression.names_in(call) & section.parameters.keys():

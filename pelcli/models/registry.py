@@ -2,7 +2,9 @@
 
 import runpy
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -11,7 +13,9 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from pelcli.errors import ModelError, PelError, SpecError, suggestion
+from pelcli.spec.faults import explained
 from pelcli.spec.models import BUILT_IN_KINDS, Parameter, ParameterSettings
+from pelcli.threads import printing_to_stderr
 
 ENTRY_POINT_GROUP = "pelcli.models"
 UserFunction = Callable[..., Any]
@@ -31,8 +35,12 @@ class Registered:
         return (self.moments.__doc__ or "").strip().partition("\n")[0]
 
 
-_REGISTERED: dict[str, Registered] = {}
-# Loading a plugin changes the registry and sys.modules, which a Dask worker's threads share.
+Registry = dict[str, Registered]
+# The caller's own models. What a plugin or an installed package registers is kept apart.
+_REGISTERED: Registry = {}
+_INSTALLED: Registry = {}
+_RECEIVING: ContextVar[Registry] = ContextVar("receiving", default=_REGISTERED)
+# Loading a plugin changes sys.modules, which a Dask worker's threads share.
 _LOADING = threading.RLock()
 
 
@@ -60,73 +68,82 @@ def register(
         given = parameters if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
         settings = TypeAdapter(ParameterSettings).validate_python(given)
     except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(map(str, first["loc"]))
-        raise ModelError(f"Model '{name}', parameters.{where}: {first['msg']}") from None
+        key, message = explained(error.errors()[0])
+        where = ".".join(map(str, ("parameters", *key)))
+        raise ModelError(f"Model '{name}', {where}: {message}") from None
     if not settings:
         raise ModelError(f"Model '{name}' has no parameters. List them in `parameters`.")
 
     def decorate(moments: UserFunction) -> UserFunction:
-        _REGISTERED[name] = Registered(name, moments, jacobian, settings)
+        _RECEIVING.get()[name] = Registered(name, moments, jacobian, settings)
         return moments
 
     return decorate
 
 
-def run_plugin(path: str) -> None:
-    """Run a Python file for the models that it registers."""
+@contextmanager
+def _registering_in(registry: Registry) -> Iterator[None]:
+    with _LOADING, printing_to_stderr():
+        token = _RECEIVING.set(registry)
+        try:
+            yield
+        finally:
+            _RECEIVING.reset(token)
+
+
+def _plugin_models(path: str) -> Registry:
+    """Run a Python file, and return the models that it registers."""
     key = ("model", "plugin")
     if not Path(path).is_file():
         raise SpecError(f"there is no file {path}. The path is relative to the spec.", key)
+    found: Registry = {}
     try:
-        runpy.run_path(path, run_name="pelcli_plugin")
+        with _registering_in(found):
+            runpy.run_path(path, run_name="pelcli_plugin")
     except PelError:
         raise
     except (Exception, SystemExit) as error:
         raise ModelError(f"the plugin {path} failed to load: {error!r}. Mend it.", key) from error
+    return found
 
 
-def _load_entry_points(name: str | None = None) -> None:
-    for entry in entry_points(group=ENTRY_POINT_GROUP):
+def _known_models(name: str | None = None) -> Registry:
+    """Return the caller's models, and the installed one of this name or else all of those."""
+    for entry in () if name in _REGISTERED else entry_points(group=ENTRY_POINT_GROUP):
         if name in (None, entry.name):
             try:
-                entry.load()
+                with _registering_in(_INSTALLED):
+                    entry.load()
             except Exception as error:
                 raise ModelError(
                     f"The installed model '{entry.name}' ({entry.value}) failed to load: "
                     f"{error!r}. Mend or uninstall its package."
                 ) from error
+    return _INSTALLED | _REGISTERED
 
 
 def find_model(name: str, plugin: str | None) -> Registered:
     """Find a model in the plugin file, else among those registered or installed."""
-    with _LOADING:
-        return _found(name, plugin)
-
-
-def _found(name: str, plugin: str | None) -> Registered:
-    if plugin:
-        _REGISTERED.pop(name, None)
-        run_plugin(plugin)
-    elif name not in _REGISTERED:
-        _load_entry_points(name)
-    if name not in _REGISTERED:
+    models = _plugin_models(plugin) if plugin else _known_models(name)
+    if name not in models:
         installed = entry_points(group=ENTRY_POINT_GROUP).names
-        nearest = suggestion(name, [*BUILT_IN_KINDS, *_REGISTERED, *installed])
+        nearest = suggestion(name, [*BUILT_IN_KINDS, *models, *installed])
         where = f"{plugin} registers no" if plugin else "there is no"
         raise SpecError(
             f"{where} model '{name}'. {nearest} A model of your own is defined in the file "
             "that model.plugin names.",
             ("model", "kind"),
         )
-    return _REGISTERED[name]
+    return models[name]
 
 
-def list_models() -> list[dict[str, str]]:
+def list_models(plugins: Iterable[str] = ()) -> list[dict[str, str]]:
     """Describe every model that a spec can name."""
-    _load_entry_points()
+    models = _known_models()
+    for path in plugins:
+        models |= _plugin_models(path)
     built_in = [(name, "built in", section.__doc__) for name, section in BUILT_IN_KINDS.items()]
-    own = [(name, "plugin", model.summary) for name, model in _REGISTERED.items()]
+    own = [(name, "plugin", model.summary) for name, model in models.items()]
     return [
         {"kind": kind, "source": source, "description": description or ""}
         for kind, source, description in built_in + own

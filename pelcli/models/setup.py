@@ -13,6 +13,7 @@ from pelcli.design.panel import Panel
 from pelcli.design.sample import Sample, Sampling
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
+from pelcli.notes import Note, adjusted, doubt
 from pelcli.reading.table import Table
 
 
@@ -41,6 +42,7 @@ class Setup:
     with_herd: Design | None = None
     panel: Panel | None = None
     family_tests: Sequence[Mapping[str, Any]] = ()
+    base_levels: Sequence[Mapping[str, Any]] = ()
 
     @property
     def table(self) -> Table:
@@ -51,8 +53,9 @@ class Setup:
         return self.sample.sampling
 
     @property
-    def all_notes(self) -> list[str]:
-        return [*self.table.notes, *self.sample.notes, *self.notes]
+    def all_notes(self) -> list[Note]:
+        changes = [*self.table.notes, *self.sample.notes, *self.notes]
+        return [*self.sample.doubts, *map(doubt, self.table.doubts), *map(adjusted, changes)]
 
     @property
     def controls(self) -> ProjectedControls | None:

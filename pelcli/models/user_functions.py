@@ -1,9 +1,7 @@
 """Calling a user's functions, and turning their faults into errors that name the model."""
 
-import sys
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from pelcli.arrays import Floats
 from pelcli.errors import ModelError, PelError, SpecError, suggestion
 from pelcli.models.registry import Registered, UserFunction
 from pelcli.reading.table import Table
+from pelcli.threads import printing_to_stderr
 
 
 class Columns(Mapping[str, Floats]):
@@ -84,8 +83,7 @@ class UserFunctions:
     def _call(self, function: UserFunction, theta: Floats, *more: Floats) -> Any:
         named = dict(zip(self.registered.parameters, theta, strict=True))
         try:
-            # A print in the user's code must not end up in the CSV or JSON on standard output.
-            with np.errstate(all="ignore"), redirect_stdout(sys.stderr):
+            with np.errstate(all="ignore"), printing_to_stderr():
                 return function(named, self.columns, *more, **self._options)
         except PelError:
             raise

@@ -210,11 +210,34 @@ class Columns(ABC):
         row = position if self._rows is None else int(self._rows[position])
         return f"{self.source.row_word} {self.source.row_numbers[row]}"
 
-    def _parse(self, text: str, key: Key) -> Expression:
-        expression = parse_expression(text, key)
+    def doubts_about(self, expression: Expression) -> list[str]:
+        """Return its own doubts, and those about a name of the file's that it does not read."""
+        return [
+            *expression.doubts,
+            *(
+                f"In an expression, {phrase} is not the column of that name. For the column, put "
+                f"backticks around it: `{phrase}`."
+                for phrase in expression.phrases
+                if self.names.is_among_first(phrase, len(self.source.headers))
+            ),
+        ]
+
+    def _mind_truths(self, expression: Expression) -> None:
+        """Any value but 0 counts as true, so `a | b > 0` does not compare a with anything."""
+        for node in filter(expression.names_in, expression.values_taken_as_truths()):
+            values = expression.evaluate(self, node)
+            if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
+                text = expression.text_of(node)
+                self._doubts.append(
+                    f"In a condition, {text} stands alone, though it is not always 0 or 1. Any "
+                    f"value but 0 counts as true. If you mean that, write {text} != 0."
+                )
+
+    def _parse(self, text: str, key: Key, is_condition: bool = False) -> Expression:
+        expression = parse_expression(text, key, is_condition)
         for name in expression.names:
             self.names.position(name, key)
-        self._doubts += expression.doubts
+        self._doubts += self.doubts_about(expression)
         for name, number in expression.compared_numbers():
             if 1900 <= number <= 2100 and self._counts_dates(name):
                 self._doubts.append(
@@ -287,6 +310,7 @@ class Columns(ABC):
             raise CellError(
                 0, "it is a lag of a lag too many times over. Write lag(x, k)"
             ) from None
+        self._mind_truths(expression)
         values = floats(exact)
         undefined = np.isnan(values) & ~self.left_out()
         if undefined.any() and (undefined := undefined & ~expression.lacking(self)).any():

@@ -36,7 +36,9 @@ def read_excel(file: RawFile) -> Source:
         rows = _rows(sheet)
         # Each of these takes another pass, so only a workbook that needs it gets it.
         if re.search(rb"<(\w+:)?f[ >/]", sheets):
-            _mark_uncomputed(rows, sheet, _open(file, values=False)[sheet.title])
+            _mark_uncomputed(
+                rows, sheet, _open(file, values=False)[sheet.title], _recalculates(archive)
+            )
         if b"mergeCell " in sheets:
             merged = _open(file, values=True, read_only=False)[sheet.title].merged_cells.ranges
             if count := _fill_merged(rows, merged):
@@ -73,7 +75,13 @@ def _put(rows: list[Row], number: int, at: int, value: Any) -> None:
     rows[number - 1] = number, [*cells[:at], *[None] * (at - len(cells)), value, *cells[at + 1 :]]
 
 
-def _mark_uncomputed(rows: list[Row], values: Any, formulas: Any) -> None:
+def _recalculates(archive: zipfile.ZipFile) -> bool:
+    """Say whether the file asks to be computed when opened. openpyxl says so if it is silent."""
+    books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+    return any(re.search(rb"fullCalcOnLoad=[\"'](1|true)", book) for book in books)
+
+
+def _mark_uncomputed(rows: list[Row], values: Any, formulas: Any, recalculates: bool) -> None:
     """A program that writes formulas saves no results or, like XlsxWriter, a zero for every one."""
     formulas.reset_dimensions()
     results = [
@@ -82,7 +90,6 @@ def _mark_uncomputed(rows: list[Row], values: Any, formulas: Any) -> None:
         for saved, written in zip(shown, typed, strict=True)
         if written.data_type == "f"
     ]
-    recalculates = getattr(formulas.parent.calculation, "fullCalcOnLoad", False)
     all_zero = recalculates and all(saved.value == 0 for *_, saved in results)
     for number, at, saved in results:
         # A result that is empty text keeps its type.

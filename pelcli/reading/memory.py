@@ -1,5 +1,6 @@
 """Refusing a file or a design that would not fit in memory, before it is read or built."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -11,9 +12,23 @@ from pelcli.errors import DataError
 _COPIES = 4
 
 
-@cache
 def machine_memory(root: Path = Path("/")) -> int:
-    """Return the bytes of physical memory, or a container's or batch job's lower limit."""
+    """Return the bytes of physical memory, or a container's, batch job's or shell's lower limit."""
+    return min([_shared_memory(root), *_process_limits()])
+
+
+def _process_limits() -> list[int]:
+    """Return those of `ulimit -v` and `ulimit -d` that are set."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return [limit for limit in limits if limit != resource.RLIM_INFINITY]
+
+
+@cache
+def _shared_memory(root: Path) -> int:
     import psutil
 
     return min([psutil.virtual_memory().total, *_group_limits(root)])
@@ -41,11 +56,12 @@ def require_reading_memory(name: str, needed: int) -> None:
         )
 
 
-def require_memory(n_rows: int, n_columns: int, n_parameters: int = 0) -> None:
-    needed = 8 * _COPIES * n_columns * (n_rows + n_parameters)
+def require_memory(n_rows: int, n_columns: int, depth: int | None = None) -> None:
+    """Each column takes a number for each row, unless a `depth` gives another count."""
+    needed = 8 * _COPIES * n_columns * (n_rows if depth is None else depth)
     if needed > (available := machine_memory()):
         raise DataError(
             f"A design of {n_rows:,} rows and {n_columns:,} columns needs about "
-            f"{needed / 2**30:,.0f} GiB of memory, and this machine has {available / 2**30:,.0f}. "
+            f"{needed / 2**30:,.1f} GiB of memory, and this machine has {available / 2**30:,.1f}. "
             "Use fewer rows or columns; look for a categorical column with very many levels."
         )

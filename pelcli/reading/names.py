@@ -50,6 +50,9 @@ class Names:
     def __contains__(self, name: str) -> bool:
         return tidy(name).casefold() in self._by_folded
 
+    def is_among_first(self, name: str, count: int) -> bool:
+        return self._by_folded.get(tidy(name).casefold(), [count])[0] < count
+
     def position(self, name: str, key: Key = ()) -> int:
         """Find one name: exactly if possible, else in another case."""
         if name in self._unambiguous:
@@ -61,7 +64,7 @@ class Names:
         found = [position for position in alike if self.all[position] == wanted] or alike
         if not found:
             raise SpecError(
-                f"{self._owner} has no {self._noun} '{name}'. {suggestion(name, self.all)}", key
+                f"{self._owner} has no {self._noun} '{name}'. {self._advice(name)}", key
             )
         if len(found) > 1:
             places = name_list(str(position + 1) for position in found)
@@ -71,6 +74,24 @@ class Names:
                 key,
             )
         return found[0]
+
+    def _advice(self, entry: str) -> str:
+        """Say what to type for several names, or for a formula as R and Stata write one."""
+        parts = re.split(r"[,;+\s]+", entry.strip())
+        if parts[1:] and all(part in self or re.search(r"\w[*?]|[*?]\w", part) for part in parts):
+            return f"For several, use brackets and commas: [{', '.join(parts)}]."
+        if self._noun != "column":
+            return suggestion(entry, self.all)
+        factors = re.split(r" *[:*#]+ *(?:[ic]\.)?", re.sub(r"^[ic]\.", "", entry))
+        if factors[1:] and all(factor in self for factor in factors):
+            return f"For an interaction, write {{interact: [{', '.join(factors)}]}}."
+        category = re.fullmatch(r"(?:i\.|(?:factor|as\.factor|C|i)\()(\w+)\)?", entry)
+        if category and category[1] in self:
+            return f"For dummies, write {category[1]} here, and list it under model.categorical."
+        names_one = any(word in self for word in re.findall(r"\w+", entry))
+        if names_one and re.search(r"[(^/+<>=]|\*\*| [-*] |^[LFD]\d*\.", entry):
+            return 'Give a formula a name under data.derive, as in {age2: "age^2"}, and list that.'
+        return suggestion(entry, self.all)
 
     def is_pattern(self, entry: str) -> bool:
         return entry not in self and any(symbol in entry for symbol in "*?[")
@@ -94,7 +115,7 @@ class Names:
         if not matched:
             raise SpecError(
                 f"the pattern '{entry}' matches no {self._noun} of {self._owner}. "
-                f"{suggestion(entry, self.all)}",
+                f"{self._advice(entry)}",
                 key,
             )
         return matched

@@ -28,6 +28,8 @@ _LENGTHS = {
 }
 # Daily times may drift by this much, as when a clock changes for the summer.
 _NEARLY_A_DAY = np.timedelta64(20, "h")
+# The days by which a monthly date may miss the series' usual day.
+_MOST_STRAY = 10
 # Day zero in Stata and SAS, in R, and in spreadsheets.
 _EPOCHS = ("1960-01-01", "1970-01-01", "1899-12-30")
 _Found = TypeVar("_Found")
@@ -161,7 +163,9 @@ def _waves(values: Any) -> Periods:
 def _of_times(times: Times, pairs: tuple[Indices, Indices], period: Period | None) -> Periods:
     if period and period.unit == WAVE:
         return replace(_waves(_in_units(times, "microsecond")), doubt=times.doubt)
-    period = period or _own_period(times, *pairs)
+    if period is None:
+        times = _in_nearest_months(times, pairs)
+        period = _own_period(times, pairs)
     if period.unit is None and times.unit != "year":
         raise ValueError(
             f"they are dates, so data.period needs a unit, as in {period.count} months"
@@ -171,20 +175,42 @@ def _of_times(times: Times, pairs: tuple[Indices, Indices], period: Period | Non
     return Periods((counts - counts.min()) // period.count, str(period), times.doubt)
 
 
-def _own_period(times: Times, owners: Indices, levels: Indices) -> Period:
+def _gaps(values: Any, times: Times, pairs: tuple[Indices, Indices]) -> Any:
+    """Return how much the times' `values` rise between each unit's successive times."""
+    owners, levels = pairs
+    instants = _in_units(times, "microsecond")[levels]
+    order = np.lexsort((instants, owners))
+    is_later = (np.diff(owners[order]) == 0) & (np.diff(instants[order]) > 0)
+    return np.diff(values[levels[order]])[is_later]
+
+
+def _in_nearest_months(times: Times, pairs: tuple[Indices, Indices]) -> Times:
+    """Move dates that stray a little from one day of the month, as for a holiday, to their months.
+
+    Dates that keep a step in days, such as four weeks, stay as they are.
+    """
+    days = times.starts.astype("M8[D]")
+    apart = _gaps(days.astype(np.intp), times, pairs)
+    if not len(apart) or _marks_months(days) or np.gcd.reduce(apart) >= apart.min():
+        return times
+    usual = np.bincount((days - days.astype("M8[M]")).astype(np.intp)).argmax()
+    months = (days - usual + 15).astype("M8[M]")
+    strays = np.abs((days - usual - months).astype(np.intp))
+    if strays.max() > _MOST_STRAY or not _gaps(months.astype(np.intp), times, pairs).all():
+        return times
+    return replace(times, starts=months.astype(times.starts.dtype))
+
+
+def _own_period(times: Times, pairs: tuple[Indices, Indices]) -> Period:
     """Find the calendar's unit in which the times move, and then the step that divides every gap.
 
     Only the gaps within a unit count, so that fiscal years may end in different months.
     """
     if times.unit == "year":  # Plain years have one calendar, whoever is observed in them.
-        owners = np.zeros_like(owners)
-    order = np.lexsort((_in_units(times, "microsecond")[levels], owners))
-    levels = levels[order]
-    is_same = np.diff(owners[order]) == 0
+        pairs = np.zeros_like(pairs[0]), pairs[1]
 
     def gaps(values: Any) -> Any:
-        apart = np.diff(values[levels])[is_same]
-        return apart[np.diff(_in_units(times, "microsecond")[levels])[is_same] > 0]
+        return _gaps(values, times, pairs)
 
     def step(unit: str) -> int:
         return max(int(np.gcd.reduce(gaps(_in_units(times, unit)))), 1)

@@ -74,11 +74,12 @@ class _Object:
 
     def words(self, attribute: str) -> list[str]:
         given = self.attributes.get(attribute)
-        return (
-            [each or "" for each in given.texts("replace")] if given and given.kind == "STR" else []
-        )
+        is_text = given and given.kind in ("STR", "INT", "REAL")
+        return [each or "" for each in given.texts("replace")] if given and is_text else []
 
     def texts(self, errors: str = "strict") -> list[str | None]:
+        if self.kind != "STR":
+            return list(map(_as_in_r, self.floats()))
         return [self._text(each, errors) for each in self.parsed.value]
 
     def _text(self, chars: Any, errors: str) -> str | None:
@@ -194,10 +195,7 @@ def _plain(column: _Object, classes: list[str]) -> Stored:
         absent |= (values >= limits.floats()[0]) & (values <= limits.floats()[-1])
     values = np.where(absent, np.nan, values)
     if "factor" in classes:
-        given = column.attributes["levels"]
-        levels = (
-            given.texts() if given.kind == "STR" else [_as_in_r(each) for each in given.floats()]
-        )
+        levels = column.attributes["levels"].texts()
         rows = np.where(absent, len(levels), values - 1).astype(np.intp)
         return Text(pa.array([*levels, None], pa.string()).take(rows))
     if "Date" in classes:

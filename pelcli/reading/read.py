@@ -6,7 +6,6 @@ import hashlib
 import io
 import lzma
 import re
-import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Collection
@@ -18,6 +17,7 @@ from pelcli.errors import DataError, did_you_mean, name_list
 from pelcli.reading.memory import machine_memory, require_reading_memory
 from pelcli.reading.source import RawFile, Source
 from pelcli.spec.schema import Data
+from pelcli.streams import standard_input
 
 # What a file is, by a pattern at its start.
 _OTHER_FORMATS = {
@@ -55,17 +55,31 @@ _PACKED: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
 }
 _SAS = (bytes(12) + b"\xc2\xea\x81\x60", b"HEADER RECORD*******LIB")
+# Folders, and what a system or an editor leaves in one: hidden files, icons and locks.
+_NOT_DATA = re.compile(
+    r"/$|(^|/)(__MACOSX/|\.(?!\.?/)|~\$|(Icon\r|Thumbs\.db|desktop\.ini)$)", re.IGNORECASE
+)
 _FORMAT_KEYS = {"sheet", "encoding", "separator", "header_row"}
 
 
-def read_source(path: str, options: Data, expected: Collection[str] = ()) -> Source:
-    """Open a file; `-` is standard input. `expected` column names help to find the header."""
+def read_source(
+    path: str,
+    options: Data,
+    expected: Collection[str] = (),
+    contents: dict[str, bytes] | None = None,
+) -> Source:
+    """Open a file; `-` is standard input. `expected` column names help to find the header.
+
+    `contents` keeps the bytes for a later call, since a pipe can be read only once.
+    """
     name = "standard input" if path == "-" else path
     if path != "-" and Path(path).is_dir():
         from pelcli.reading.binary import read_parquet_folder
 
         return read_parquet_folder(Path(path), options)
-    content = _content(path)
+    content = (contents or {}).get(path) or _content(path)
+    if contents is not None:
+        contents[path] = content
     digest = hashlib.sha256(content).hexdigest()
     if content.startswith(b"PK\3\4"):
         content = _unzipped(RawFile(name, content, options, expected))
@@ -117,7 +131,7 @@ def _reader(content: bytes, name: str) -> tuple[Callable[[RawFile], Source], set
 
 def _content(path: str) -> bytes:
     if path == "-":
-        return sys.stdin.buffer.read()
+        return standard_input(DataError)
     file = Path(path)
     try:
         require_reading_memory(path, 2 * file.stat().st_size)
@@ -134,12 +148,14 @@ def _unzipped(file: RawFile) -> bytes:
     """Return the one file in a zip archive, or the archive itself if it is an Excel workbook."""
     with file.reading("a zip archive", "unpack it and name the data file"):
         archive = zipfile.ZipFile(io.BytesIO(file.content))
-        names = [each for each in archive.namelist() if not re.search(r"/$|^__MACOSX/", each)]
+        names = archive.namelist()
         for member, description in _WORKBOOKS.items():
             if member in names:
                 raise DataError(f"{file.name} is {description}. {_CONVERT}")
         if "[Content_Types].xml" in names:
             return file.content
+        if names[1:]:
+            names = [name for name in names if not _NOT_DATA.search(name)]
         if len(names) != 1:
             raise DataError(
                 f"{file.name} is a zip archive of {name_list(names) or 'nothing'}. Unpack it, and "

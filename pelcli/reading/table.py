@@ -110,8 +110,9 @@ class Table(TimedColumns):
 
     def condition(self, text: str, key: Key) -> Floats:
         """Return 1 where a row meets it, 0 where not, and NaN where a value is missing."""
-        expression = self._parse(text, key)
+        expression = self._parse(text, key, is_condition=True)
         self.load(expression.names)
+        self._mind_truths(expression)
         truth = np.sign(np.abs(np.broadcast_to(expression.evaluate(self), self.n_rows) * 1.0))
         if not (truth == 1).any():
             raise DataError(

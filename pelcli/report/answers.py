@@ -176,7 +176,7 @@ def set_aside(result: Record, parameters: list[str]) -> list[str]:
     return lines
 
 
-def breakdown(result: Record, advising: bool = True) -> str:
+def breakdown(result: Record) -> str:
     """Say how many instruments must be invalid, and how many may be with each finding intact."""
     size = len(wording.uncertain_moments(result))
     if not (records := tolerant_records(result)[:MOST_FOCUS]):
@@ -192,7 +192,7 @@ def breakdown(result: Record, advising: bool = True) -> str:
         sentences.append(f"The data require at least {fewest:,} to be invalid.")
     else:
         sentences.append("The data allow all to be valid.")
-    if advising and "max_invalid" not in result["spec"]["inference"]:
+    if "max_invalid" not in result["spec"]["inference"]:
         allowed = (
             "those and a fifth of the rest" if fewest and "others" in records[0] else "a fifth"
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 Record = Mapping[str, Any]
@@ -21,7 +22,8 @@ def number(value: float | None, precision_of: float | None = None) -> str:
         return "0"
     decimals = 2 - math.floor(math.log10(reference))
     if decimals > 8 or abs(value) >= 1e10:
-        return f"{value:.3e}"
+        leading = math.floor(math.log10(abs(value) or reference))
+        return f"{value:.{min(max(leading + decimals, 3), 15)}e}"
     return f"{value:z.{max(decimals, 0)}f}"
 
 
@@ -52,6 +54,10 @@ def test_cells(row: Record) -> list[str]:
 
 def confidence_set(record: Record, precision_of: float | None = None) -> str:
     """Write out a set on the line, or give the shape of a region."""
+    ends = [end for piece in record.get("pieces", []) for end in piece if end is not None]
+    # Neighbouring ends must differ as shown, also in a set far shorter than the standard error.
+    if gaps := [high - low for low, high in pairwise(ends) if high > low]:
+        precision_of = min(precision_of or math.inf, 10 * min(gaps))
     pieces = [
         ("(-inf" if lower is None else f"[{number(lower, precision_of)}")
         + (", inf)" if upper is None else f", {number(upper, precision_of)}]")

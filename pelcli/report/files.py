@@ -7,6 +7,7 @@ from pelcli.report import markup, paper_tables
 from pelcli.report.digits import (
     Record,
 )
+from pelcli.report.latex import latex
 from pelcli.report.paper_tables import TextTable
 
 _PAGES = {"stability": "stability.html", "simulate": "simulation.html"}
@@ -42,7 +43,7 @@ def table_files(results: Mapping[str, Record], method: str) -> dict[str, str | b
     return {
         f"{name}.{suffix}": write(table)
         for name, table in fit_tables(results, method).items()
-        for suffix, write in (("tex", markup.latex), ("md", markup.markdown))
+        for suffix, write in (("tex", latex), ("md", markup.markdown))
     }
 
 

@@ -1,108 +1,22 @@
-"""LaTeX, Markdown, HTML and CSV for a table of text. Every cell is escaped."""
+"""Markdown, HTML and CSV for a table of text. Every cell is escaped."""
 
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from html import escape
 
+from pelcli.report.latex import latex
 from pelcli.report.paper_tables import TextTable
+from pelcli.report.table_notes import IN_PARENTHESES
 from pelcli.results.formats import defused
 
-# A tabular cannot break across pages, so a long table is set as several.
-_ROWS_A_PAGE = 36
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
-    "sigma tau upsilon phi chi psi omega"
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# What a spreadsheet would turn into a number, a date or a truth value: (1), 1-2, 5% or Mar 2020.
+_CONVERTED = re.compile(
+    rf"(?=.*\d)([-+\d\s.,:/%()$€£]|(?<=\d)e(?=[-+]?\d)|{_MONTH}|[ap]m\b)+|true|false", re.IGNORECASE
 )
-_MATH = {
-    chr(0x3B1 + at): name if name == "o" else f"\\{name}" for at, name in enumerate(_GREEK.split())
-}
-_MATH |= {
-    "Γ": r"\Gamma",
-    "Δ": r"\Delta",
-    "Σ": r"\Sigma",
-    "Ω": r"\Omega",
-    "−": "-",
-    "²": "^2",
-    "³": "^3",
-}
-_LATEX = (
-    {character: "\\" + character for character in "&%$#_{}"}
-    # After the \\ that ends a row, LaTeX would read these as its options.
-    | {character: f"{{{character}}}" for character in "[]*"}
-    | {character: rf"\ensuremath{{{symbol}}}" for character, symbol in _MATH.items()}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        '"': r"\texttt{\char34}",
-        "`": r"\`{}",
-        "€": r"\texteuro{}",
-    }
-    | {character: character for character in "ßæÆœŒøØłŁ£°–—"}
-)
-# The combining accents that LaTeX's default fonts can set.
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
-
-
-def latex_text(text: str) -> str:
-    """Escape for pdflatex. A character that it cannot set is written as its code point."""
-    return re.sub(r"-(?=-)", "-{}", "".join(map(_latex_character, text)))
-
-
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    if character.isascii() and character.isprintable():
-        return character
-    letter, *marks = list(unicodedata.normalize("NFD", character))
-    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
-    return f"(U+{ord(character):04X})"
-
-
-def latex(table: TextTable) -> str:
-    """Return tabulars to \\input. They need the booktabs package, and no other."""
-
-    def line(cells: Sequence[str], names: int = table.labels) -> str:
-        escaped = [latex_text(cell) for cell in cells]
-        numbers = [re.sub(r"(?<!e)-(?=\d|inf)", "$-$", cell) for cell in escaped[names:]]
-        numbers = [re.sub(r"(?<=\d)(\{\*\})+$", _superscript, cell) for cell in numbers]
-        return " & ".join(escaped[:names] + numbers) + r" \\"
-
-    columns = "l" * table.labels + ("c" if table.footer else "r") * (
-        len(table.headers) - table.labels
-    )
-    pages = []
-    for first in range(0, max(len(table.rows), 1), _ROWS_A_PAGE):
-        body = [line(row) for row in table.rows[first : first + _ROWS_A_PAGE]]
-        if table.footer and first + _ROWS_A_PAGE >= len(table.rows):
-            body += [r"\midrule", *map(line, table.footer)]
-        head = [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\toprule",
-            line(table.headers, len(table.headers)),
-            r"\midrule",
-        ]
-        pages.append("\n".join([*head, *body, r"\bottomrule", r"\end{tabular}"]))
-    text = latex_text(" ".join(table.notes))
-    notes = rf"\smallskip{{\footnotesize\raggedright\noindent {text}\par}}"
-    return "% Needs \\usepackage{booktabs}.\n" + "\n\n".join([*pages, notes]) + "\n"
-
-
-def _superscript(stars: re.Match[str]) -> str:
-    return "$^{" + "*" * stars[0].count("*") + "}$"
 
 
 def markdown_text(text: str) -> str:
@@ -149,14 +63,29 @@ def html(table: TextTable, caption: str = "", most_rows: int | None = None) -> s
 
 
 def comma_separated(table: TextTable) -> str:
-    """Keep a spreadsheet from running any name or note as a formula. Numbers stay as they are."""
+    """Write cells that a spreadsheet opens with the values that they show."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(map(defused, table.headers))
+    writer.writerow(map(_as_text, table.headers))
     for row in (*table.rows, *table.footer):
-        writer.writerow([*map(defused, row[: table.labels]), *row[table.labels :]])
-    writer.writerows([defused(note), *[""] * (len(table.headers) - 1)] for note in table.notes)
+        writer.writerow([*map(_as_text, row[: table.labels]), *map(_bare, row[table.labels :])])
+    for note in table.notes:
+        text = note.replace(IN_PARENTHESES, "Standard errors are under the estimates")
+        writer.writerow([defused(text), *[""] * (len(table.headers) - 1)])
     return buffer.getvalue()
+
+
+def _as_text(label: str) -> str:
+    is_converted = _CONVERTED.fullmatch(label) and not _NUMBER.fullmatch(label)
+    return f"'{label}" if is_converted else defused(label)
+
+
+def _bare(cell: str) -> str:
+    """Parentheses would make a number negative, and a comma is a decimal mark in many places."""
+    if re.fullmatch(r"\([-+\d.e]+\)|[\d,]+", cell):
+        return cell.strip("()").replace(",", "")
+    # With stars it is no number, and its minus sign would start a formula.
+    return re.sub(r"^-(?=.*\*$)", "−", cell)
 
 
 WRITERS: dict[str, Callable[[TextTable], str]] = {

@@ -1,9 +1,11 @@
 """Findings in words, shared by every view of a result."""
 
 import math
+import re
 
 from pelcli.errors import counted, name_list
 from pelcli.estimators.methods import LABELS, WEAK_F
+from pelcli.notes import Kind, Note
 from pelcli.report.digits import (
     ABSENT,
     TEST_HEADERS,
@@ -201,7 +203,7 @@ def region_rows(result: Record) -> list[list[str]]:
         for each in region["sets"]:
             test = region["tests"][each["method"]]
             statistic = "inf" if test["statistic"] is None else f"{test['statistic']:.2f}"
-            extent = confidence_set(each, math.sqrt(region["covariance"][0][0]))
+            extent = confidence_set(each, math.sqrt(region["covariance"][0][0] or 0))
             name = "Wald" if each["method"] == "wald" else "EL ratio"
             rows.append(
                 [
@@ -289,6 +291,19 @@ def finding(result: Record) -> list[str]:
     return [*sentences, *filter(None, [penalized_sentence(result)])]
 
 
+def notes(result: Record) -> list[Note]:
+    """Return a fit's warnings with what is known of each. Earlier releases saved less."""
+    texts = result["warnings"]
+    kinds = result.get("warning_kinds") or [Kind.ADJUSTED] * len(texts)
+    methods = result.get("warning_methods") or [()] * len(texts)
+    briefs = result.get("warning_briefs") or [
+        re.split(r"(?<=\.) (?=[A-Z])", text)[0] * (kind == Kind.DOUBT)
+        for text, kind in zip(texts, kinds, strict=True)
+    ]
+    fields = zip(texts, map(Kind, kinds), map(tuple, methods), briefs, strict=True)
+    return [Note(*each) for each in fields]
+
+
 def warning_groups(content: Record) -> dict[str, list[str]]:
     """Return the warnings under their headings, the gravest first."""
     groups: dict[str, list[str]] = {}
@@ -296,12 +311,6 @@ def warning_groups(content: Record) -> dict[str, list[str]]:
     for kind, text in zip(kinds, content["warnings"], strict=True):
         groups.setdefault(_WARNING_HEADINGS.get(kind, "Warnings"), []).append(shortened(text))
     return groups
-
-
-def doubts(result: Record) -> list[str]:
-    """Return the reasons to distrust a result. Release 1.0 did not mark them."""
-    found = warning_groups(result).get(_WARNING_HEADINGS["doubt"], [])
-    return found or ([] if is_trusted(result) else [DISTRUST])
 
 
 def shortened(warning: str) -> str:

@@ -16,18 +16,27 @@ from pelcli.diagnostics.overidentification import SIZE
 from pelcli.diagnostics.strength import first_stage_doubts
 from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates
-from pelcli.estimators.methods import LABELS, WEAK_INSTRUMENT_SETS, Gives, methods_giving
+from pelcli.estimators.methods import (
+    LABELS,
+    NEEDING_TRUSTED,
+    SHOWING_TOLERANT,
+    TRUSTING,
+    WEAK_INSTRUMENT_SETS,
+    Gives,
+    methods_giving,
+)
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
 from pelcli.estimators.request import Request, Targets
 from pelcli.estimators.tolerant import Tolerance
 from pelcli.inference.moments import ReducedMoments
 from pelcli.inference.regression import LinearMoments
+from pelcli.notes import Note, doubt, withheld
 from pelcli.progress import announce
 
 _SUSPECT_GAIN = 5
 _FEW_DEGREES = 10
-_NOTHING_TRUSTED = (
+_NOTHING_TRUSTED = withheld(
     "With no trusted instrument, PPEL, 2SLS, EL, the tests of moments and families, and the "
     "diagnostics are withheld."
 )
@@ -37,7 +46,7 @@ _NOTHING_TRUSTED = (
 class Analysis:
     """Everything inferred from one fit.
 
-    `doubts` are reasons to distrust it, the gravest first, and `notes` say what was withheld.
+    Among the `notes` of one kind, the gravest come first.
     `tolerance` is the reason in words where a model has no tolerant set. `refit_set_aside` gives,
     for each parameter whose refit is not worth reporting, the reason.
     """
@@ -45,8 +54,7 @@ class Analysis:
     moments: ReducedMoments
     request: Request
     diagnostics: dict[str, Any]
-    doubts: Sequence[str]
-    notes: Sequence[str] = ()
+    notes: Sequence[Note]
     validity: ValidityTests | None = None
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     sensitivity: Mapping[float, Estimates] = field(default_factory=dict)
@@ -68,10 +76,8 @@ class Analysis:
             sensitivity={key: change(each) for key, each in self.sensitivity.items()},
         )
 
-    def adding(self, doubts: Sequence[str] = (), notes: Sequence[str] = ()) -> "Analysis":
-        if not (doubts or notes):
-            return self
-        return replace(self, doubts=[*self.doubts, *doubts], notes=[*self.notes, *notes])
+    def adding(self, *notes: Note) -> "Analysis":
+        return replace(self, notes=[*self.notes, *notes])
 
 
 def analyze(moments: ReducedMoments, request: Request, intervals: bool) -> Analysis:
@@ -101,10 +107,14 @@ def _with_sets(analysis: Analysis) -> Analysis:
             records[method.name] = {"withheld": f"it needs {name_list(method.models)}"}
     shapes = [row["shape"] for record in records.values() for row in record.get("sets", [])]
     doubts = first_stage_doubts(analysis.diagnostics["first_stage"], _set_to_report(records))
-    doubts += analysis.doubts
+    doubts += analysis.notes
     if any(shape.startswith("unbounded") for shape in shapes):
-        doubts.append("A weak-instrument set is unbounded. Its infinite ends are written null.")
-    return replace(analysis, diagnostics=analysis.diagnostics | records, doubts=doubts)
+        doubts.append(
+            doubt("A weak-instrument set is unbounded. Its infinite ends are written null.").about(
+                *TRUSTING
+            )
+        )
+    return replace(analysis, diagnostics=analysis.diagnostics | records, notes=doubts)
 
 
 def _set_to_report(records: Mapping[str, Any]) -> str:
@@ -115,14 +125,14 @@ def _set_to_report(records: Mapping[str, Any]) -> str:
 def _with_validity(analysis: Analysis) -> Analysis:
     moments = analysis.moments
     if not analysis.trusts_any:
-        return analysis.adding(notes=[_NOTHING_TRUSTED])
-    analysis = analysis.adding(herd_doubts(moments) + withheld_notes(moments.family_tests))
+        return analysis.adding(_NOTHING_TRUSTED)
+    analysis = analysis.adding(*herd_doubts(moments), *withheld_notes(moments.family_tests))
     try:
         validity = validity_tests(moments)
     except WithheldError as reason:
-        return analysis.adding(notes=[reason.note("The validity test of each moment")])
+        return analysis.adding(reason.note("The validity test of each moment"))
     failing = suggested_families(moments, validity)
-    return replace(analysis, validity=validity, kept_fail_together=bool(failing)).adding(failing)
+    return replace(analysis, validity=validity, kept_fail_together=bool(failing)).adding(*failing)
 
 
 def _with_estimates(analysis: Analysis) -> Analysis:
@@ -133,7 +143,7 @@ def _with_estimates(analysis: Analysis) -> Analysis:
         if method.is_for(moments.kind) and (analysis.trusts_any or not method.needs_trusted)
     ]
     estimates = {}
-    notes: list[str] = []
+    notes: list[Note] = []
     for done, method in enumerate(methods):
         announce("Estimating", done, len(methods))
         try:
@@ -142,9 +152,9 @@ def _with_estimates(analysis: Analysis) -> Analysis:
                 analysis = replace(analysis, stages=found or {})
             elif found:
                 estimates[method.name] = found
-                notes += found.notes
+                notes += [note.about(method.name) for note in found.notes]
         except WithheldError as reason:
-            notes.append(reason.note(method.subject))
+            notes.append(reason.note(method.subject).about(method.name))
     own = None
     if moments.kind in each_instrument.MODELS:
         try:
@@ -152,7 +162,7 @@ def _with_estimates(analysis: Analysis) -> Analysis:
         except WithheldError as reason:
             notes.append(reason.note("Each instrument's own estimate"))
     analysis = replace(analysis, estimates=estimates, own=own)
-    return analysis.adding(_untested_precision(estimates), notes)
+    return analysis.adding(*_untested_precision(estimates), *notes)
 
 
 def _with_more_ppel(analysis: Analysis) -> Analysis:
@@ -165,7 +175,7 @@ def _with_more_ppel(analysis: Analysis) -> Analysis:
     notes = [note for each in further.values() for note in each.notes]
     sensitivity = {first: analysis.estimates["ppel"]} | further
     analysis = replace(analysis, sensitivity=sensitivity, regions=regions)
-    return analysis.adding(notes=notes + region_notes)
+    return analysis.adding(*(note.about("ppel") for note in notes + region_notes))
 
 
 def _with_tolerance(analysis: Analysis) -> Analysis:
@@ -182,11 +192,11 @@ def _with_tolerance(analysis: Analysis) -> Analysis:
         tolerance = method.load()(moments, analysis.request, _first_row(analysis))
     except WithheldError as reason:
         asked = settings.max_invalid is not None or any(settings.max_violation)
-        notes = [reason.note(method.subject)] if asked else []
-        return replace(analysis, tolerance=str(reason)).adding(notes=notes)
+        notes = [reason.note(method.subject).about(*SHOWING_TOLERANT)] if asked else []
+        return replace(analysis, tolerance=str(reason)).adding(*notes)
     doubts = _refuted_counts(tolerance, settings.max_invalid is not None)
     doubts += leak_doubts(moments, tolerance)
-    return replace(analysis, tolerance=tolerance, doubts=[*doubts, *analysis.doubts])
+    return replace(analysis, tolerance=tolerance, notes=[*doubts, *analysis.notes])
 
 
 def _first_row(analysis: Analysis) -> Estimates:
@@ -202,16 +212,21 @@ def _first_row(analysis: Analysis) -> Estimates:
     return found
 
 
-def _refuted_counts(tolerance: Tolerance, asked: bool) -> list[str]:
+def _refuted_counts(tolerance: Tolerance, asked: bool) -> list[Note]:
     fewest = tolerance.fewest_invalid
     if fewest is None:
-        return ["Every tolerant set is empty: the trusted moments contradict one another."]
+        text = "Every tolerant set is empty: the trusted moments contradict one another."
+        return [doubt(text, text, SHOWING_TOLERANT)]
     refuted = [count for count in tolerance.counts if count < fewest]
     if not (asked and refuted):
         return []
     return [
-        f"The tolerant set is empty for inference.max_invalid = {name_list(map(str, refuted))}: "
-        f"the data require at least {fewest:,} of the uncertain moments to be invalid. Raise it."
+        doubt(
+            "The tolerant set is empty for inference.max_invalid = "
+            f"{name_list(map(str, refuted))}: the data require at least {fewest:,} of the "
+            "uncertain moments to be invalid. Raise it.",
+            methods=SHOWING_TOLERANT,
+        )
     ]
 
 
@@ -247,15 +262,19 @@ def _against_kept_moments(analysis: Analysis) -> str:
     return ""
 
 
-def _untested_precision(estimates: Mapping[str, Estimates]) -> list[str]:
+def _untested_precision(estimates: Mapping[str, Estimates]) -> list[Note]:
     refit = estimates.get("refit")
     two_stage = estimates.get("2sls")
     if refit and two_stage:
         gain = (two_stage.std_errors[: len(refit.names)] / refit.std_errors).max()
         if gain > _SUSPECT_GAIN:
             return [
-                f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the "
-                "trusted instruments could not detect a bias of its width."
+                doubt(
+                    f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the "
+                    "trusted instruments could not detect a bias of its width.",
+                    "The trusted instruments could not detect a bias of the refit's width.",
+                    ("refit",),
+                )
             ]
     return []
 
@@ -272,32 +291,42 @@ def _minding_few_observations(analysis: Analysis) -> Analysis:
     headline = headline.only(analysis.moments.focus)
     warnings = []
     if alone := dict.fromkeys(chain(*map(_carried, analysis.estimates.values()))):
-        methods = [LABELS[name] for name, each in analysis.estimates.items() if _carried(each)]
+        methods = tuple(name for name, each in analysis.estimates.items() if _carried(each))
+        labels = name_list(LABELS[name] for name in methods)
         warnings.append(
-            f"A single {unit} carries the estimate of {name_list(alone)} by {name_list(methods)}, "
-            "and its error leaves no trace in the residuals. Such intervals are withheld."
+            doubt(
+                f"A single {unit} carries the estimate of {name_list(alone)} by {labels}, "
+                "and its error leaves no trace in the residuals. Such intervals are withheld.",
+                f"An estimate that rests on a single {unit} has no standard error.",
+                methods,
+            )
         )
         analysis = analysis.revised(lambda each: each.without_errors_for(_carried(each)))
     warnings += [
-        f"A few {unit}s carry the estimate of {name}: its variance has only {degrees:.1f} degrees "
-        "of freedom. The interval is widened to match, and is rough."
+        doubt(
+            f"A few {unit}s carry the estimate of {name}: its variance has only {degrees:.1f} "
+            "degrees of freedom. The interval is widened to match, and is rough.",
+            f"A few {unit}s carry the estimate, so its interval is rough.",
+            NEEDING_TRUSTED,
+        )
         for name, degrees in zip(headline.names, headline.degrees, strict=True)
         if 0 < degrees < _FEW_DEGREES
     ]
-    return analysis.adding(warnings)
+    return analysis.adding(*warnings)
 
 
 def _minding_bounds(analysis: Analysis) -> Analysis:
     names: Collection[str] = on_bounds(analysis.moments)
     if not names:
         return analysis
-    warning = (
+    warning = doubt(
         f"On a bound at the solution: {name_list(names)}. The theory needs an interior point, so "
         "their standard errors and regions are withheld, and the others may be off. Widen the "
-        "bounds."
+        "bounds.",
+        "A parameter is on its bound, so intervals may be off.",
     )
     return replace(
         analysis.revised(lambda estimates: estimates.without_errors_for(names)),
         regions=[each for each in analysis.regions if set(names).isdisjoint(each["targets"])],
-        doubts=[warning, *analysis.doubts],
+        notes=[warning, *analysis.notes],
     )

@@ -14,6 +14,7 @@ from pelcli.diagnostics.tuning import tuning_warnings
 from pelcli.estimators.request import Targets
 from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
+from pelcli.notes import Kind, Note
 from pelcli.results import tables
 from pelcli.results.analysis import Analysis
 from pelcli.results.formats import FORMAT_VERSION
@@ -22,20 +23,18 @@ from pelcli.spec.schema import Spec
 from pelcli.version import __version__
 
 
-def assemble(
-    spec: Spec, setup: Setup, analysis: Analysis, inputs: list[Path], sha256: str
-) -> Result:
-    model = analysis.moments.model
+def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) -> Result:
+    setup = analysis.moments.setup
+    model = setup.model
     tuned = analysis.moments.path
     table = setup.table
     levels = spec.inference.levels
-    doubts, passed_over = tuning_warnings(model, tuned, spec.tuning)
-    groups = {
-        "doubt": [*doubts, *analysis.doubts, *setup.table.doubts],
-        "withheld": [*analysis.notes, *analysis.request.targets.notes],
-        "adjusted": [*analysis.moments.notes, *passed_over],
-    }
-    kinds = {text: kind for kind, texts in groups.items() for text in texts}
+    notes = _ordered(
+        *tuning_warnings(model, tuned, spec.tuning),
+        *analysis.notes,
+        *setup.all_notes,
+        *analysis.request.targets.notes,
+    )
     content = {
         "format_version": FORMAT_VERSION,
         "command": "estimate" if analysis.estimates else "select",
@@ -55,13 +54,26 @@ def assemble(
         else [],
         "regions": analysis.regions,
         "penalized": _penalized(analysis),
+        "base_levels": setup.base_levels,
         "diagnostics": analysis.diagnostics,
-        "warnings": list(kinds),
-        "warning_kinds": list(kinds.values()),
+        "warnings": [note.text for note in notes],
+        "warning_kinds": [note.kind.value for note in notes],
+        "warning_methods": [note.methods for note in notes],
+        "warning_briefs": [note.brief for note in notes],
         "spec": resolved_spec(spec, setup),
         "provenance": provenance() | {"data": table.source.name, "data_sha256": sha256},
     }
     return Result(content, inputs)
+
+
+def _ordered(*notes: Note) -> list[Note]:
+    """Put the gravest kind first, and say each text once, for all the methods that it concerns."""
+    by_text: dict[str, Note] = {}
+    for note in sorted(notes, key=lambda note: list(Kind).index(note.kind)):
+        first = by_text.setdefault(note.text, note)
+        methods = first.methods + note.methods if first.methods and note.methods else ()
+        by_text[note.text] = first.about(*dict.fromkeys(methods))
+    return list(by_text.values())
 
 
 def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]:
@@ -83,7 +95,7 @@ def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]
             *({"kind": "control", "name": name, "role": "projected"} for name in projected),
         ],
         "jacobian_error": setup.starting_jacobian_error,
-        "warnings": [*setup.table.doubts, *setup.all_notes, *targets.notes],
+        "warnings": [note.text for note in _ordered(*setup.all_notes, *targets.notes)],
         "spec": resolved_spec(spec, setup),
     }
 

@@ -1,7 +1,6 @@
 """Opening a saved JSON result."""
 
 import json
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 from pelcli.errors import OutputError
 from pelcli.results.formats import FORMAT_VERSION
+from pelcli.streams import standard_input
 
 
 def saved_file(path: Path) -> Path:
@@ -32,7 +32,7 @@ def intact(paths: Sequence[Path]) -> Iterator[None]:
 def read_saved(path: Path) -> dict[str, Any]:
     """Read a results file of this release or an earlier one; `-` is standard input."""
     try:
-        content = json.loads(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+        content = json.loads(standard_input(OutputError) if str(path) == "-" else path.read_bytes())
     except OSError as error:
         if left := next(path.parent.glob(".pel-*"), None):
             raise OutputError(

@@ -6,6 +6,7 @@ from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,11 @@ import yaml
 
 from pelcli import limits
 from pelcli.errors import Key, PelError, SpecError
+from pelcli.spec import slips
 
 _Loader: type[yaml.SafeLoader] = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+# How many characters on either side of a value are looked at for a slip.
+_CONTEXT = 40
 
 
 class Unquoted(str):
@@ -37,33 +41,48 @@ class Unquoted(str):
 
 @dataclass
 class Origin:
-    """Where a spec came from: its name, its file if any, and the line of each key."""
+    """Where a spec came from: its name, its file if any, and the line of each key.
+
+    `overridden` gives the word, such as --set, by which a key was changed. `doubts` are about what
+    may have been misread, and `hints` are for a key that turns out to be at fault.
+    """
 
     name: str
     path: Path | None = None
     lines: dict[Key, int] = field(default_factory=dict)
-    overridden: list[Key] = field(default_factory=list)
+    overridden: dict[Key, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+    hints: dict[Key, str] = field(default_factory=dict)
 
-    def is_overridden(self, key: Key) -> bool:
-        return any(key[: len(prefix)] == prefix for prefix in self.overridden)
+    def override_of(self, key: Key) -> str:
+        found = (word for prefix, word in self.overridden.items() if key[: len(prefix)] == prefix)
+        return next(found, "")
 
     def describe(self, key: Key) -> str:
         """Return, for instance, 'wages.yaml, line 7, model.controls'."""
         dotted = ".".join(part for part in key if isinstance(part, str))
-        if self.is_overridden(key):
-            return f"--set {dotted}"
+        if word := self.override_of(key):
+            return f"{word} {dotted}"
         known = (key[:length] for length in range(len(key), 0, -1) if key[:length] in self.lines)
         line = self.lines.get(next(known, ()))
         return ", ".join(part for part in (self.name, line and f"line {line}", dotted) if part)
 
+    def about(self, key: Key, message: str) -> str:
+        return f"{self.describe(key)}: {message} {self.hints.get(key, '')}".rstrip()
+
     @contextmanager
     def locating_errors(self) -> Iterator[None]:
-        """Put the file and line in front of any error that knows its key."""
+        """Put the file and line in front of any error that knows its key.
+
+        The doubts follow it, since one of them may be its cause.
+        """
         try:
             yield
         except PelError as error:
-            if error.key:
-                error.args, error.key = (f"{self.describe(error.key)}: {error}",), ()
+            message = self.about(error.key, str(error)) if error.key else str(error)
+            unsaid = [doubt for doubt in self.doubts if doubt not in message]
+            error.args = ("\n".join([message, *unsaid]),)
+            error.key = ()
             raise
 
 
@@ -95,24 +114,34 @@ def utf8_or_western(content: bytes) -> str:
     )
 
 
-def parse_yaml(text: str, origin: Origin) -> Any:
-    """Return nested dicts, lists and strings, and record the lines in `origin`."""
+def parse_yaml(text: str, origin: Origin, key: Key = ()) -> Any:
+    """Return nested dicts, lists and strings, and record the lines and doubts in `origin`.
+
+    The text is a whole spec, or the value of `key`.
+    """
     try:
-        _check_depth(text, origin)
+        tags = _typed_tags(text, origin)
         root = yaml.compose(text, _Loader)
     except yaml.YAMLError as error:
         raise SpecError(_syntax_message(error, text, origin)) from None
-    return None if root is None else _Builder(origin).build(root, ())
+    return None if root is None else _Builder(origin, text, tags).build(root, key)
 
 
-def _check_depth(text: str, origin: Origin) -> None:
-    """Refuse deep nesting before the recursive composer meets it."""
+def _typed_tags(text: str, origin: Origin) -> dict[int, str]:
+    """Return the scalars' tags by position, since the composer forgets some.
+
+    This pass also refuses deep nesting, before the recursive composer meets it.
+    """
+    tags = {}
     depth = 0
     for event in yaml.parse(text, _Loader):
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
         if depth > limits.SPEC_DEPTH:
             raise _too_deep(origin)
+        if isinstance(event, yaml.ScalarEvent) and event.tag and event.start_mark:
+            tags[event.start_mark.index] = event.tag
+    return tags
 
 
 def _too_deep(origin: Origin) -> SpecError:
@@ -134,6 +163,10 @@ def _syntax_message(error: yaml.YAMLError, text: str, origin: Origin) -> str:
         advice = 'Put quotes around a pattern that starts with *, as in "*_lag"'
     elif "xi[" in line:
         advice = 'Put quotes around a name with brackets, as in "xi[w2]"'
+    elif re.search(r'"[^"]*\\', line):
+        advice = "A backslash is special in double quotes. Use single quotes, or forward slashes"
+    elif re.search(r"(^|: )\s*[!'\"`]|\bin *\[", line):
+        advice = 'Put double quotes around the whole of an expression, as in "!south"'
     problem = getattr(error, "problem", "")
     if "nesting depth" in problem:  # Newer YAML scanners have a limit of their own.
         return str(_too_deep(origin))
@@ -141,8 +174,10 @@ def _syntax_message(error: yaml.YAMLError, text: str, origin: Origin) -> str:
 
 
 class _Builder:
-    def __init__(self, origin: Origin):
+    def __init__(self, origin: Origin, text: str, tags: dict[int, str]):
         self._origin = origin
+        self._lines = [*re.split("\r\n|[\n\r\x85\u2028\u2029]", text), ""]
+        self._tags = tags
         self._count = 0
 
     def build(self, node: yaml.Node, key: Key) -> Any:
@@ -156,14 +191,45 @@ class _Builder:
             raise _too_deep(self._origin)
         self._origin.lines.setdefault(key, node.start_mark.line + 1)
         if not node.tag.startswith("tag:yaml.org,2002:") or "python" in node.tag:
-            raise SpecError(f"{self._origin.describe(key)}: remove the YAML tag '{node.tag}'.")
+            tag = slips.as_typed(node.tag)
+            typed = f"{tag} {node.value if isinstance(node.value, str) else ''}".strip()
+            advice = f'Put quotes around the whole value, as in "{typed}", or remove the YAML tag.'
+            raise SpecError(self._origin.about(key, f"YAML takes '{tag}' for a tag. {advice}"))
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, (*key, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, key)
         assert isinstance(node, yaml.ScalarNode)
+        return self._scalar(node, key)
+
+    def _scalar(self, node: yaml.ScalarNode, key: Key) -> str | None:
+        tag = self._tags.get(node.start_mark.index)
+        if tag == "!" and not node.style and slips.holds_expression(key):
+            return Unquoted(f"! {node.value}")
+        doubts = [slips.tag_doubt(tag, node.value)]
+        start = node.start_mark
+        end = node.end_mark
+        if start.line == end.line:
+            line = self._lines[start.line]
+            before = line[max(start.column - _CONTEXT, 0) : start.column]
+            typed = line[start.column : end.column]
+            after = line[end.column : end.column + _CONTEXT]
+            doubts += slips.scalar_doubts(node.value, node.style, before, typed, after)
+        self._origin.doubts += [self._origin.about(key, doubt) for doubt in doubts if doubt]
         is_null = node.tag.endswith(":null") and not (key and isinstance(key[-1], int))
         return None if is_null else node.value if node.style else Unquoted(node.value)
+
+    def _mind_commas(self, node: yaml.MappingNode, key: Key) -> None:
+        """Within braces, a comma ends a value, and what follows it becomes a key with none."""
+        for (name, value), (rest, empty) in pairwise(node.value):
+            are_text = all(isinstance(each.value, str) for each in (name, value, rest))
+            if not are_text or value.style or empty.value != "":
+                continue
+            whole = f'{name.value}: "{value.value}, {rest.value}"'
+            advice = f"Within braces, a comma ends a value unless it is in quotes: {whole}."
+            if value.value.count("(") > value.value.count(")") and ")" in rest.value:
+                raise SpecError(self._origin.about((*key, name.value), advice))
+            self._origin.hints[(*key, rest.value)] = advice
 
     def _mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
         merged: dict[str, Any] = {}
@@ -185,4 +251,6 @@ class _Builder:
                 merged = dict(ChainMap(*blocks))
             else:
                 own[name] = value
+        if node.flow_style:
+            self._mind_commas(node, key)
         return merged | own

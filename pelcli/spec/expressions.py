@@ -59,6 +59,7 @@ _BARE_DATE = re.compile(
     r"|(?:19|20)\d\d-0\d)(?![\w.])"
 )
 _CHAINED_POWER = re.compile(r"\^\s*[\w.]+\s*\^")
+_LONGEST_PHRASE = 8
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
@@ -82,11 +83,16 @@ class Variables(Protocol):
 
 @dataclass(frozen=True)
 class Expression:
-    """A checked syntax tree. Its variables are called v0, v1, ..., in the order of `names`."""
+    """A checked syntax tree. Its variables are called v0, v1, ..., in the order of `names`.
+
+    `phrases` are the runs of its text that could be a column's name, but were not read as one.
+    """
 
     tree: ast.expr
     names: list[str]
     doubts: Sequence[str] = ()
+    phrases: Sequence[str] = ()
+    is_condition: bool = False
 
     def name_of(self, node: ast.Name) -> str:
         return self.names[int(node.id[1:])]
@@ -94,6 +100,27 @@ class Expression:
     def names_in(self, node: ast.expr) -> set[str]:
         variables = (each for each in ast.walk(node) if isinstance(each, ast.Name))
         return {self.name_of(each) for each in variables if re.fullmatch(r"v\d+", each.id)}
+
+    def text_of(self, node: ast.expr) -> str:
+        text = re.sub(r"(?<=\d)\.0\b", "", ast.unparse(node))
+        return re.sub(r"\bv(\d+)\b", lambda found: self.names[int(found[1])], text)
+
+    def values_taken_as_truths(self) -> Iterator[ast.expr]:
+        """Yield the parts that are used as true or false, and are no test themselves."""
+        used = [self.tree] if self.is_condition else []
+        for node in ast.walk(self.tree):
+            match node:
+                case ast.BoolOp(values=values):
+                    used += values
+                case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                    used.append(operand)
+        for node in used:
+            match node:
+                case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not() | ast.Invert()):
+                    continue
+                case ast.Constant(value=int()):  # The word true or false.
+                    continue
+            yield node
 
     def evaluate(self, variables: Variables, node: ast.expr | None = None) -> Floats:
         """Evaluate the tree, or one node. Truth is 1 or 0, and NaN where it is unknown."""
@@ -171,7 +198,7 @@ def _time_call(node: ast.AST) -> tuple[str, ast.expr, int] | None:
     return name, argument, -steps if name == "lead" else steps
 
 
-def parse_expression(text: str, key: Key) -> Expression:
+def parse_expression(text: str, key: Key, is_condition: bool = False) -> Expression:
     """Parse and check an expression; `key` is the spec entry that holds it."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise SpecError(
@@ -180,9 +207,8 @@ def parse_expression(text: str, key: Key) -> Expression:
             key,
         )
     tokens = list(_TOKEN.finditer(text))
-    if date := _BARE_DATE.search(
-        "".join("_" if each["text"] or each["quoted"] else each[0] for each in tokens)
-    ):
+    unquoted = "".join("_" if each["text"] or each["quoted"] else each[0] for each in tokens)
+    if date := _BARE_DATE.search(unquoted):
         raise SpecError(
             f"{date[0]} looks like a date, but would be arithmetic. Put quotes around a date, as "
             f"in t >= '2000-04-10'; or put spaces around the operators.",
@@ -212,11 +238,42 @@ def parse_expression(text: str, key: Key) -> Expression:
             f"In '{text}', ! applies to the whole comparison, as in R but not Stata. Add brackets "
             f"to be sure."
         )
-    if _CHAINED_POWER.search(text):
-        doubts.append(
-            f"In '{text}', a^b^c is a^(b^c), as in R but not Stata. Add brackets to be sure."
-        )
-    return Expression(tree, list(names), doubts)
+    expression = Expression(tree, list(names), doubts, _phrases(text, tokens), is_condition)
+    doubts += [f"In '{text}', {doubt}" for doubt in _likely_slips(expression, unquoted)]
+    return expression
+
+
+def _likely_slips(expression: Expression, unquoted: str) -> Iterator[str]:
+    """Yield what can be evaluated, but probably not as it was meant."""
+    if _CHAINED_POWER.search(unquoted):
+        yield "a^b^c is a^(b^c), as in R but not Stata. Add brackets to be sure."
+    if split := re.search(r"\b\d+,0\d+", unquoted):
+        yield f"{split[0]} is two numbers. Write one with no comma, or put a space after it."
+    for value in expression.values_taken_as_truths():
+        if not expression.names_in(value):
+            yield (
+                f"{expression.text_of(value)} stands alone, and so is the same condition in every "
+                "row. To allow several values, write as in wave in [1, 2]."
+            )
+    for node in ast.walk(expression.tree):
+        match node:
+            case ast.Compare(_, [ast.Eq() | ast.NotEq()], items) | ast.Compare(
+                _, _, [ast.List(items) | ast.Tuple(items)]
+            ):
+                for item in map(expression.text_of, items):
+                    if span := re.fullmatch(r"(\d+) - (\d+)", item):
+                        yield f"{item} is a subtraction. A range is {span[1]} <= x <= {span[2]}."
+
+
+def _phrases(text: str, tokens: list[re.Match[str]]) -> list[str]:
+    """Return each number, each word for a truth, and each short run of tokens, as typed."""
+    phrases = []
+    for at, first in enumerate(tokens):
+        if first["number"] or (first["word"] or "").lower() in _TRUTH_VALUES:
+            phrases.append(first[0].strip())
+        ends = (last.end() for last in tokens[at + 1 : at + _LONGEST_PHRASE])
+        phrases += [text[first.start() : end].strip() for end in ends]
+    return phrases
 
 
 def _tree(source: str) -> ast.expr | None:

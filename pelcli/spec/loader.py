@@ -1,19 +1,20 @@
 """From a path, standard input or a mapping to a validated spec."""
 
 import os
-import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any, Generic, TypeVar
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
 from pelcli import limits
-from pelcli.errors import Key, SpecError, did_you_mean
+from pelcli.errors import Key, SpecError, name_list
+from pelcli.spec import slips
 from pelcli.spec.base import Section
 from pelcli.spec.document import Origin, decode_spec, parse_yaml
+from pelcli.spec.faults import explained
+from pelcli.streams import standard_input
 
 S = TypeVar("S", bound=Section)
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -33,7 +34,7 @@ class Loaded(Generic[S]):
 
         A path given with --set was typed in the working directory, and stays as it is.
         """
-        if path is None or path == "-" or self.origin.is_overridden(key):
+        if path is None or path == "-" or self.origin.override_of(key):
             return path
         folder = self.origin.path.parent if self.origin.path else Path()
         if "\\" in path and not (folder / path).exists():
@@ -53,18 +54,19 @@ def load_spec(source: SpecSource, schema: type[S], overrides: Sequence[Override]
         raise SpecError(f"{origin.name} describes a table. Run it with 'pel table'.")
     if "model" in document and "columns" in schema.model_fields:
         raise SpecError(f"{origin.name} describes a model. Name it under 'spec' in a table's file.")
-    for override in overrides:
-        document = _override(document, override, origin)
-    try:
-        return Loaded(schema.model_validate(document), origin)
-    except ValidationError as error:
-        messages = dict.fromkeys(_describe(each, origin) for each in error.errors()[:5])
-        raise SpecError("\n".join(messages)) from None
+    document, doubts = slips.split_marks(_overridden(document, overrides, origin))
+    origin.doubts += [origin.about(key, doubt) for key, doubt in doubts]
+    with origin.locating_errors():
+        try:
+            return Loaded(schema.model_validate(document), origin)
+        except ValidationError as error:
+            messages = (origin.about(*explained(each)) for each in error.errors()[:5])
+            raise SpecError("\n".join(dict.fromkeys(messages))) from None
 
 
 def _read(source: str | os.PathLike[str]) -> tuple[Origin, dict[str, Any]]:
     if source == "-":
-        origin, content = Origin("standard input"), sys.stdin.buffer.read(limits.SPEC_BYTES + 1)
+        origin, content = Origin("standard input"), standard_input(SpecError, limits.SPEC_BYTES + 1)
     elif isinstance(source, str | os.PathLike):
         origin = Origin(os.fspath(source), Path(source))
         try:
@@ -86,67 +88,77 @@ def _read(source: str | os.PathLike[str]) -> tuple[Origin, dict[str, Any]]:
     return origin, document
 
 
-def _override(document: dict[str, Any], override: Override, origin: Origin) -> dict[str, Any]:
-    if isinstance(override, str):
-        dotted, equals, text = override.partition("=")
-        if not equals:
-            raise SpecError(f"--set {override}: expected key.path=value, as in tuning.pi=0.05.")
-        override = (dotted, parse_yaml(text, Origin(f"--set {dotted}")))
-    dotted, value = override
+def _overridden(
+    document: dict[str, Any], overrides: Sequence[Override], origin: Origin
+) -> dict[str, Any]:
+    """Apply them in turn. Each replaces its key's whole value, so say what that drops."""
+    replaced = []
+    for override in overrides:
+        key, value = _key_and_value(override, origin)
+        replaced.append((key, _value_at(document, key)))
+        document = _with_value(document, key, value, origin)
+    for key, old in replaced:
+        new = _value_at(document, key)
+        if dropped := list(slips.dropped_keys(old, new, key)):
+            example = next(iter(new), "KEY") if isinstance(new, Mapping) else "KEY"
+            doubt = (
+                f"this replaces the whole section, and so drops {name_list(map(_dotted, dropped))}"
+                f". To change one key and keep the others, set {_dotted((*key, example))}."
+            )
+            origin.doubts.append(origin.about(key, doubt))
+    return document
+
+
+def _key_and_value(override: Override, origin: Origin) -> tuple[tuple[str, ...], Any]:
+    is_typed = isinstance(override, str)
+    dotted, *given = override.split("=", 1) if isinstance(override, str) else override
     key = tuple(dotted.strip().split("."))
-    if not all(key) or len(key) > limits.SPEC_DEPTH:
-        raise SpecError(f"--set {dotted}: expected key.path=value, as in tuning.pi=0.05.")
-    origin.overridden.append(key)
-    return _with_value(document, key, value, depth=0)
+    word = "--set" if is_typed else "set"
+    if not (given and all(key)) or len(key) > limits.SPEC_DEPTH:
+        raise SpecError(f"{word} {dotted}: expected key.path=value, as in tuning.pi=0.05.")
+    origin.overridden[key] = word
+    if not is_typed:
+        return key, given[0]
+    shared = replace(origin, name=f"{word} {dotted}", lines={})
+    return key, parse_yaml(given[0], shared, key)
+
+
+def _dotted(key: Key) -> str:
+    return ".".join(map(str, key))
+
+
+def _value_at(document: dict[str, Any], key: tuple[str, ...]) -> Any:
+    value: Any = document
+    for depth, name in enumerate(key, 1):
+        value = _spelled_out(value.get(name), key[:depth]) if isinstance(value, Mapping) else None
+    return value
 
 
 def _with_value(
-    mapping: dict[str, Any], key: tuple[str, ...], value: Any, depth: int
+    mapping: dict[str, Any], key: tuple[str, ...], value: Any, origin: Origin, depth: int = 1
 ) -> dict[str, Any]:
-    head = key[depth]
-    if depth + 1 < len(key):
-        below = mapping.get(head)
-        if not isinstance(below, dict):
-            below = _spelled_out(below, key[: depth + 1])
-        value = _with_value(below, key, value, depth + 1)
-    return mapping | {head: value}
+    here = key[:depth]
+    if here != key:
+        below = _spelled_out(mapping.get(here[-1]), here)
+        if isinstance(below, list):
+            raise SpecError(
+                f"--set cannot reach inside the list {_dotted(here)}. Set the whole list."
+            )
+        if not isinstance(below, dict | None):
+            doubt = (
+                f"this drops the spec's {_dotted(here)}, which is {below}. Set all that it holds."
+            )
+            origin.doubts.append(origin.about(key, doubt))
+        below = below if isinstance(below, dict) else {}
+        value = _with_value(below, key, value, origin, depth + 1)
+    return mapping | {here[-1]: value}
 
 
-def _spelled_out(short: Any, key: tuple[str, ...]) -> dict[str, Any]:
+def _spelled_out(value: Any, key: tuple[str, ...]) -> Any:
     """Turn a short form, such as `data: file.csv`, into the mapping that it stands for."""
+    if isinstance(value, dict | None):
+        return value
     if key[-2:-1] == ("parameters",):
-        return {"start": short}
-    if isinstance(short, list):
-        raise SpecError(f"--set cannot reach inside the list {'.'.join(key)}. Set the whole list.")
-    name = {"data": "path", "design": "kind"}.get(".".join(key))
-    return {name: short} if name and short is not None else {}
-
-
-def _describe(error: ErrorDetails, origin: Origin) -> str:
-    context, given = error.get("ctx", {}), error["input"]
-    # Parts in angle brackets name the branch of a union, and are not keys.
-    key = tuple(part for part in error["loc"] if not str(part).startswith("<"))
-    key += context.get("key", ())
-    match error["type"]:
-        case "pel":
-            message = error["msg"]
-        case "missing":
-            message = f"the key '{key[-1]}' is required. Add it."
-        case "model_type" | "dict_type" | "model_attributes_type":
-            message = f"expected indented 'key: value' lines, but found {_shown(given)}."
-        case "literal_error":
-            choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-            message = f"expected {context['expected']}, but found {_shown(given)}."
-            if nearest := did_you_mean(str(given), choices):
-                message += f" {nearest}"
-        case _ if key == ("version",):
-            message = f"this release reads version 1, not {_shown(given)}. Upgrade pel."
-        case _:
-            expected = error["msg"].split(", unable")[0].replace("Input should", "this should")
-            message = f"{expected[0].lower()}{expected[1:]}, but found {_shown(given)}."
-    return f"{origin.describe(key)}: {message}"
-
-
-def _shown(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+        return {"start": value}
+    name = {"data": "path", "design": "kind"}.get(_dotted(key))
+    return {name: value} if name and not isinstance(value, list) else value

@@ -1,10 +1,19 @@
 """The `model`, `instruments` and `moments` sections of a spec."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from pelcli import limits
 from pelcli.errors import suggestion
@@ -87,7 +96,8 @@ class Moments(Section):
     """The roles of a model's own moments, by name or pattern. `rest` is all not yet listed."""
 
     valid: OneOrMore[Name] = Field(default_factory=list)
-    uncertain: Herd = Field(default_factory=list)
+    uncertain: Herd | None = None
+    """Left out, it is none, or for a dynamic panel its stronger assumptions."""
     assumed: OneOrMore[Name] = Field(default_factory=list)
 
 
@@ -150,8 +160,17 @@ class Regression(Section):
     """Controls of which only a few matter. They may outnumber the rows."""
     categorical: OneOrMore[Name] = Field(default_factory=list)
     """Columns that enter as dummies wherever they are listed. One listed nowhere is a control."""
+    base_levels: dict[Name, Name] = Field(default_factory=dict)
+    """For a categorical column, the level that its other levels are measured from."""
     intercept: bool = True
     """Add a constant, named const."""
+
+
+def _auto_or_truth(value: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise fault(f"expected auto, true or false, but found {value!r}.") from None
 
 
 class LinearIVSection(Regression):
@@ -160,7 +179,7 @@ class LinearIVSection(Regression):
     kind: Literal["linear_iv"] = "linear_iv"
     absorb: Terms = Field(default_factory=list)
     """Fixed effects, with no reported coefficients: columns of categories, or interactions."""
-    project_controls: Literal["auto"] | bool = "auto"
+    project_controls: Annotated[Literal["auto"] | bool, WrapValidator(_auto_or_truth)] = "auto"
     """Project the controls out before the fit. `auto`: when many or ill-conditioned."""
 
 

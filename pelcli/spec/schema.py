@@ -61,7 +61,18 @@ def _at_most_two(value: Any) -> Any:
         raise fault(
             "pel clusters in at most two ways. Keep the two coarsest, or those that matter."
         )
+    if any(isinstance(each, Mapping) for each in as_list(value)):
+        raise fault(
+            "expected a column, or two for two-way clusters. To cluster by their combinations, "
+            'make one column under data.derive, as in cell: "1000 * state + group".'
+        )
     return value
+
+
+_Clusters = Annotated[
+    Annotated[Name, Tag("<name>")] | Annotated[list[Name], Field(max_length=2), Tag("<list>")],
+    Discriminator(lambda value: "<name>" if as_list(value) == [value] else "<list>"),
+]
 
 
 class Data(Section):
@@ -230,9 +241,7 @@ class Inference(Section):
     """The kind of variance. `classical` changes 2SLS only. `hac` follows data.time."""
     lags: int | None = Field(default=None, ge=0)
     """The lags of Bartlett's kernel, for `hac`. The default grows with the number of periods."""
-    cluster: Annotated[
-        Name | Annotated[list[Name], Field(max_length=2)] | None, BeforeValidator(_at_most_two)
-    ] = None
+    cluster: Annotated[_Clusters | None, BeforeValidator(_at_most_two)] = None
     """The column that names each row's cluster, or two for two-way clusters."""
     weights: Name | None = None
     """The column of sampling weights."""
@@ -393,7 +402,7 @@ class Spec(Section):
     @model_validator(mode="after")
     def _sections_fit_the_model(self) -> Self:
         other = "instruments" if self.moment_section == "moments" else "moments"
-        if getattr(self, other).model_dump(exclude_defaults=True):
+        if any(getattr(self, other).model_dump(exclude_defaults=True).values()):
             raise fault(f"a {self.model.kind} model takes '{self.moment_section}' instead.", other)
         if self.instruments.violation == "direct" and self.model.kind != "linear_iv":
             raise fault(

@@ -65,7 +65,9 @@ def test_stars_and_a_columns_own_doubts(tmp_path):
     run = tabulated(tmp_path, "--format", "csv", columns=[COLUMNS[2], weak], stars=True, rows="x")
     rows = cells(run)
     assert rows[1][1].endswith("***")
-    assert any(row[0].startswith("Weak: The trusted instruments are weak") for row in rows)
+    notes = [row[0] for row in rows if "are weak" in row[0]]
+    assert len(notes) == 1
+    assert notes[0].startswith("Weak: ")
 
 
 @pytest.mark.parametrize(

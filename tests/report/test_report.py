@@ -12,7 +12,7 @@ from selenium.webdriver.support.select import Select
 
 import pelcli
 from pelcli.report.figures.of_fit import fit_plots
-from pelcli.report.markup import latex_text
+from pelcli.report.latex import latex_text
 from tests.helpers import changed, linear_draw, method, pel, save_job
 
 ODD_NAMES = {

@@ -79,6 +79,15 @@ def test_a_failed_save_leaves_the_earlier_run_whole(
     assert contents(tmp_path) == before
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_waits_until_the_files_are_swapped(tmp_path, monkeypatch, result, other):
     result.save(tmp_path / "mixed")
     other.save(tmp_path / "expected")

@@ -284,7 +284,7 @@ def _region(region: Record, number: int) -> Plot:
         )
     axes.plot(*region["estimate"], "o", color=INK)
     if any(each["shape"] != "bounded" for each in region["sets"]):
-        reach = 10 * np.sqrt(np.diag(region["covariance"]))
+        reach = 10 * np.sqrt(np.diag(np.array(region["covariance"], dtype=float)))
         (left, bottom), (right, top) = region["estimate"] - reach, region["estimate"] + reach
         axes.set(xlim=(left, right), ylim=(bottom, top))
     first, second = region["targets"]
