@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.helpers import linear_draw
+from tests.helpers import linear_draw, town_data
 
 settings.register_profile(
     "seeded",
@@ -34,3 +34,8 @@ def small():
 @pytest.fixture
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def towns():
+    return town_data()

@@ -2,6 +2,7 @@ import copy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import yaml
 from click.testing import CliRunner
 
@@ -55,3 +56,35 @@ def plain(spec):
 
 def applied(kind, seed=0, **settings):
     return draw_applied(AppliedDesign(kind=kind, **settings), np.random.default_rng(seed))
+
+
+TOWN_MODEL = """
+model: {outcome: y, endogenous: [x], controls: [age]}
+instruments: {valid: [z]}
+"""
+TOWN_SPEC = yaml.safe_load(TOWN_MODEL)
+
+
+def town_data(n=300):
+    """The effect of x differs by coast and by wave, so other rows give another estimate."""
+    rng = np.random.default_rng(26)
+    z, age, shared, own = rng.normal(size=(4, n))
+    town = rng.integers(0, 40, n)
+    coast = rng.integers(0, 2, n)
+    wave = rng.integers(0, 4, n)
+    x = z + shared + own
+    y = (1 + coast + wave / 2) * x + age + town % 4 + shared
+    zone = np.array(["north", "east", "south", "west"])[town % 4]
+    columns = {"y": y, "x": x, "z": z, "age": age, "town": town, "coast": coast, "wave": wave}
+    return pd.DataFrame(columns | {"zone": zone, "size": rng.uniform(0.2, 3, n)})
+
+
+def town_iv(data, weights=1.0):
+    """Return x's coefficient in TOWN_MODEL, as (Z'WX)⁻¹Z'Wy."""
+    instruments = data[["z", "age"]].assign(one=1).to_numpy().T * np.asarray(weights)
+    regressors = data[["x", "age"]].assign(one=1).to_numpy()
+    return np.linalg.solve(instruments @ regressors, instruments @ data["y"].to_numpy())[0]
+
+
+def flat(text):
+    return " ".join(text.split())

@@ -1,5 +1,7 @@
 """Files of format version 1 must open in every later release. Never regenerate the fixtures."""
 
+import csv
+import io
 import json
 from pathlib import Path
 
@@ -15,6 +17,7 @@ SAVED = json.loads((FIXTURES / "results.json").read_text("utf-8"))
 
 # Commit 9c58d10 wrote these: the same format, with more tables.
 RELEASE_1_1 = ROOT / "tests" / "fixtures" / "release_1_1"
+RELEASE_1_3 = ROOT / "tests" / "fixtures" / "release_1_3"
 
 
 def test_the_saved_results_open_whole_and_report(tmp_path):
@@ -76,3 +79,24 @@ def test_studies_of_release_1_1_run_and_report(command, saved):
     run = pel("report", path, "--format", "html")
     assert run.exit_code == 0
     assert "1.1.0" in run.stdout
+
+
+def test_the_result_of_release_1_3_opens_whole_and_its_spec_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(RELEASE_1_3)
+    saved = json.loads(Path("results.json").read_text("utf-8"))
+    opened = pelcli.load(".")
+    assert {key: opened.to_dict()[key] for key in saved} == saved
+    assert pel("report", ".", "--out", tmp_path).exit_code == 0
+    for spec in ("spec.yaml", saved["spec"]):
+        result = pelcli.estimate(spec)
+        pd.testing.assert_frame_equal(method(result, "2sls"), method(opened, "2sls"))
+        assert set(saved) <= set(result.to_dict())
+
+
+def test_the_table_of_release_1_3_has_its_coefficients():
+    def coefficients(text):
+        rows = list(csv.reader(io.StringIO(text)))[:7]
+        return [[cell.strip("()") for cell in row] for row in rows]
+
+    run = pel("table", RELEASE_1_3 / "table.yaml", "--format", "csv")
+    assert coefficients(run.stdout) == coefficients((RELEASE_1_3 / "table.csv").read_text("utf-8"))

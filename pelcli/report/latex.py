@@ -147,7 +147,7 @@ def _fitted(tabular: str, notes: str) -> str:
         for size, gap in _SIZES.items()
     ]
     lines += [r"\noindent\begin{minipage}{\ifdim\wd0>.6\linewidth\wd0\else.6\linewidth\fi}"]
-    lines += [r"\centerline{\usebox0}"]
+    lines += [r"\smallskip\centerline{\usebox0}"]
     if notes:
         lines += [rf"\smallskip\footnotesize\emergencystretch=2em \emph{{Notes:}} {notes}"]
     return "\n".join([*lines, r"\end{minipage}}"])

@@ -16,7 +16,8 @@ _STANDARD_TAG = re.compile(
 _CODE = r"(?:[-+]?\d+(?:\.\d+)?|\.[a-z]?)"
 _CODES = re.compile(rf"(?:c?\()?({_CODE}(?:[,;\s]+{_CODE})+),?\)?")
 _ONE_NUMBER = re.compile(r"[-+]?(\d+,\d+|\d{1,3}([ ,]\d{3})+([.,]\d+)?)")
-_RANGE = re.compile(rf"[<>]=? *{_CODE}|(?:c?\()?{_CODE} *(to|thru|or|and|\.\.|[-:/|]) *{_CODE}\)?")
+_BETWEEN = r"( *(to|thru|or|and|\.\.|[:/|]) *|- *| +- +)"
+_RANGE = re.compile(rf"[<>]=? *{_CODE}|(?:c?\()?{_CODE}{_BETWEEN}{_CODE}\)?")
 
 
 def holds_expression(key: Key) -> bool:

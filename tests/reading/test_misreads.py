@@ -1,6 +1,7 @@
 """Inputs that could give a plausible wrong number. Each must be right, refused or pointed out."""
 
 import lzma
+import re
 import uuid
 import zipfile
 
@@ -271,6 +272,26 @@ def test_one_formula_with_no_result_is_refused(saved):
     assert table.numeric("x").tolist() == [1, 2, 3]
     with pytest.raises(pelcli.DataError, match="'y', row 3: the formula"):
         table.numeric("y")
+
+
+@pytest.mark.parametrize("calculation", [b'<calcPr calcId="191029"/>', b""])
+def test_a_formula_whose_saved_result_is_zero_is_zero(calculation):
+    with (
+        zipfile.ZipFile(workbook([["x", "y"], [1, 1], [2, "=A3-2"], [3, 3]])) as book,
+        zipfile.ZipFile("e.xlsx", "w") as copy,
+    ):
+        for name in book.namelist():
+            saved = re.sub(rb"<v></v>|<v ?/>", b"<v>0</v>", book.read(name))
+            copy.writestr(name, re.sub(rb"<calcPr[^>]*>(</calcPr>)?", calculation, saved))
+    assert opened("e.xlsx").numeric("y").tolist() == [1, 0, 3]
+
+
+@pytest.mark.parametrize("litter", [".DS_Store", "__MACOSX/._d.csv", "Thumbs.db", "Icon\r"])
+def test_what_a_system_leaves_in_a_zipped_folder_is_passed_over(litter):
+    with zipfile.ZipFile("d.zip", "w") as archive:
+        archive.writestr("study/d.csv", "x,y\n1,2\n3,4\n")
+        archive.writestr(f"study/{litter}", b"\0\1")
+    assert opened("d.zip").numeric("y").tolist() == [2, 4]
 
 
 def test_a_folder_keeps_columns_that_only_later_files_have(tmp_path):

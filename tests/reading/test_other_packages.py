@@ -180,3 +180,10 @@ def test_a_format_that_cannot_be_read_is_named_with_a_way_out(tmp_path, content,
 def test_a_question_mark_among_numbered_categories_is_missing():
     labels = opened(pd.DataFrame({"g": ["12", "?", "7"]})).labels("g")
     assert (labels.levels, labels.codes.tolist()) == (["7", "12"], [1, -1, 0])
+
+
+def test_strings_that_r_deferred():
+    table = opened(ROOT / "tests" / "fixtures" / "years.rds")
+    assert table.numeric("1998").tolist() == [1.5, 2]
+    assert table.labels("1999").levels == ["7", "10"]
+    assert table.numeric("2000").tolist() == [0.5, 1e5]

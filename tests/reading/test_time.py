@@ -58,6 +58,10 @@ TIMES = [
         (QUARTERS.strftime(form), "1 quarter")
         for form in ("%Yq%q", "Q%q %Y", "%Y%q", "%Y.%q", "%Y:%q")
     ),
+    (MONTH_ENDS - pd.to_timedelta(4 * (np.arange(10) == 2), "D"), "1 month"),
+    (MONTH_ENDS + pd.to_timedelta(1 - 3 * (np.arange(10) == 5), "D"), "1 month"),
+    ([pd.offsets.LastWeekOfMonth(weekday=4).rollback(day) for day in MONTH_ENDS], "1 month"),
+    (pd.date_range("2015-01-05", periods=10, freq="28D"), "4 weeks"),
     (QUARTERS, "1 quarter"),
     (1947.5 + np.arange(10) / 4, "1 quarter"),
     ([f"31dec{year}" for year in range(1995, 2005)], "1 year"),
