@@ -1,0 +1,325 @@
+"""Each method's default standard error and degrees of freedom, from its formula."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, linalg, optimize, stats
+
+import pelcli
+from tests.definitions import CROSSED, INDEPENDENT, Sandwich, draw, least_squares, study
+from tests.helpers import method
+
+crossed = pytest.mark.parametrize("case", CROSSED)
+one_or_two = pytest.mark.parametrize("endogenous", ["x", "x x2"])
+
+
+def effective(regressors, weights):
+    """Return A (n, p), with which weighted least squares is A'Wy."""
+    return least_squares(np.eye(len(weights)), regressors, weights).T / weights[:, None]
+
+
+@crossed
+@one_or_two
+def test_two_stage_and_least_squares(case, endogenous):
+    s = study(case, endogenous)
+    regressors = np.c_[s.data[s.endogenous], s.controls]
+    names = [*s.endogenous, "c", *["const"] * (not s.absorbs)]
+    for name, fitted in (("2sls", s.fitted), ("ols", regressors)):
+        instruments = effective(fitted, s.weights)
+        theta = instruments.T @ (s.weights * s.data["y"])
+        residual = s.data["y"].to_numpy() - regressors @ theta
+        errors = s.sandwich_after(fitted).of_estimates(instruments[:, : len(names)], residual)
+        found = s.rows(name).loc[names, ["estimate", "std_error", "df"]]
+        assert_allclose(found, np.c_[theta[: len(names)], errors], rtol=1e-6)
+
+
+@pytest.mark.parametrize("lags", [0, 3])
+def test_rows_of_one_period_are_summed_before_the_kernel(lags):
+    data = draw().eval("t = t // 4")
+    inference = {"covariance": "hac", "lags": lags}
+    spec = {"data": {"time": "t"}, "model": {"outcome": "y", "controls": ["x"]}}
+    found = method(pelcli.estimate(spec | {"inference": inference}, data), "ols")
+    regressors = np.c_[data["x"], np.ones(len(data))]
+    residual = data["y"].to_numpy() - regressors @ found["estimate"]
+    sandwich = Sandwich(data, inference, regressors, periods=data["t"])
+    errors = sandwich.of_estimates(effective(regressors, sandwich.weights), residual)
+    assert_allclose(found[["std_error", "df"]], errors, rtol=1e-6)
+
+
+@pytest.mark.parametrize("case", ["rows", "rows+effects"])
+def test_classical_errors_count_every_coefficient(case):
+    s = study(case, covariance="classical")
+    left = len(s.data) - s.fitted.shape[1]
+    for name in ("2sls", "liml"):
+        x, y = s.net(["x", "y"]).T
+        explained = s.fit(np.c_[x, y], s.net(s.valid))
+        kappa = linalg.eigvalsh(explained.T @ explained, np.c_[x, y].T @ (np.c_[x, y] - explained))
+        instrument = explained[:, 0] - (name == "liml") * kappa[0] * (x - explained[:, 0])
+        residual = y - x * (instrument @ y) / (instrument @ x)
+        variance = residual @ residual / left / (instrument @ x)
+        assert_allclose(s.errors(name), [[variance**0.5, left]], rtol=1e-6)
+
+
+@crossed
+@one_or_two
+def test_liml(case, endogenous):
+    s = study(case, endogenous)
+    both = s.net([*s.endogenous, "y"])
+    fitted = s.fit(both, s.net(s.valid))
+    explained, left = ((both.T * s.weights) @ each for each in (fitted, both - fitted))
+    products = explained - linalg.eigvalsh(explained, left)[0] * left
+    inverse = np.linalg.inv(products[:-1, :-1])
+    theta = inverse @ products[:-1, -1]
+    errors = s.sandwich.of_estimates(fitted[:, :-1] @ inverse, both @ np.r_[-theta, 1])
+    assert_allclose(s.rows("liml")["estimate"][s.endogenous], theta, rtol=1e-7)
+    assert_allclose(s.errors("liml"), errors, rtol=1e-6)
+
+
+@crossed
+@pytest.mark.parametrize("valid", ["z1", "z1 z2 z3"])
+def test_the_stages(case, valid):
+    s = study(case, valid=valid)
+    exogenous = np.c_[s.data[s.valid], s.controls]
+    instruments = effective(exogenous, s.weights)[:, : len(s.valid)]
+    for left, rows in s.result.stages.groupby("equation"):
+        errors = s.sandwich_after(exogenous).of_estimates(instruments, s.net([left], exogenous))
+        assert_allclose(rows["estimate"], instruments.T @ (s.weights * s.data[left]), rtol=1e-7)
+        assert_allclose(rows[["std_error", "df"]], errors, rtol=1e-6)
+
+
+def reduced_form(s):
+    """Return the sums (k, 2) with x and y, their covariance (2, k, 2, k), and its degrees."""
+    exogenous = np.c_[s.data[s.valid], s.controls]
+    instruments = s.net(s.valid)
+    sandwich = s.sandwich_after(exogenous)
+    covariance = sandwich(instruments, s.net(["x", "y"], exogenous))
+    sums = (instruments.T * s.weights) @ s.net(["x", "y"])
+    degrees = sandwich.degrees(s.fit(s.net(["x"]), instruments)[:, 0])
+    return sums, covariance.reshape(2, len(sums), 2, -1), degrees
+
+
+def between(covariance, one, other):
+    return np.einsum("a,aibj,b->ij", one, covariance, other)
+
+
+@crossed
+def test_the_robust_anderson_rubin_set_ends_at_hotellings_quantile(case):
+    s = study(case)
+    sums, covariance, degrees = reduced_form(s)
+    ((low, high),) = s.diagnostics["anderson_rubin_robust"]["sets"][0]["pieces"]
+    critical = 3 * degrees / (degrees - 2) * stats.f.ppf(0.95, 3, degrees - 2)
+    for mix in ([-low, 1], [-high, 1]):
+        statistic = sums @ mix @ np.linalg.solve(between(covariance, mix, mix), sums @ mix)
+        assert statistic == pytest.approx(critical, rel=1e-6)
+
+
+@crossed
+def test_the_clr_set_ends_where_its_p_value_is_the_size(case):
+    s = study(case)
+    sums, covariance, degrees = reduced_form(s)
+    for beta in s.diagnostics["clr"]["sets"][0]["pieces"][0]:
+        error, regressor = [-beta, 1], [1, 0]
+        precision = np.linalg.inv(between(covariance, error, error))
+        shared = between(covariance, regressor, error)
+        g = sums @ error
+        d = sums[:, 0] - shared @ precision @ g
+        of_d = between(covariance, regressor, regressor) - shared @ precision @ shared.T
+        score = (g @ precision @ d) ** 2 / (d @ precision @ d)
+        hansen = g @ precision @ g - score
+        score = (degrees - 2.5) * np.log(1 + score / (degrees + hansen))
+        hansen = (degrees - 1) * np.log(1 + hansen / degrees)
+        rank = d @ np.linalg.solve(of_d, d) * max(1 - 7 / degrees, 0)
+        gap = score + hansen - rank
+        ratio = (gap + np.sqrt(gap**2 + 4 * score * rank)) / 2
+        assert clr_probability(ratio, rank) == pytest.approx(0.95, abs=1e-5)
+
+
+def clr_probability(ratio, rank):
+    def given_the_rest(rest):
+        return stats.chi2.cdf(ratio * (1 - rest / (ratio + rank)), 1) * stats.chi2.pdf(rest, 2)
+
+    return integrate.quad(given_the_rest, 0, min(ratio + rank, 60))[0]
+
+
+def influence(s, instruments, loadings):
+    """Return the endogenous regressors' effective instruments, for θ̂ - θ ≈ -loadings @ mean g."""
+    return instruments @ loadings[: len(s.endogenous)].T / s.n_obs
+
+
+@crossed
+def test_pel_and_debiased_pel(case):
+    s = study(case)
+    binding = s.result.moments.query("role == 'uncertain'").eval("selected and binding").to_numpy()
+    instruments = np.c_[s.trusted, s.uncertain[:, binding]]
+    theta = s.theta("pel")
+    effective = influence(s, instruments, s.efficient(instruments, theta))
+    for name in ("pel", "db_pel"):
+        errors = s.sandwich.of_estimates(effective, s.residual(theta))
+        assert_allclose(s.errors(name), errors, rtol=1e-5)
+
+
+def typical_degrees(s):
+    return np.median([s.sandwich.rough_degrees(each) for each in s.trusted.T])
+
+
+def stretch(information, noise):
+    """Return (G - N)⁻¹G, where N takes at most 60% of G in any direction."""
+    shares, vectors = linalg.eigh(noise, information)
+    return vectors / (1 - shares.clip(0, 0.6)) @ np.linalg.inv(vectors)
+
+
+def under_el_weights(s):
+    """Return EL's θ, its effective instruments, and Hwang and Sun's widening and degrees."""
+    theta = s.theta("el")
+    g, derivatives = s.moments(s.trusted, theta)
+    multipliers = np.zeros(g.shape[1])
+    for _ in range(30):
+        tilted = g / (1 + g @ multipliers)[:, None]
+        multipliers += np.linalg.solve(tilted.T @ tilted, tilted.sum(axis=0))
+    weights = 1 / (len(g) * (1 + g @ multipliers))
+    jacobian = np.tensordot(weights, derivatives, 1)
+    combinations = np.linalg.solve((g.T * weights) @ g, jacobian).T
+
+    turning = multipliers @ derivatives * weights[:, None]
+    weighted = g * weights[:, None]
+    turning -= weighted @ np.linalg.lstsq(weighted, turning)[0]
+    stretched = stretch(combinations @ jacobian, len(g) * turning.T @ turning)
+    loadings = stretched @ np.linalg.solve(combinations @ derivatives.mean(axis=0), combinations)
+    surplus = g.shape[1] - len(theta)
+    left = max(typical_degrees(s) - surplus, 1)
+    return theta, influence(s, s.trusted, loadings), (left + surplus) / left, left
+
+
+def under_fixed_weights(s):
+    """Return one step of the jackknife LIML from 2SLS, and its effective instruments."""
+    theta = s.theta("2sls")
+    root = np.linalg.cholesky((s.trusted.T * s.weights) @ s.trusted)
+    white = np.linalg.solve(root, s.trusted.T).T
+    g, derivatives = s.moments(white, theta)
+    jacobian = derivatives.mean(axis=0)
+    fitted = len(g) * white @ jacobian
+    members = s.sandwich.observations
+    left = derivatives - np.einsum("ig,i,ik,ip->gkp", members, s.weights, white, fitted, optimize=True)
+    slope = np.einsum("gkp,gk->p", left, g) / (g**2).sum()
+    freed = jacobian - np.outer(g.mean(axis=0), slope)
+    left -= g[:, :, None] * slope
+    noise = np.einsum("gkp,gkq->pq", left, left) * (1 - len(theta) / g.shape[1]) / len(g) ** 2
+    loadings = np.linalg.solve(freed.T @ jacobian, freed.T)
+    stretched = stretch(freed.T @ freed, noise) @ loadings
+    return theta - loadings @ g.mean(axis=0), influence(s, white, stretched), 1, np.inf
+
+
+def assert_combined(s, name, combination):
+    theta, instruments, widening, most_degrees = combination
+    residual = s.residual(theta)
+    errors = s.sandwich.of_estimates(instruments, residual, residual if name == "ppel" else None)
+    assert_allclose(s.theta(name), theta, atol=1e-6)
+    assert_allclose(s.errors(name)[:, 0], errors[:, 0] * widening**0.5, rtol=1e-5)
+    assert_allclose(s.errors(name)[:, 1], errors[:, 1].clip(max=most_degrees), rtol=1e-5)
+
+
+@crossed
+@one_or_two
+def test_el_and_ppel_with_surplus_moments(case, endogenous):
+    s = study(case, endogenous)
+    assert_combined(s, "el", under_el_weights(s))
+    has_enough = typical_degrees(s) >= 20 * (3 - len(s.endogenous))
+    assert_combined(s, "ppel", under_el_weights(s) if has_enough else under_fixed_weights(s))
+
+
+def test_at_most_three_fifths_of_the_information_is_put_down_to_noise():
+    s = study("clusters", valid="u2 weight t cell year", uncertain="")
+    assert_combined(s, "ppel", under_fixed_weights(s))
+
+
+@crossed
+def test_ppel_with_one_trusted_instrument_and_no_slack(case):
+    s = study(case, valid="z1")
+    theta = s.theta("2sls")
+    instruments = influence(s, s.trusted, s.efficient(s.trusted, theta))
+    assert_combined(s, "ppel", (theta, instruments, 1, np.inf))
+
+
+@pytest.mark.parametrize("case", ["rows+effects", "clusters+weights+effects", "two_way+effects"])
+@pytest.mark.parametrize(("endogenous", "valid"), [("x", "z2"), ("x x2", "z2 z3")])
+def test_ppel_leans_on_the_uncertain_moments_for_a_share_of_the_slack(case, endogenous, valid):
+    s = study(case, endogenous, valid, uncertain="z1 u1 u2 u3", zeta=0.8)
+    table = s.result.moments.query("role == 'uncertain'")
+    count = len(s.endogenous)
+    start = s.theta("2sls")
+    trusted = s.efficient(s.trusted, start)
+    spread = np.sqrt(np.mean((s.moments(s.trusted, s.theta("pel"))[0] @ trusted.T) ** 2, axis=0))
+    jacobian = s.moments(s.uncertain, start)[1].mean(axis=0)
+    replaced = jacobian * spread / table[["scale"]].to_numpy()
+    costs = abs(replaced).sum(axis=1)
+    usable = [s.sandwich.rough_degrees(each) >= 10 for each in s.uncertain.T]
+    slack = 0.8 * np.sqrt(np.log(count + 4) / s.n_obs)
+
+    for at, name in enumerate(s.endogenous):
+        effects = np.c_[np.eye(count), replaced.T * usable]
+        program = optimize.linprog(
+            np.ones(2 * count + 8),
+            A_ub=[np.tile(np.r_[np.zeros(count), costs], 2)],
+            b_ub=[slack * spread[at]],
+            A_eq=np.c_[effects, -effects],
+            b_eq=spread[at] * np.eye(count)[at],
+        )
+        solution = np.subtract(*program.x.reshape(2, -1))
+        on_uncertain = solution[count:] / table["scale"].to_numpy()
+        instrument = s.uncertain @ on_uncertain + s.trusted @ (solution[:count] / spread @ trusted)
+        centre = s.n_obs * on_uncertain @ table["xi"]
+        step = (centre - instrument @ (s.weights * s.residual(start))) / s.n_obs
+        residual = s.residual(start + step * np.eye(count)[at])
+        wanted = [
+            start[at] + step,
+            s.sandwich(instrument, residual, centre).item() ** 0.5 / s.n_obs,
+            s.sandwich.degrees(instrument, s.residual(start)),
+        ]
+        assert_allclose(s.rows("ppel").loc[name, ["estimate", "std_error", "df"]], wanted, 1e-6)
+
+
+def refit_by_definition(s):
+    """Return the estimates, their standard errors and degrees, and Mikusheva and Sun's F."""
+    table = s.result.moments.set_index("moment").drop(["c", "const"], errors="ignore")
+    kept = table.query("selected")
+    z = s.net(kept.index) / kept["scale"].to_numpy()
+    x, y = s.net(s.endogenous), s.net(["y"])[:, 0]
+    gram = (z.T * s.weights) @ z
+    ridge = (len(kept) + s.controls.shape[1]) / s.n_obs * gram.trace() / len(kept)
+    smoother = z @ np.linalg.solve(gram + ridge * np.eye(len(kept)), z.T * s.weights)
+    kernel = s.weights[:, None] * smoother
+    members = s.sandwich.observations
+    own = kernel * (members @ members.T)
+    chosen = s.result.tuning.query("chosen").iloc[0]
+    cut = np.sqrt(s.n_obs) * (chosen["pi"] + chosen["nu"])
+    kappa = stats.truncnorm(-cut, cut).var()
+
+    x_up, y_up = (s.sandwich.adjusted(each, members) for each in (x, y))
+    start = s.theta("pel")[: len(s.endogenous)]
+    signal = x.T @ kernel @ x - x_up.T @ own @ x_up
+    pull = x.T @ kernel @ (y - x @ start) - kappa * x_up.T @ own @ (y_up - x_up @ start)
+    theta = start + np.linalg.solve(signal, pull)
+
+    e = members * (y_up - x_up @ theta)[:, None]
+    pairs = np.array([(members.T * column) @ (kernel - own) @ e for column in x_up.T])
+    scores = (x.T @ kernel - x_up.T @ own) @ e
+    middle = scores @ scores.T + np.einsum("agh,bhg->ab", pairs, pairs)
+    inverse = np.linalg.inv(signal)
+    std_errors = np.sqrt(np.diag(inverse @ middle @ inverse) / kappa)
+    degrees = [s.sandwich.degrees(each) for each in (smoother @ x).T]
+
+    values, vectors = linalg.eigh(signal, x_up.T @ own @ x_up)
+    weakest = members * (x_up @ vectors[:, :1])
+    strength = values[0] / np.sqrt(2 * ((weakest.T @ (kernel - own) @ weakest) ** 2).sum())
+    return np.c_[theta, std_errors, degrees], strength
+
+
+@pytest.mark.parametrize("case", INDEPENDENT)
+@one_or_two
+def test_the_refit(case, endogenous):
+    s = study(case, endogenous)
+    wanted, strength = refit_by_definition(s)
+    if strength < 3:
+        assert f"(F̃ = {strength:.1f}, below 3)" in " ".join(s.result.warnings)
+    else:
+        assert_allclose(s.rows("refit")[["estimate", "std_error", "df"]], wanted, rtol=1e-6)
