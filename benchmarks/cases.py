@@ -26,12 +26,11 @@ from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.engine.scaling import measure_scale
 from pelcli.engine.tuning import AUTO_NU, AUTO_PI, noise_level
 from pelcli.estimators import methods
-from pelcli.estimators.el import trusted_el
 from pelcli.estimators.estimates import Estimates
+from pelcli.estimators.pel import trusted_el
 from pelcli.estimators.ppel import ppel
-from pelcli.estimators.request import Request
 from pelcli.estimators.tolerant import tolerant
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.fitted import Fitted
 from pelcli.models.protocol import DenseArray
 from pelcli.pipeline import fit as fit_model
 from pelcli.pipeline import open_job, prepare
@@ -100,9 +99,8 @@ def plain_el() -> Lines:
     def el_alone() -> None:
         """Do what gel does: from a table to the estimate and its standard errors."""
         job = open_job(spec, drawn.data)
-        setup, targets = prepare(job)
         with single_blas_thread():
-            trusted_el(fit_model(job.spec, setup), Request.of(job.spec, targets))
+            trusted_el(fit_model(job.spec, prepare(job)))
 
     yield _race("gel, EL and its standard errors", seconds(el_alone, 51), theirs)
     yield _race("gel, with all else that pel gives", seconds(fit, 51), theirs)
@@ -166,7 +164,7 @@ def wide_sample() -> Lines:
     _require("cvxpy")
     import cvxpy
 
-    model = prepare(open_job(MANY_INSTRUMENTS, data))[0].model
+    model = prepare(open_job(MANY_INSTRUMENTS, data)).model
     theta, u, penalized = model.parameters.starts[0], noise_level(model), model.roles > 0
     moments = model.at(theta).block(np.arange(model.n_moments))
     moments /= measure_scale(model, theta).moments[:, None]
@@ -407,9 +405,8 @@ def dynamic_panel() -> Lines:
     yield _agreement("system GMM", _slope(fit(), "system_gmm"), slope, 1e-3)
 
 
-def _tolerant_anew(moments: ReducedMoments, request: Request, first_row: Estimates) -> None:
-    vars(moments).pop("linearized", None)
-    leak_doubts(moments, tolerant(moments, request, first_row))
+def _tolerant_anew(fitted: Fitted, first_row: Estimates) -> None:
+    leak_doubts(fitted, tolerant(fitted, first_row))
 
 
 def tolerant_curve() -> Lines:
@@ -419,11 +416,9 @@ def tolerant_curve() -> Lines:
         for seed in range(10 if n_rows * size < 1e6 else 2):
             drawn = _draw(seed, n=n_rows, instruments=size, invalid=max(size // 50, 5), relevant=40)
             job = open_job(drawn.spec, drawn.data)
-            setup, targets = prepare(job)
             with single_blas_thread():
-                moments = fit_model(job.spec, setup)
-                request = Request.of(job.spec, targets)
-                curve = partial(_tolerant_anew, moments, request, ppel(moments, request))
+                fitted = fit_model(job.spec, prepare(job))
+                curve = partial(_tolerant_anew, fitted, ppel(fitted))
                 pairs += in_turn(curve, partial(pelcli.estimate, drawn.spec, drawn.data), 3)
         share = np.median([curve / (whole - curve) for curve, whole in pairs])
         yield f"{n_rows:,} x {size:,}", f"adds {share:.0%} to the rest"

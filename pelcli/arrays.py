@@ -1,4 +1,4 @@
-"""The array types, and the difference of two sets of positions."""
+"""The types of arrays, and of a record in a result."""
 
 from typing import Any
 
@@ -9,8 +9,4 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
-
-def difference(positions: Indices, dropped: Indices) -> Indices:
-    """Return the positions that are not dropped, in rising order: a quicker `np.setdiff1d`."""
-    return np.array(sorted(set(positions.tolist()) - set(dropped.tolist())), dtype=np.intp)
+Record = dict[str, Any]

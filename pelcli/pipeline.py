@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,12 +15,10 @@ from pelcli.engine.problem import Penalties
 from pelcli.engine.starts import searched_start
 from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
 from pelcli.errors import DataError, FitError, SpecError, name_list
-from pelcli.estimators.request import Request, Targets, resolve_targets
 from pelcli.estimators.tolerant import asked_counts
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.fitted import Fitted, with_corrected_scales
+from pelcli.inference.linearized import linearized
 from pelcli.inference.recentring import recentred
-from pelcli.inference.reduce import reduce_model, with_corrected_scales
-from pelcli.inference.regression import LinearMoments
 from pelcli.inference.robust_fit import Screen
 from pelcli.models.build import build_setup, with_new_instruments
 from pelcli.models.setup import Setup
@@ -87,21 +85,20 @@ def open_job(
         return Job(spec, loaded.origin, Table(raw, spec.data))
 
 
-def prepare(job: Job) -> tuple[Setup, Targets]:
+def prepare(job: Job) -> Setup:
     """Do all that can fail before the fit: build the model, and find the targets in it."""
     with job.origin.locating_errors(), single_blas_thread():
-        setup = build_setup(job.spec, job.table.doubting(job.origin.doubts))
-        return setup, resolve_targets(job.spec.inference, setup)
+        return build_setup(job.spec, job.table.doubting(job.origin.doubts))
 
 
-def fit(spec: Spec, setup: Setup) -> ReducedMoments:
+def fit(spec: Spec, setup: Setup) -> Fitted:
     """Fit the trusted moments, reject the families that they refute, and tune PEL on the rest."""
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     if spec.rule.corrects_scales and len(setup.model.valid) < setup.model.n_moments:
         setup = with_corrected_scales(setup)
     setup, pilot = _pilot_from_any_start(spec, setup, penalties)
     if setup.design and setup.design.complete_sets and setup.model.is_linear:
-        at_pilot = cast(LinearMoments, _before_the_fit(spec, setup, pilot))
+        at_pilot = _before_the_fit(spec, setup, pilot)
         if design := recentred(at_pilot, _tolerated(spec, setup)):
             setup = with_new_instruments(spec, setup, design)
             pilot = _pilot(spec, setup, penalties)
@@ -113,7 +110,7 @@ def fit(spec: Spec, setup: Setup) -> ReducedMoments:
     path = tune(setup.model, penalties, pilot, spec.rule, pis, nus)
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(path.point.theta)
-    return reduce_model(spec, setup, path)
+    return Fitted(spec, setup, path)
 
 
 def _pilot_from_any_start(spec: Spec, setup: Setup, penalties: Penalties) -> tuple[Setup, Solution]:
@@ -150,7 +147,7 @@ def _pilot(spec: Spec, setup: Setup, penalties: Penalties) -> Solution:
     if (count := _tolerated(spec, setup)) is None:
         return default_pilot(setup.model, penalties)
     start = given_pilot(setup.model, setup.model.parameters.starts[0])
-    sums = _before_the_fit(spec, setup, start).linearized
+    sums = linearized(_before_the_fit(spec, setup, start))
     return given_pilot(setup.model, sums.theta + Screen(sums).best_positions(count).delta[0])
 
 
@@ -161,19 +158,18 @@ def _tolerated(spec: Spec, setup: Setup) -> int | None:
     return asked_counts(spec.inference.max_invalid, len(setup.model.uncertain))[0]
 
 
-def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> ReducedMoments:
-    """Reduce the model at the pilot. What is judged there selects, and so ignores small_sample."""
+def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> Fitted:
+    """Stop at the pilot. What is judged there selects, and so ignores small_sample."""
     spec = spec.replacing("inference", small_sample=spec.rule.corrects_scales)
-    return reduce_model(spec, setup, pilot_path(setup.model, pilot))
+    return Fitted(spec, setup, pilot_path(setup.model, pilot))
 
 
 def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit it, infer, and gather the result."""
     with single_blas_thread():
-        setup, targets = prepare(job)
+        setup = prepare(job)
         digest = setup.table.start_digest()
         doubts = [note.text for note in setup.all_notes if note.kind is Kind.DOUBT]
         with replace(job.origin, doubts=doubts).locating_errors(), blaming_jumps(setup.model):
-            moments = fit(job.spec, setup)
-            analysis = analyze(moments, Request.of(job.spec, targets), intervals)
+            analysis = analyze(fit(job.spec, setup), intervals)
     return assemble(job.spec, analysis, job.inputs, digest())

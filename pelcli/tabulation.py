@@ -12,7 +12,7 @@ from pelcli.pipeline import open_job, run
 from pelcli.report import wording
 from pelcli.report.digits import Record
 from pelcli.report.paper_tables import TextTable, paper_table
-from pelcli.report.table_columns import Column, Row, every_row
+from pelcli.report.table_columns import Row, ShownColumn, every_row
 from pelcli.spec.loader import Loaded, Override, load_spec
 from pelcli.spec.table import TableColumn, TableSpec
 
@@ -24,7 +24,7 @@ class Tabulation:
     """`doubts` are about what was typed in the table's own file."""
 
     table: TextTable
-    columns: list[Column]
+    columns: list[ShownColumn]
     inputs: list[Path]
     doubts: list[str]
 
@@ -48,7 +48,7 @@ def tabulate(source: str, data: str | None, overrides: Sequence[str]) -> Tabulat
     return Tabulation(table, columns, fits.inputs, loaded.origin.doubts)
 
 
-def _row(name: str, columns: Sequence[Column]) -> Row:
+def _row(name: str, columns: Sequence[ShownColumn]) -> Row:
     for column in columns:
         if (row := column.row_of(name)) in column.coefficients:
             return row
@@ -74,7 +74,7 @@ class _Fits:
         self._by_spec: dict[str, Record] = {}
         self.inputs = [loaded.origin.path] if loaded.origin.path else []
 
-    def column(self, index: int, entry: TableColumn) -> Column:
+    def column(self, index: int, entry: TableColumn) -> ShownColumn:
         key = ("columns", index)
         try:
             result, doubts = self._result(entry)
@@ -83,8 +83,8 @@ class _Fits:
         if entry.stage:
             equations = list(dict.fromkeys(row["equation"] for row in result["stages"]))
             _require_known("stage", entry.stage, equations, (*key, "stage"))
-            return Column(entry.label, result, stage=entry.stage, doubts=doubts)
-        column = Column(entry.label, result, entry.method or "ppel", doubts=doubts)
+            return ShownColumn(entry.label, result, stage=entry.stage, doubts=doubts)
+        column = ShownColumn(entry.label, result, entry.method or "ppel", doubts=doubts)
         kind = result["spec"]["model"]["kind"]
         _require_known(f"{kind} method", column.method, column_methods(kind), (*key, "method"))
         if not column.coefficients:
@@ -119,7 +119,7 @@ class _Fits:
         return self._loaded.resolve(value, ()) if is_path else value
 
 
-def _why_absent(column: Column) -> str:
+def _why_absent(column: ShownColumn) -> str:
     result = column.result
     if column.method == "tolerant":
         return f"There is no tolerant set: {result['tolerant']['withheld']}."

@@ -199,7 +199,10 @@ class Sandwich:
     def of_estimates(self, instruments, residual, typical=None):
         """Return the standard error and degrees of freedom for each effective instrument."""
         return np.array(
-            [[self(each, residual).item() ** 0.5, self.degrees(each, typical)] for each in instruments.T]
+            [
+                [self(each, residual).item() ** 0.5, self.degrees(each, typical)]
+                for each in instruments.T
+            ]
         )
 
 
@@ -217,7 +220,9 @@ class Study:
     def __init__(self, case, endogenous="x", valid="z1 z2 z3", uncertain="u1 u2 u3", n=240, **keys):
         sampling, *extras = case.split("+")
         self.data = data = draw(n)
-        self.inference = SAMPLINGS[sampling] | ({"weights": "weight"} if "weights" in extras else {})
+        self.inference = SAMPLINGS[sampling] | (
+            {"weights": "weight"} if "weights" in extras else {}
+        )
         self.inference |= {"zeta": 0} | keys
         self.endogenous = endogenous.split()
         self.valid = valid.split()

@@ -57,7 +57,7 @@ def check(
 
     job = open_job(spec, data, overrides)
     with progress_bar() as progress, listening(progress):
-        content = describe_model(job.spec, *prepare(job))
+        content = describe_model(job.spec, prepare(job))
     save_files(out, {"check.json": content}, job.inputs)
     emit(output_format, content, pd.DataFrame(content["terms"]), model_view)
 

@@ -1,7 +1,6 @@
 """The command group, and the one place where faults become messages and exit statuses."""
 
 import errno
-import gc
 import os
 import sys
 from typing import Any
@@ -18,8 +17,6 @@ from pelcli.errors import PelError
 from pelcli.version import __version__
 
 _INTERRUPTED = 130
-_OWN_PROCESS = object()
-_OBJECTS_BETWEEN_COLLECTIONS = 300_000
 
 
 class _Commands(click.Group):
@@ -77,15 +74,11 @@ def _explain(error: BaseException) -> tuple[str, int]:
 )
 @click.version_option(__version__, prog_name="pel", message="%(prog)s %(version)s")
 @debug_option
-@click.pass_context
-def pel(ctx: click.Context) -> None:
+def pel() -> None:
     """Cull invalid instruments by penalized empirical likelihood, and estimate with the rest.
 
     Exit status: 0 success, 2 a fault in the command, spec or data, 3 no trustworthy fit.
     """
-    # Imports make many objects and no garbage, and one fit makes little.
-    if ctx.obj is _OWN_PROCESS and ctx.invoked_subcommand in ("estimate", "select", "check"):
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 for _command in (estimate, select, init, check, table, stability, simulate, report, models, schema):
@@ -97,7 +90,4 @@ def main() -> None:
         # Piped CSV and JSON are UTF-8 on every system; a terminal keeps its own encoding.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
-    try:
-        pel(prog_name="pel", obj=_OWN_PROCESS)
-    finally:
-        gc.freeze()  # No garbage is worth collecting at the exit.
+    pel(prog_name="pel")

@@ -5,7 +5,7 @@ Matrices hold one column of data a row, each scaled to a mean square of one or a
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, Mask, difference
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.columns import EXCLUDED, Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, counted, name_list
@@ -124,7 +124,7 @@ def screen_instruments(design: Design, trusting: bool = True) -> Design:
     dropped = redundant(design, Use.CONSTANT, Use.CONTROL, Use.VALID)
     if trusting:
         _require_instruments(design, dropped)
-    base = difference(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
+    base = np.setdiff1d(design.where(Use.CONSTANT, Use.CONTROL, Use.VALID), dropped)
     for use in (Use.PENALIZED_CONTROL, Use.ASSUMED, Use.UNCERTAIN):
         if len(design.where(use)):
             dropped = np.append(dropped, _adding_nothing(design, base, use))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices, difference
+from pelcli.arrays import Floats, Indices
 from pelcli.design.complete_sets import CompleteSet
 from pelcli.design.controls import ProjectedControls
 from pelcli.design.sample import Sample, Sampling
@@ -74,18 +74,9 @@ class Design:
         """Return the columns that have a coefficient, in the order of θ."""
         return self.where(Use.ENDOGENOUS, Use.CONTROL, Use.PENALIZED_CONTROL, Use.CONSTANT)
 
-    @cached_property
-    def _by_use(self) -> list[Indices]:
-        found = [(self.uses == use).nonzero()[0] for use in range(len(Use))]
-        for positions in found:
-            positions.flags.writeable = False
-        return found
-
     def where(self, *uses: Use) -> Indices:
         """Return the positions of the columns with these uses, in the order given."""
-        if len(uses) == 1:
-            return self._by_use[uses[0]]
-        return np.concatenate([self._by_use[use] for use in uses])
+        return np.concatenate([np.flatnonzero(self.uses == int(use)) for use in uses])
 
     def by_precedence(self, *uses: Use) -> Indices:
         ordered = sorted(self.where(*uses).tolist(), key=lambda at: self.columns[at].precedence)
@@ -139,7 +130,7 @@ class Design:
     def without(self, dropped: Indices) -> "Design":
         if not len(dropped):
             return self
-        kept = difference(np.arange(len(self.uses)), dropped)
+        kept = np.setdiff1d(np.arange(len(self.uses)), dropped)
         return replace(
             self,
             columns=[self.columns[position] for position in kept],

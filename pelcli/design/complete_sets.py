@@ -57,9 +57,7 @@ def complete_sets(
 
 
 def _is_share(values: Floats) -> bool:
-    # The first rows rule out nearly every other column, which spares a pass.
-    first = values[:8].tolist()
-    return min(first) >= 0 and max(first) <= 1 and values.min() >= 0 and values.max() <= 1
+    return bool(values.min() >= 0 and values.max() <= 1)
 
 
 def _sizes(columns: Sequence[Column], sample: Sample) -> Floats:

@@ -68,10 +68,6 @@ class Sampling:
         return np.ones(self.n_rows) if self.weights is None else self.weights
 
     @cached_property
-    def squared_weights(self) -> Floats:
-        return self.by_row if self.weights is None else self.weights**2
-
-    @cached_property
     def row_shares(self) -> Floats:
         return self.by_row / self.n_rows
 

@@ -4,75 +4,66 @@ Two things break it that no variance fully mends: errors with a long tail that f
 series that move too slowly for their length.
 """
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from pelcli.arrays import Record
 from pelcli.errors import name_list
 from pelcli.estimators.methods import NEEDING_TRUSTED
+from pelcli.inference.covariance import squared_skewness
+from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import efficient_loadings
-from pelcli.inference.moments import ReducedMoments
-from pelcli.inference.scores import squared_skewness
 from pelcli.notes import Note, doubt
 
-Record = dict[str, Any]
 # With fewer rows than this for each unit of squared skewness, a 95% interval can cover under 0.925.
 _FEWEST_ROWS = 10
 # Past this factor, the kernel misses over an eighth of the variance, which is too much to guess.
 _MOST_WIDENING = 8 / 7
 
 
-def approximation(moments: ReducedMoments) -> Record:
+def approximation(fitted: Fitted) -> Record:
     """Describe the trusted moments' score for each parameter of main interest."""
-    model = moments.model
-    names = [model.parameters.names[index] for index in moments.active]
-    at = [position for position, name in enumerate(names) if name in moments.focus]
-    values = model.at(moments.first_step)
-    loadings = efficient_loadings(moments, moments.first_step, moments.trusted, moments.active)
-    influence = moments.influence(values, loadings[at])
-    scores = influence.scores
-    columns: dict[str, Any] = {"parameter": [names[position] for position in at]}
-    if influence.residual is None:
-        columns["skewness"] = [
-            squared_skewness(each[None]) ** 0.5 for each in influence.instruments
-        ]
-        columns["n_carrying"] = np.full(len(at), moments.sampling.n_rows)
+    model = fitted.model
+    names = [model.parameters.names[index] for index in fitted.active]
+    at = [position for position, name in enumerate(names) if name in fitted.setup.focus]
+    values = fitted.at(fitted.first_step)
+    loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
+    scores = fitted.errors(values, loadings[at])
+    columns: Record = {"parameter": [names[position] for position in at]}
+    if values.by_row.residual is None:
+        columns["skewness"] = [squared_skewness(each[None]) ** 0.5 for each in scores.instruments]
+        columns["n_carrying"] = np.full(len(at), fitted.sampling.n_rows)
     else:
         columns["skewness"] = np.full(len(at), squared_skewness(scores.series) ** 0.5)
-        columns["n_carrying"] = moments.covariance.carrying_rows(scores.columns)
-    if moments.sampling.is_serial:
-        columns["persistence"] = moments.covariance.persistence(scores)
-        columns["widening"] = moments.covariance.kernel_widening(columns["persistence"])
+        columns["n_carrying"] = fitted.covariance.carrying_rows(scores.columns)
+    if fitted.sampling.is_serial:
+        columns["persistence"] = fitted.covariance.persistence(scores)
+        columns["widening"] = fitted.covariance.kernel_widening(columns["persistence"])
     rows = zip(*columns.values(), strict=True)
     return {"scores": [dict(zip(columns, row, strict=True)) for row in rows]}
 
 
-def approximation_doubts(record: Record) -> list[Note]:
+def approximation_doubts(record: Record) -> Iterator[Note]:
     rows = record["scores"]
-    doubts = []
     if skewed := [row for row in rows if row["n_carrying"] < _FEWEST_ROWS * row["skewness"] ** 2]:
         worst = min(skewed, key=lambda row: row["n_carrying"] / row["skewness"] ** 2)
-        doubts.append(
-            doubt(
-                f"The errors are very skewed (skewness {worst['skewness']:.1f}) for the "
-                f"{worst['n_carrying']:,.0f} or so rows that carry {_names(skewed)}. A few large "
-                "errors decide the estimate, so intervals and tests are rough, and may be too "
-                "short.",
-                "The errors are very skewed, so intervals may be too short.",
-                NEEDING_TRUSTED,
-            )
+        text = (
+            f"The errors are very skewed (skewness {worst['skewness']:.1f}) for the "
+            f"{worst['n_carrying']:,.0f} or so rows that carry {_names(skewed)}. A few large "
+            "errors decide the estimate, so intervals and tests are rough, and may be too short."
+        )
+        yield doubt(
+            text, "The errors are very skewed, so intervals may be too short.", NEEDING_TRUSTED
         )
     if slow := [row for row in rows if row.get("widening", 1) > _MOST_WIDENING]:
         worst = max(slow, key=lambda row: row["widening"])
-        doubts.append(
-            doubt(
-                f"The series move too slowly for a HAC variance: the score for {_names(slow)} is "
-                f"persistent (autocorrelation {worst['persistence']:.2f}), so the intervals may "
-                "be too short. Difference the series, or add lags of them as controls.",
-                "The series are persistent, so intervals may be too short.",
-            )
+        text = (
+            f"The series move too slowly for a HAC variance: the score for {_names(slow)} is "
+            f"persistent (autocorrelation {worst['persistence']:.2f}), so the intervals may be "
+            "too short. Difference the series, or add lags of them as controls."
         )
-    return doubts
+        yield doubt(text, "The series are persistent, so intervals may be too short.")
 
 
 def _names(rows: list[Record]) -> str:

@@ -10,34 +10,36 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from pelcli.arrays import Floats, Indices, Mask
+from pelcli.arrays import Floats, Indices, Mask, Record
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.errors import WithheldError, counted
 from pelcli.estimators.methods import SELECTING
-from pelcli.inference.covariance import Covariance
+from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.distributions import chi_square_test, holm
+from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import distance, efficient_loadings, independent_moments
-from pelcli.inference.moments import ReducedMoments
-from pelcli.inference.scores import Scores
 from pelcli.linalg.dense import blocks
 from pelcli.notes import Note, doubt, withheld
 
-Record = dict[str, Any]
 SIZE = 0.05
 FAMILY_COLUMNS = ["family", "size", "statistic", "df", "p_value", "rejected", "test"]
+# A covariance is inverted only up to this many moments for each observation. A panel's few trusted
+# ones are often too weak to judge by, so its assumed ones are worth a more conservative test.
+_INVERTED = 1 / 3
+_INVERTED_IN_PANEL = 0.85
 # The sum of squares needs a matrix of observations by observations.
 _MOST_OBSERVATIONS = 5000
 _MOST_SUGGESTED = 1000
 
 
-def screen_families(moments: ReducedMoments) -> tuple[list[Record], Mask]:
+def screen_families(fitted: Fitted) -> tuple[list[Record], Mask]:
     """Test each declared family. Return the records, and the moments of those that fail."""
     records = []
-    released = np.zeros(moments.model.n_moments, dtype=bool)
-    for family in moments.families:
+    released = np.zeros(fitted.model.n_moments, dtype=bool)
+    for family in fitted.setup.families:
         record: Record = dict.fromkeys(FAMILY_COLUMNS, np.nan)
         try:
-            record |= family_test(moments, family.members)
+            record |= family_test(fitted, family.members)
         except WithheldError as reason:
             record["test"] = f"withheld: {reason}"
         rejected = bool(record["p_value"] < SIZE)
@@ -48,37 +50,38 @@ def screen_families(moments: ReducedMoments) -> tuple[list[Record], Mask]:
     return records, released
 
 
-def family_test(moments: ReducedMoments, members: Indices) -> Record:
+def family_test(fitted: Fitted, members: Indices) -> Record:
     """Take the difference in J if the covariance can be inverted, and otherwise a rougher test.
 
     Assumed moments join the trusted ones if there is room for them.
     """
     if not len(members):
         raise WithheldError("none of its members is left in the model")
-    if len(moments.trusted) < len(moments.active):
+    if len(fitted.trusted) < len(fitted.active):
         raise WithheldError("it needs trusted moments")
-    n_obs = moments.model.n_obs
-    room = moments.most_inverted_share * min(n_obs, moments.covariance.most_degrees)
-    bases = [moments.trusted]
-    if len(moments.assumed):
-        bases.insert(0, np.union1d(moments.trusted, moments.assumed))
+    n_obs = fitted.model.n_obs
+    share = _INVERTED_IN_PANEL if fitted.setup.panel else _INVERTED
+    room = share * min(n_obs, fitted.covariance.most_degrees)
+    bases = [fitted.trusted]
+    if len(fitted.assumed):
+        bases.insert(0, np.union1d(fitted.trusted, fitted.assumed))
     for base in bases:
         if len(base) + len(members) <= room:
             with suppress(np.linalg.LinAlgError):
-                return _difference_in_j(moments, base, members)
-    if moments.sampling.dependence or n_obs > _MOST_OBSERVATIONS:
-        return _largest_ratio(validity_tests(moments), members)
-    return _sum_of_squares(moments, members)
+                return _difference_in_j(fitted, base, members)
+    if fitted.sampling.dependence or n_obs > _MOST_OBSERVATIONS:
+        return _largest_ratio(validity_tests(fitted), members)
+    return _sum_of_squares(fitted, members)
 
 
-def _difference_in_j(moments: ReducedMoments, base: Indices, members: Indices) -> Record:
+def _difference_in_j(fitted: Fitted, base: Indices, members: Indices) -> Record:
     """Take both Js at one θ, so that it is not negative (Eichenbaum, Hansen and Singleton 1988)."""
-    both = independent_moments(moments, np.append(base, members))
+    both = independent_moments(fitted, np.append(base, members))
     if (df := len(both) - len(base)) <= 0:
         raise np.linalg.LinAlgError
-    rise = distance(moments, moments.first_step, both).hansen_j
-    if len(base) > len(moments.active):
-        rise -= distance(moments, moments.first_step, base).hansen_j
+    rise = distance(fitted, fitted.first_step, both).hansen_j
+    if len(base) > len(fitted.active):
+        rise -= distance(fitted, fitted.first_step, base).hansen_j
     return chi_square_test(max(rise, 0.0), df) | {"test": "difference in J"}
 
 
@@ -94,7 +97,7 @@ def _largest_ratio(tests: ValidityTests, members: Indices) -> Record:
     }
 
 
-def _sum_of_squares(moments: ReducedMoments, members: Indices) -> Record:
+def _sum_of_squares(fitted: Fitted, members: Indices) -> Record:
     """Test the sum of the members' squared t-ratios, which inverts no covariance.
 
     Let S (size, n) be the standardized moments, J_l their derivatives in θ_l, and L (p, n) each
@@ -105,18 +108,18 @@ def _sum_of_squares(moments: ReducedMoments, members: Indices) -> Record:
     where K = S'S, B_l = 1'J_l'S and H_lm = 1'J_l'J_m 1, each without the terms that pair an
     observation with itself (as in Chen and Qin 2010). A χ² matches its first three moments.
     """
-    model = moments.model
-    values = model.at(moments.first_step)
-    loadings = efficient_loadings(moments, moments.first_step, moments.trusted, moments.active)
+    model = fitted.model
+    values = model.at(fitted.first_step)
+    loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
     effects = np.array([values.combine(row) for row in loadings]) / model.n_obs
     own = Scores.of(values.by_row.columns.take(members), values.by_row.residual)
-    widening = moments.covariance.variances(own) / Covariance.plain(moments.sampling).variances(own)
+    widening = fitted.covariance.variances(own) / Covariance.plain(fitted.sampling).variances(own)
 
     form = np.zeros((model.n_obs, model.n_obs))
     cross = np.zeros_like(effects)
     square = np.zeros((len(effects), len(effects)))
     total = 0.0
-    for part, scores, slopes in _standardized_blocks(moments, members):
+    for part, scores, slopes in _standardized_blocks(fitted, members):
         totals = slopes.sum(axis=2)
         flat = slopes.reshape(len(effects), -1)
         cross += totals @ scores - np.einsum("lji,ji->li", slopes, scores)
@@ -138,13 +141,13 @@ def _sum_of_squares(moments: ReducedMoments, members: Indices) -> Record:
 
 
 def _standardized_blocks(
-    moments: ReducedMoments, members: Indices
+    fitted: Fitted, members: Indices
 ) -> Iterator[tuple[slice, Floats, Floats]]:
     """Yield S (b, n) and, by differences, J (p, b, n), for b members at a time."""
-    model = moments.model
-    theta = moments.first_step
-    active = moments.active
-    steps = 1e-6 * moments.scale.parameters[active]
+    model = fitted.model
+    theta = fitted.first_step
+    active = fitted.active
+    steps = 1e-6 * fitted.scale.parameters[active]
     steps *= np.where(theta[active] + steps < model.parameters.upper[active], 1, -1)
     values = model.at(theta)
     moved = [model.at(each) for each in theta + np.eye(len(theta))[active] * steps[:, None]]
@@ -161,20 +164,20 @@ def withheld_notes(records: Sequence[Mapping[str, Any]]) -> list[Note]:
             *SELECTING
         )
         for record in records
-        if record["test"].startswith("withheld")
+        if np.isnan(record["p_value"])
     ]
 
 
-def suggested_families(moments: ReducedMoments, validity: ValidityTests) -> list[Note]:
+def suggested_families(fitted: Fitted, validity: ValidityTests) -> list[Note]:
     """Point out a pattern or an interaction whose kept moments together fail the test."""
-    groups = [family for family in moments.families if not family.declared]
+    groups = [family for family in fitted.setup.families if not family.declared]
     # A few members that are plainly invalid say nothing against the rest.
     plainly_invalid = holm(validity.p_values) < SIZE
     notes = []
     for family in groups:
         members = family.members[~plainly_invalid[family.members]]
-        n_kept = int(moments.kept[members].sum())
-        too_large = min(len(members), moments.model.n_obs) > _MOST_SUGGESTED
+        n_kept = int(fitted.kept[members].sum())
+        too_large = min(len(members), fitted.model.n_obs) > _MOST_SUGGESTED
         if 2 * n_kept <= len(family.members) or too_large:
             continue
         # Most groups' t-ratios are too small for the test to be worth its time.
@@ -182,7 +185,7 @@ def suggested_families(moments: ReducedMoments, validity: ValidityTests) -> list
         if squares.mean() < 1 + np.sqrt(2 / len(members)):
             continue
         with suppress(WithheldError):
-            if (p_value := family_test(moments, members)["p_value"]) < SIZE / len(groups):
+            if (p_value := family_test(fitted, members)["p_value"]) < SIZE / len(groups):
                 notes.append(
                     doubt(
                         f"PEL kept {n_kept:,} of the {counted(len(family.members), 'moment')} "

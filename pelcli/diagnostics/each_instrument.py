@@ -6,12 +6,10 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices
 from pelcli.design.terms import Use
+from pelcli.inference.covariance import Scores
 from pelcli.inference.distributions import t_quantile
-from pelcli.inference.regression import LinearMoments
+from pelcli.inference.fitted import Fitted
 from pelcli.inference.score_test import bounded_ends, pencil
-from pelcli.inference.scores import Scores
-
-MODELS = ("linear_iv",)
 
 
 @dataclass(frozen=True)
@@ -26,32 +24,34 @@ class OwnEstimates:
     strengths: Floats
 
 
-def own_estimates(moments: LinearMoments, level: float) -> OwnEstimates | None:
+def own_estimates(fitted: Fitted, level: float) -> OwnEstimates | None:
     """Return z'y / z'x for each instrument z, net of the controls, if there is one regressor.
 
     Most of a herd is weak, so the interval is Anderson and Rubin's: the β at which z'(y - xβ) is
     within t standard errors of zero. `strengths` are the first stages' t-ratios. Both take the
     reduced form's residuals, so a lone valid instrument's row agrees with its diagnostics.
     """
-    system = moments.system
-    if system.n_endogenous != 1:
+    if fitted.spec.model.kind != "linear_iv" or fitted.regression.system.n_endogenous != 1:
         return None
-    form = moments.reduced_form
-    chosen = moments.excluded
-    columns = system.partialled(moments.design.values, chosen)
-    sums = moments.sums(columns, chosen)
+    regression = fitted.regression
+    system = regression.system
+    form = regression.reduced_form
+    chosen = regression.excluded
+    columns = regression.partialled(chosen)
+    series = np.vstack([form.residuals, system.columns])
+    centres = columns.dot(series * system.weights).T
+    sums = centres[2:].T + regression.direct_sums[chosen]
     on_x, on_y = sums.T
 
-    centres = columns.dot(form.residuals * system.weights).T
     # At an instrument's own estimate, the residual is already orthogonal to it: it has no centre.
-    series = np.vstack([form.residuals, system.columns])
-    scores = Scores(columns, series, np.vstack([centres, 0 * centres]), split=2)
+    centres[2:] = 0.0
+    runs = (slice(1), slice(2), slice(2, 4))
     first_stage, forms, own_forms = form.covariance.forms_of_some(
-        scores, slice(1), slice(2), slice(2, 4)
+        Scores(columns, series, centres), *runs
     )
-    degrees = moments.degrees[chosen]
+    degrees = fitted.degrees[chosen]
     if len(form.instruments) == 1:
-        degrees[moments.design.uses[chosen] == Use.VALID] = form.degrees
+        degrees[fitted.regression.design.uses[chosen] == Use.VALID] = form.degrees
     critical = t_quantile((1 + level) / 2, degrees) ** 2
     ends = bounded_ends(pencil(sums[:, :, None], forms[:, :, None, :, None], critical))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -59,6 +59,6 @@ def own_estimates(moments: LinearMoments, level: float) -> OwnEstimates | None:
         mix = np.array([-slopes, np.ones(len(slopes))]).T
         std_errors = np.sqrt(np.einsum("ja,jab,jb->j", mix, own_forms, mix)) / np.abs(on_x)
         strengths = on_x / np.sqrt(first_stage[:, 0, 0])
-    unit = moments.model.units.parameters.factor[0]
+    unit = fitted.model.units.parameters.factor[0]
     lower, upper = ends.T * unit
     return OwnEstimates(chosen, slopes * unit, std_errors * unit, lower, upper, strengths)

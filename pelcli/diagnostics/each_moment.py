@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.inference.covariance import Scores
 from pelcli.inference.distributions import t_p_values
+from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import efficient_loadings
-from pelcli.inference.moments import ReducedMoments
-from pelcli.inference.scores import Scores
 
 
 @dataclass(frozen=True)
@@ -28,26 +28,26 @@ class ValidityTests:
         return t_p_values(self.estimates, self.std_errors, self.degrees)
 
 
-def validity_tests(moments: ReducedMoments) -> ValidityTests:
+def validity_tests(fitted: Fitted) -> ValidityTests:
     """Take from g_k the combination of trusted moments that cancels its Jacobian.
 
     With the Jacobian D_k (p) and the trusted moments' efficient loadings L (p, r), what is left
     is g_k - D_k L g. Its mean is ξ_k, and to first order does not depend on θ̂ or the selection.
     """
-    model = moments.model
+    model = fitted.model
     if not len(model.uncertain):
         return ValidityTests.none(model.n_moments)
-    values = moments.values
-    loadings = efficient_loadings(moments, moments.point.theta, moments.trusted, moments.active)
-    jacobian = moments.jacobian[:, moments.active]
+    values = fitted.values
+    loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
+    jacobian = fitted.jacobian[:, fitted.active]
     means = values.weighted_sum(model.equal_weights)
     means -= jacobian @ (loadings @ means)
 
     rows = values.by_row
     columns = rows.columns.lazily_plus(-jacobian, rows.columns.combine(loadings))
     scores = Scores.of(columns, rows.residual, centre=(means - values.shift) * model.n_obs)
-    std_errors = np.sqrt(moments.covariance.variances(scores)) / model.n_obs
+    std_errors = fitted.covariance.std_errors(scores) / model.n_obs
     tested = np.full(model.n_moments, np.nan)
     tested[model.uncertain] = 1.0
     unit = model.units.moments.factor * tested
-    return ValidityTests(means * unit, std_errors * unit, moments.degrees * tested)
+    return ValidityTests(means * unit, std_errors * unit, fitted.degrees * tested)

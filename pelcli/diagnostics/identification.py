@@ -3,25 +3,24 @@
 import numpy as np
 
 from pelcli.errors import FitError, name_list
-from pelcli.inference.gmm import mean_square_of
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.fitted import Fitted
 from pelcli.linalg.dense import damped_cholesky, solve_lower
 
 _FLAT = 1e-7
 
 
-def require_identified(moments: ReducedMoments) -> None:
+def require_identified(fitted: Fitted) -> None:
     """Raise if some change of the unpenalized parameters leaves the valid moments as they are."""
-    model = moments.model
+    model = fitted.model
     free = np.flatnonzero(~model.parameters.penalized)
     if not (len(free) and len(model.valid)):
         return
     # Whitened, so that moments which nearly repeat one another do not look like a flat direction.
-    gram = mean_square_of(moments, moments.point.theta, model.valid)
+    gram = fitted.values.gram(model.valid, model.equal_roots)
     root = damped_cholesky(gram + 1e-9 * np.diag(gram.diagonal()))
-    jacobian = solve_lower(root, moments.jacobian[np.ix_(model.valid, free)])
+    jacobian = solve_lower(root, fitted.jacobian[np.ix_(model.valid, free)])
     length = np.linalg.norm(jacobian, axis=0)
-    moves = length * moments.scale.parameters[free] > _FLAT
+    moves = length * fitted.scale.parameters[free] > _FLAT
     _, strengths, directions = np.linalg.svd(
         jacobian * moves / np.where(moves, length, 1), full_matrices=False
     )
@@ -35,10 +34,10 @@ def require_identified(moments: ReducedMoments) -> None:
         )
 
 
-def on_bounds(moments: ReducedMoments) -> list[str]:
+def on_bounds(fitted: Fitted) -> list[str]:
     """Name the parameters that sit on a bound, other than those shrunk to zero."""
-    parameters = moments.model.parameters
-    theta = moments.point.theta
-    margin = 1e-9 * moments.scale.parameters
+    parameters = fitted.model.parameters
+    theta = fitted.point.theta
+    margin = 1e-9 * fitted.scale.parameters
     touching = (theta <= parameters.lower + margin) | (theta >= parameters.upper - margin)
-    return [parameters.names[index] for index in moments.nonzero if touching[index]]
+    return [parameters.names[index] for index in fitted.nonzero if touching[index]]

@@ -2,27 +2,24 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from pelcli.arrays import Indices
+from pelcli.arrays import Indices, Record
 from pelcli.errors import WithheldError
 from pelcli.estimators.methods import NEEDING_TRUSTED, SHOWING_TOLERANT
 from pelcli.estimators.tolerant import Search, Tolerance
-from pelcli.inference.covariance import Covariance, Influence
+from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.distributions import chi_square_test
+from pelcli.inference.fitted import Fitted
 from pelcli.inference.linearized import InstrumentSums
-from pelcli.inference.moments import ReducedMoments
-from pelcli.inference.regression import LinearMoments
-from pelcli.inference.scores import mean_squared_correlation
+from pelcli.linalg.correlation import mean_squared_correlation
 from pelcli.linalg.dense import solve_semidefinite
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.notes import Note, doubt
 
-Record = dict[str, Any]
-SIZE = 0.005
 # All of a herd this small beside the rows are controlled for, and otherwise the rejected ones.
 _SMALL_SHARE = 0.1
 _SMALL_COUNT = 200
@@ -35,50 +32,52 @@ _CORRELATED = 1.5
 _DIFFERENT = 0.25
 
 
-def direct_effects(moments: LinearMoments) -> Record:
+def direct_effects(fitted: Fitted) -> Record:
     """Test whether 2SLS moves when uncertain instruments become controls.
 
     It does when they have direct effects and are correlated with the valid ones. With effective
     instruments a and residuals e for each of the two, the difference has the scores a₁e₁ - a₂e₂.
     """
-    system = moments.system
+    system = fitted.regression.system
     count = system.n_endogenous
     if not count:
         raise WithheldError("the model lists no endogenous regressor")
-    herd = moments.possible_controls()
-    rejected = np.flatnonzero(~moments.kept)
+    if fitted.setup.with_herd:
+        raise WithheldError("the spec already allows for direct effects")
+    herd = fitted.model.uncertain
+    rejected = np.flatnonzero(~fitted.kept)
     if not len(rejected):
         raise WithheldError("no instrument was rejected")
-    room = moments.residual_df(0)
+    room = fitted.regression.residual_df(0)
     controlled = herd if len(herd) <= min(_SMALL_SHARE * room, _SMALL_COUNT) else rejected
     if 2 * len(controlled) > room:
         raise WithheldError("the rejected instruments are too many to control for")
 
-    other = _controlling_for(moments, controlled)
+    other = _controlling_for(fitted, controlled)
     before, residual = system.two_stage()
     after, other_residual = other.two_stage()
     scores = system.endogenous_instruments() * residual
     scores -= other.endogenous_instruments() * other_residual
-    inflation = moments.sampling.n_rows / (room - len(controlled))
-    covariance = Influence(
-        scores, None, Covariance.plain(moments.sampling).widened(inflation)
-    ).matrix
+    inflation = fitted.sampling.n_rows / (room - len(controlled))
+    covariance = Covariance.plain(fitted.sampling).matrix(Scores.of(DenseMatrix(scores), None))
     difference = before[:count] - after
-    statistic = float(difference @ solve_semidefinite(covariance, difference))
-    degrees = float(moments.covariance.degrees(system.fitted_basis).min())
-    unit = moments.model.units.parameters.factor[:count]
+    statistic = float(difference @ solve_semidefinite(inflation * covariance, difference))
+    degrees = float(
+        fitted.covariance.degrees(Scores.of(DenseMatrix(system.fitted_basis), None)).min()
+    )
+    unit = fitted.model.units.parameters.factor[:count]
     return chi_square_test(statistic, count, max(degrees, 1.0)) | {
-        "parameters": moments.model.parameters.names[:count],
+        "parameters": fitted.model.parameters.names[:count],
         "confounded": before[:count] * unit,
         "direct": after * unit,
         "n_controlled": len(controlled),
     }
 
 
-def _controlling_for(moments: LinearMoments, controlled: Indices) -> LinearSystem:
+def _controlling_for(fitted: Fitted, controlled: Indices) -> LinearSystem:
     """Return the regression on the fitted instruments, with some others partialled out."""
-    system = moments.system
-    herd = system.partialled(moments.design.values, controlled)
+    system = fitted.regression.system
+    herd = fitted.regression.partialled(controlled)
     both = np.vstack([system.columns, system.fitted_basis])
     gram = herd.gram(herd.every, np.sqrt(system.weights))
     both -= herd.combine(solve_semidefinite(gram, herd.dot(both * system.weights)).T)
@@ -89,41 +88,41 @@ def _controlling_for(moments: LinearMoments, controlled: Indices) -> LinearSyste
 
 
 def direct_effects_doubts(record: Record) -> list[Note]:
-    if record["p_value"] >= SIZE:
-        return []
     moves = zip(record["parameters"], record["confounded"], record["direct"], strict=True)
     shown = "; ".join(f"{name} from {before:.4g} to {after:.4g}" for name, before, after in moves)
+    text = (
+        f'What "invalid" means matters here. Controlling for {record["n_controlled"]:,} of the '
+        f"uncertain instruments moves 2SLS for {shown}. If they may act on the outcome "
+        "directly, the trusted ones inherit that, and every estimate here is biased: set "
+        "instruments.violation: direct."
+    )
     return [
-        doubt(
-            f'What "invalid" means matters here. Controlling for {record["n_controlled"]:,} of the '
-            f"uncertain instruments moves 2SLS for {shown}. If they may act on the outcome "
-            "directly, the trusted ones inherit that, and every estimate here is biased: set "
-            "instruments.violation: direct.",
-            "2SLS moves when uncertain instruments are made controls.",
-            NEEDING_TRUSTED,
-        )
+        doubt(text, "2SLS moves when uncertain instruments are made controls.", NEEDING_TRUSTED)
     ]
 
 
-def herd_doubts(moments: ReducedMoments) -> list[Note]:
-    model = moments.model
+def herd_doubts(fitted: Fitted) -> list[Note]:
+    model = fitted.model
     screened = model.uncertain
     if model.released is not None:
         screened = screened[~model.released[screened]]
-    n_rejected = np.count_nonzero(~moments.kept[screened])
+    n_rejected = np.count_nonzero(~fitted.kept[screened])
     if n_rejected < max(_NEARLY_ALL * len(screened), _FEWEST):
         return []
+    text = (
+        f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). "
+        "They are judged against the trusted ones, so it may be those that are invalid."
+    )
     return [
         doubt(
-            f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). "
-            "They are judged against the trusted ones, so it may be those that are invalid.",
+            text,
             "Nearly every uncertain moment is rejected, so the trusted ones may be at fault.",
             NEEDING_TRUSTED,
         )
     ]
 
 
-def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[Note]:
+def leak_doubts(fitted: Fitted, tolerance: Tolerance) -> list[Note]:
     """Speak up when a correlated herd's tolerant set would be another under direct effects.
 
     One direct effect then makes every moment invalid, so a small s is a far stronger assumption
@@ -131,14 +130,14 @@ def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[Note]:
     """
     first = tolerance.parameters[0]
     answer = first.curves[0].answers[tolerance.headline]
-    if not (answer.uses_herd and moments.herd_may_leak):
+    if not answer.uses_herd or fitted.spec.model.kind != "linear_iv" or fitted.setup.with_herd:
         return []
-    sums = cast(InstrumentSums, moments.linearized)
-    roots = np.sqrt(moments.sampling.by_row)
-    if mean_squared_correlation(sums.columns, roots, None) < _CORRELATED:
+    sums = cast(InstrumentSums, first.inversion.search.screen.sums)
+    roots = np.sqrt(fitted.sampling.by_row)
+    if mean_squared_correlation(sums.columns, roots) < _CORRELATED:
         return []
     other = "its set could be far wider"
-    if 2 * len(sums.moments) <= moments.sampling.n_rows and sums.constants is None:
+    if 2 * len(sums.moments) <= fitted.sampling.n_rows and sums.constants is None:
         with suppress(np.linalg.LinAlgError):
             screen = replace(first.inversion.search.screen, sums=sums.as_direct_effects())
             direct = first.inversion.under(Search.of(screen)).answers([tolerance.headline])
@@ -147,11 +146,14 @@ def leak_doubts(moments: ReducedMoments, tolerance: Tolerance) -> list[Note]:
             if not max(own_low - low, high - own_high) > _DIFFERENT * answer.width:
                 return []
             other = f"the set for {first.name} is about [{low:.3g}, {high:.3g}]"
+    text = (
+        'What "invalid" means matters for the tolerant set. The uncertain instruments are '
+        "correlated, so one that acts on the outcome directly makes them all invalid. If "
+        f"that may be, {other}: set instruments.violation: direct."
+    )
     return [
         doubt(
-            'What "invalid" means matters for the tolerant set. The uncertain instruments are '
-            "correlated, so one that acts on the outcome directly makes them all invalid. If "
-            f"that may be, {other}: set instruments.violation: direct.",
+            text,
             "The tolerant set assumes that no instrument acts on the outcome directly.",
             SHOWING_TOLERANT,
         )

@@ -9,14 +9,14 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.problem import Point, Problem
-from pelcli.linalg.dense import largest, lowest, soft_threshold
+from pelcli.linalg.dense import largest, soft_threshold
 from pelcli.models.protocol import MomentValues
 
 CERTIFIED = 1e-7
 
 
 @dataclass(frozen=True)
-class Sums:
+class WeightedSums:
     """All that the conditions need of the data. They depend on ξ only through λ'ξ.
 
     With h_i = g_i - ξ, `weights` are w_i = 1 / (n (1 + λ'h_i)) and `mass` is their total s.
@@ -42,7 +42,7 @@ class Certificate(NamedTuple):
     """
 
     point: Point
-    sums: Sums
+    sums: WeightedSums
     multiplier_force: Floats
     auxiliary_force: Floats
     theta_force: Floats
@@ -53,16 +53,16 @@ def certify(problem: Problem, values: MomentValues, point: Point) -> Certificate
     """Measure the conditions; return None if some 1 + λ'h_i is not positive."""
     multipliers = point.multipliers
     denominators = values.combine(multipliers) + (1 - multipliers.dot(point.auxiliary))
-    if not lowest(denominators) > 0:
+    if not denominators.min() > 0:
         return None
     weights = (1 / problem.model.n_obs) / denominators
     gradient = values.gradient(weights, multipliers)
-    sums = Sums(weights, float(weights.sum()), values.weighted_sum(weights), gradient)
+    sums = WeightedSums(weights, float(weights.sum()), values.weighted_sum(weights), gradient)
     found = judge(problem, point, sums)
     return found if found.residual < np.inf else None
 
 
-def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:
+def judge(problem: Problem, point: Point, sums: WeightedSums) -> Certificate:
     """Set a point's sums against a problem's penalties."""
     bounds = problem.model.parameters
     scale = problem.scale
@@ -90,7 +90,7 @@ def judge(problem: Problem, point: Point, sums: Sums) -> Certificate:
     return Certificate(point, sums, multiplier_force, auxiliary_force, theta_force, residual)
 
 
-def _placed(problem: Problem, point: Point, sums: Sums, leeway: Floats) -> Floats:
+def _placed(problem: Problem, point: Point, sums: WeightedSums, leeway: Floats) -> Floats:
     """Settle each ξ whose λ is zero, which may lie anywhere within `leeway` of the weighted mean.
 
     If the penalty is flat over all that range, it takes the mean. Otherwise it takes the end that

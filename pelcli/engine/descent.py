@@ -28,7 +28,7 @@ _EXACT = 1e-10
 
 
 @dataclass(frozen=True)
-class Position:
+class Profiled:
     """A θ with its moments and its solved inner problem."""
 
     theta: Floats
@@ -43,11 +43,11 @@ class Position:
 def step_theta(
     problem: Problem,
     inner_problem: InnerProblem,
-    here: Position,
+    here: Profiled,
     damping: float,
     tolerance: float,
     least_fall: float = 0.0,
-) -> tuple[Position, float]:
+) -> tuple[Profiled, float]:
     """Lower the profiled objective. Return the new position and the share of the step taken.
 
     `damping` adds curvature for penalized parameters, which may have none of their own. A step that
@@ -82,7 +82,7 @@ class _Trial(NamedTuple):
     """A share of the step, and how far the objective `rose`; infinitely if it is not known."""
 
     share: float
-    position: Position
+    position: Profiled
     rose: float
 
 
@@ -94,7 +94,7 @@ class _Line(NamedTuple):
 
     problem: Problem
     inner_problem: InnerProblem
-    here: Position
+    here: Profiled
     target: Floats
     multiplier_step: Floats
     l1: Floats
@@ -116,7 +116,7 @@ class _Line(NamedTuple):
         ceiling = level + _HOPELESS / (2 * self.problem.model.n_obs)
         inner = solve_multipliers(values, self.inner_problem, guess, tolerance, ceiling)
         rose = inner.objective - level
-        return _Trial(share, Position(theta, values, inner), rose if inner.converged else np.inf)
+        return _Trial(share, Profiled(theta, values, inner), rose if inner.converged else np.inf)
 
     def accepts(self, trial: _Trial) -> bool:
         return trial.rose <= _ENOUGH_FALL * trial.share * self.promised + _ROUNDING
@@ -164,7 +164,7 @@ class _Line(NamedTuple):
 
 
 def _gauss_newton(
-    problem: Problem, inner_problem: InnerProblem, here: Position, damping: float
+    problem: Problem, inner_problem: InnerProblem, here: Profiled, damping: float
 ) -> _Line:
     model = problem.model
     theta = here.theta
@@ -203,7 +203,7 @@ def _gauss_newton(
     return _Line(problem, inner_problem, here, target, multiplier_step, l1, promised, longest, bend)
 
 
-def _bend(here: Position, step: Floats) -> float:
+def _bend(here: Profiled, step: Floats) -> float:
     """Return the share by which the step merely shrinks the moments.
 
     Plain EL does not see that share. Taking it out of a linear model's step lets θ pass through

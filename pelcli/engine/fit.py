@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelcli.arrays import Floats
-from pelcli.engine.certificate import CERTIFIED, Certificate, Sums, certify, judge
-from pelcli.engine.descent import Position, step_theta
+from pelcli.engine.certificate import CERTIFIED, Certificate, WeightedSums, certify, judge
+from pelcli.engine.descent import Profiled, step_theta
 from pelcli.engine.linearized_conditions import Curvature
 from pelcli.engine.multipliers import InnerProblem, InnerSolution, solve_multipliers
 from pelcli.engine.newton import Polished, newton_leap, polish
@@ -41,7 +41,7 @@ class Solution:
     el_ratio: float
     objective: float
     kkt_residual: float
-    sums: Sums | None = None
+    sums: WeightedSums | None = None
     curvature: Curvature | None = None
 
     @property
@@ -166,7 +166,7 @@ class _Rounds:
         inner = solve_multipliers(self._values, inner_problem, guess, tolerance)
         if not inner.converged:
             return False
-        here = Position(point.theta, self._values, inner)
+        here = Profiled(point.theta, self._values, inner)
         there, share = step_theta(
             self._problem, inner_problem, here, self._damping, tolerance, least_fall
         )

@@ -37,17 +37,19 @@ class Guard:
         self._minimum = None if parameters.penalized.any() else pilot.el_ratio
         self._valid = restrict(model, model.valid, pilot.point.theta)
         self._problem = InnerProblem.unpenalized(model.n_obs, self._spread)
-        self._excesses: dict[bytes, float] = {}
         self._multipliers = np.zeros_like(self._spread)
+        self._last_theta = np.zeros(0)
+        self._last_excess = 0.0
 
     def excess(self, theta: Floats) -> float:
         """Return how far the ratio at θ lies above its minimum."""
         if not len(self._model.valid):
             return 0.0
-        if (key := theta.tobytes()) not in self._excesses:
+        if not np.array_equal(theta, self._last_theta):  # Grid points often share their θ.
             least = self._minimum_given_penalized(theta) if self._minimum is None else self._minimum
-            self._excesses[key] = max(self._ratio(theta) - least, 0.0)
-        return self._excesses[key]
+            self._last_theta = theta
+            self._last_excess = max(self._ratio(theta) - least, 0.0)
+        return self._last_excess
 
     def _ratio(self, theta: Floats) -> float:
         """Return the EL ratio, less what a Gauss-Newton step in the controls would take off."""

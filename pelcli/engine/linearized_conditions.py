@@ -13,7 +13,7 @@ from pelcli.arrays import Floats, Indices
 from pelcli.engine.certificate import Certificate
 from pelcli.engine.problem import Point, Problem
 from pelcli.engine.scaling import Scale
-from pelcli.linalg.dense import gram_of, largest
+from pelcli.linalg.dense import largest
 from pelcli.models.protocol import MomentValues
 
 _MOST_PINNINGS = 4
@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
         np.multiply(values.row_gradients(here.point.multipliers, moving), root, out=others[1:])
         count = len(binding)
         products = np.empty((count + len(others), count + len(others)))
-        products[count:, count:] = gram_of(others)
+        products[count:, count:] = others @ others.T
         products[:count, :count] = values.gram(binding, root)
         others *= root
         products[:count, count:] = values.weighted_sum(others, binding)
@@ -63,8 +63,8 @@ class Curvature(NamedTuple):
 
     def serves(self, scale: Scale, point: Point, binding: Indices, moving: Indices) -> bool:
         return (
-            binding.tobytes() == self.binding.tobytes()
-            and moving.tobytes() == self.moving.tobytes()
+            np.array_equal(binding, self.binding)
+            and np.array_equal(moving, self.moving)
             and largest((point.multipliers - self.point.multipliers) * scale.moments) < _NEARBY
             and largest((point.theta - self.point.theta) / scale.parameters) < _NEARBY
         )

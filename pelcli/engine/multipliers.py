@@ -10,7 +10,7 @@ import numpy as np
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.penalties import unmet_force, within_bounds
 from pelcli.engine.quadratic import minimize_quadratic
-from pelcli.linalg.dense import highest, lowest, solve_semidefinite
+from pelcli.linalg.dense import solve_semidefinite
 from pelcli.models.protocol import MomentArray
 
 _MAX_STEPS = 100
@@ -37,19 +37,15 @@ class InnerProblem:
         return cls(n_obs, 1.0, np.zeros_like(spread), np.full_like(spread, np.inf), spread)
 
     @cached_property
-    def floor(self) -> Floats:
-        return -self.box
-
-    @cached_property
     def is_smooth(self) -> bool:
-        return not np.count_nonzero(self.l1) and lowest(self.box) == np.inf
+        return not np.count_nonzero(self.l1) and self.box.min() == np.inf
 
     def force(self, weighted_sum: Floats, multipliers: Floats) -> Floats:
         """Return the slope in each λ that neither its penalty nor its box opposes."""
         if self.is_smooth:
             return weighted_sum
         force = unmet_force(weighted_sum, multipliers, self.l1)
-        return within_bounds(force, multipliers, self.floor, self.box)
+        return within_bounds(force, multipliers, -self.box, self.box)
 
     def objective(self, denominators: Floats, multipliers: Floats) -> float:
         return _mean_owen_log(denominators) - float(self.l1.dot(np.abs(multipliers)))
@@ -78,7 +74,7 @@ def solve_multipliers(
 
     It gives up, unconverged, once the maximum is known to lie above the `ceiling`.
     """
-    multipliers = np.minimum(np.maximum(start, problem.floor), problem.box)
+    multipliers = start.clip(-problem.box, problem.box)
     denominators = problem.offset + values.combine(multipliers)
     objective = problem.objective(denominators, multipliers)
     if problem.offset > 0 and not objective >= math.log(problem.offset) - 0.1:
@@ -91,12 +87,10 @@ def solve_multipliers(
         weighted_sum = values.weighted_sum(weights)
         force = problem.force(weighted_sum, multipliers)
         violation = np.abs(force) / problem.spread
-        converged = highest(violation) <= tolerance and bool(
-            abs(force.dot(multipliers)) <= tolerance
-        )
+        converged = violation.max() <= tolerance and bool(abs(force.dot(multipliers)) <= tolerance)
         if converged or objective > ceiling or steps == _MAX_STEPS:
             break
-        if highest(denominators) > _RUNAWAY:
+        if denominators.max() > _RUNAWAY:
             break
         target = _newton_target(
             values, problem, multipliers, violation, weighted_sum, root_curvature
@@ -129,10 +123,10 @@ def solve_multipliers(
     )
 
 
-def el_ratio(values: MomentArray, n_obs: int, spread: Floats) -> float:
-    """Return -2 log of the EL ratio for E g = 0; infinite if the convex hull misses zero."""
+def el_ratio(values: MomentArray, n_obs: int, spread: Floats, most: float = np.inf) -> float:
+    """Return -2 log of the EL ratio for E g = 0; infinite past `most`, or outside the hull."""
     problem = InnerProblem.unpenalized(n_obs, spread)
-    solution = solve_multipliers(values, problem, np.zeros_like(spread), tolerance=1e-8)
+    solution = solve_multipliers(values, problem, np.zeros_like(spread), 1e-8, most / (2 * n_obs))
     return max(2 * n_obs * solution.objective, 0.0) if solution.converged else np.inf
 
 
@@ -154,7 +148,7 @@ def _newton_target(
         -weighted_sum[working],
         multipliers[working],
         problem.l1[working],
-        problem.floor[working],
+        -problem.box[working],
         problem.box[working],
     )
     return target
@@ -176,7 +170,7 @@ def _working_set(problem: InnerProblem, multipliers: Floats, violation: Floats) 
 def _mean_owen_log(denominators: Floats) -> float:
     """Average Owen's log*, which continues the logarithm below 1/n as a quadratic."""
     n_obs = len(denominators)
-    if lowest(denominators) * n_obs >= 1:
+    if denominators.min() * n_obs >= 1:
         return float(np.log(denominators).sum()) / n_obs
     shortfall = np.minimum(n_obs * denominators - 1, 0.0)
     logs = np.log(np.maximum(denominators, 1 / n_obs)) + shortfall - shortfall**2 / 2
@@ -186,7 +180,7 @@ def _mean_owen_log(denominators: Floats) -> float:
 def _owen_derivatives(denominators: Floats) -> tuple[Floats, Floats]:
     """Return log*' / n and the root of -log*'' / n."""
     n_obs = len(denominators)
-    if lowest(denominators) * n_obs >= 1:
+    if denominators.min() * n_obs >= 1:
         weights = (1 / n_obs) / denominators
         return weights, weights * math.sqrt(n_obs)
     scaled = n_obs * denominators

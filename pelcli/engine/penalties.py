@@ -1,7 +1,6 @@
 """The L1, SCAD and MCP penalties, as functions of a size t ≥ 0 and a level."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -70,33 +69,15 @@ class Penalty:
     unit: Floats
     weight: Floats | float = 1.0
 
-    @cached_property
-    def _factor(self) -> Floats:
-        return self.weight * self.unit
-
-    @cached_property
-    def _is_straight(self) -> bool:
-        return isinstance(self.shape, L1) or not (self.level and np.count_nonzero(self._factor))
-
-    @cached_property
-    def _slope_at_zero(self) -> Floats:
-        return self._factor * self.level
-
     def value(self, x: Floats) -> float:
-        if self._is_straight:
-            return float(self._slope_at_zero.dot(np.abs(x)))
         return float((self.weight * self.shape.value(np.abs(x) * self.unit, self.level)).sum())
 
     def slope(self, x: Floats) -> Floats:
         """Return the derivative in |x_j|."""
-        if self._is_straight:
-            return self._slope_at_zero
-        return self._factor * self.shape.slope(np.abs(x) * self.unit, self.level)
+        return self.weight * self.unit * self.shape.slope(np.abs(x) * self.unit, self.level)
 
     def curvature(self, x: Floats) -> Floats:
-        if self._is_straight:
-            return np.zeros(len(x))
-        return self._factor * self.unit * self.shape.curvature(np.abs(x) * self.unit, self.level)
+        return self.weight * self.unit**2 * self.shape.curvature(np.abs(x) * self.unit, self.level)
 
 
 def unmet_force(force: Floats, x: Floats, slope: Floats) -> Floats:

@@ -7,37 +7,36 @@ import numpy as np
 
 from pelcli.arrays import Floats
 from pelcli.errors import WithheldError
-from pelcli.estimators.request import Request
 from pelcli.inference.distributions import critical_value
-from pelcli.inference.regression import LinearMoments, ReducedForm
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.regression import ReducedForm
 from pelcli.inference.score_test import WHOLE_LINE, ConfidenceSet, accepted, mixed_block, pencil
 from pelcli.linalg.dense import checked_inverse
 
 
-def classical_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
-    if moments.sampling.dependence or not moments.sampling.is_plain:
+def classical_sets(fitted: Fitted) -> dict[str, Any]:
+    if fitted.sampling.dependence or not fitted.sampling.is_plain:
         raise WithheldError("it does not allow for clusters, weights or serial correlation")
-    return set_record(moments, request, _classical_set)
+    return set_record(fitted, _classical_set)
 
 
-def robust_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
-    if moments.is_classical:
+def robust_sets(fitted: Fitted) -> dict[str, Any]:
+    if fitted.regression.is_classical:
         raise WithheldError("the spec asks for classical variances")
-    return set_record(moments, request, _robust_set)
+    return set_record(fitted, _robust_set)
 
 
 def set_record(
-    moments: LinearMoments,
-    request: Request,
+    fitted: Fitted,
     find: Callable[[ReducedForm, int, float], ConfidenceSet],
 ) -> dict[str, Any]:
     """Return the set that `find` gives for each regressor and level, in the user's units."""
-    form = moments.reduced_form
+    form = fitted.regression.reduced_form
     sets = []
     for position in range(form.n_endogenous):
-        name = moments.model.parameters.names[position]
-        unit = moments.model.units.parameters.factor[position]
-        for level in request.settings.levels:
+        name = fitted.model.parameters.names[position]
+        unit = fitted.model.units.parameters.factor[position]
+        for level in fitted.spec.inference.levels:
             found = find(form, position, level).scaled(unit)
             sets.append({"parameter": name, "level": level} | found.record())
     return {"sets": sets}

@@ -13,15 +13,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.special import chdtr, ndtri, roots_legendre
 
 from pelcli.arrays import Floats
 from pelcli.errors import WithheldError
 from pelcli.estimators.anderson_rubin import set_record
-from pelcli.estimators.request import Request
-from pelcli.inference.regression import LinearMoments, ReducedForm
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.regression import ReducedForm
 from pelcli.inference.score_test import ConfidenceSet, mixed_block, scanned
-from pelcli.linalg.dense import relative_eigen
 
 _NODES, _NODE_WEIGHTS = roots_legendre(40)
 # Where the test is tried first: in standard errors from LIML, and in the data's own scale.
@@ -29,19 +29,19 @@ _NEAR = np.array([-6, -3.5, -1.8, 0, 1.8, 3.5, 6])
 _FAR = np.r_[-1e6, np.tan(np.linspace(-1.45, 1.45, 16)), 1e6]
 
 
-def clr_sets(moments: LinearMoments, request: Request) -> dict[str, Any]:
-    form = moments.reduced_form
+def clr_sets(fitted: Fitted) -> dict[str, Any]:
+    form = fitted.regression.reduced_form
     if form.n_endogenous != 1 or len(form.slopes) < 2:
         raise WithheldError("it needs one endogenous regressor and several trusted instruments")
     if form.degrees <= len(form.slopes):
         raise WithheldError("its variance has fewer degrees of freedom than there are instruments")
-    return set_record(moments, request, _clr_set)
+    return set_record(fitted, _clr_set)
 
 
 def _clr_set(form: ReducedForm, position: int, level: float) -> ConfidenceSet:
     """Search around two estimates: LIML has little bias, and one GMM step from it little noise."""
     on_x, on_y = form.slopes.T
-    least = relative_eigen(form.slopes.T @ form.slopes, form.residual_products)[1][:, 0]
+    least = eigh(form.slopes.T @ form.slopes, form.residual_products)[1][:, 0]
     liml = -least[0] / least[1]
     mix = np.array([-liml, 1.0])
     variance = mixed_block(form.joint_covariance, mix, mix)

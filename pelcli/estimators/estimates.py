@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.errors import WithheldError
-from pelcli.inference.covariance import Influence
+from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.distributions import t_quantile
-from pelcli.inference.moments import ReducedMoments
-from pelcli.inference.scores import Scores
+from pelcli.inference.fitted import Fitted
 from pelcli.linalg.dense import binary_units
 from pelcli.notes import Note, withheld
+
+# A long-run effect divides by 1 - Σρ, which must be this many standard errors above zero.
+_CLEAR_OF_UNIT_ROOT = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Estimates:
     std_errors: Floats
     degrees: Floats
     notes: Sequence[Note] = ()
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], values: Floats, errors: Scores, covariance: Covariance
+    ) -> "Estimates":
+        return cls(names, values, covariance.std_errors(errors), covariance.degrees(errors))
 
     @classmethod
     def without_errors(cls, names: Sequence[str] = (), values: Any = ()) -> "Estimates":
@@ -48,8 +55,6 @@ class Estimates:
 
     def only(self, names: Iterable[str]) -> "Estimates":
         """Return those of the named parameters that it has, in that order."""
-        if (names := list(names)) == self.names:
-            return self
         position = {name: at for at, name in enumerate(self.names)}
         present = [name for name in names if name in position]
         at = [position[name] for name in present]
@@ -58,7 +63,7 @@ class Estimates:
         )
 
     def without(self, names: Collection[str]) -> "Estimates":
-        return self.only(name for name in self.names if name not in names) if names else self
+        return self.only(name for name in self.names if name not in names)
 
     def without_errors_for(self, names: Collection[str]) -> "Estimates":
         factor = np.where([name in names for name in self.names], np.nan, 1.0)
@@ -74,64 +79,56 @@ class Estimates:
         )
 
 
-def from_influence(
-    moments: ReducedMoments, theta: Floats, parameters: Indices, influence: Influence
+def from_errors(
+    fitted: Fitted, theta: Floats, parameters: Indices, errors: Scores, covariance: Covariance
 ) -> Estimates:
     """Report some entries of a θ in working units, and the projected controls."""
-    model = moments.model
-    user_theta = model.units.user_theta(theta)
-    to_user = model.units.parameters.restricted(parameters)
-    influence = replace(influence, instruments=to_user(influence.instruments))
+    model = fitted.model
+    values = model.units.user_theta(theta)[parameters]
+    mix = model.units.parameters.restricted(parameters)(np.diag(errors.units))
+    units = binary_units(np.abs(mix).max(axis=1))
+    errors = errors._replace(columns=errors.columns.mixed(mix / units[:, None]), units=units)
     names = [model.parameters.names[index] for index in parameters]
-    found = Estimates(names, user_theta[parameters], influence.std_errors, influence.degrees)
-    if moments.controls:
-        found += of_controls(moments, user_theta, parameters, influence)
-    return found.only(moments.parameter_names)
+    found = Estimates.of(names, values, errors, covariance)
+    if fitted.setup.controls:
+        found += of_controls(fitted, values, parameters, errors, covariance)
+    return found.only(fitted.setup.parameter_names)
 
 
 def of_controls(
-    moments: ReducedMoments, user_theta: Floats, parameters: Indices, influence: Influence
+    fitted: Fitted, values: Floats, parameters: Indices, errors: Scores, covariance: Covariance
 ) -> Estimates:
     """Back-substitute: γ = F W (y - X θ), whose effective instruments are F - (F W X) A.
 
-    F (q, n) regresses on the projected controls, and A (p, n) are the effective instruments of the
-    given entries of θ, in the user's units.
+    F (q, n) regresses on the projected controls. Some `parameters` have these `values` in the
+    user's units, and the effective instruments A.
     """
-    controls = moments.controls
-    if not controls:
-        return Estimates.without_errors()
-    covariance = influence.covariance
+    controls = fitted.setup.controls
+    assert controls
+    slopes = controls.slopes[:, parameters]
     units = controls.units * controls.residual_unit
-    loadings = -controls.slopes[:, parameters] * influence.units / units[:, None]
-    standard = influence.instruments / influence.units[:, None]
-    instruments = controls.readout.lazily_plus(loadings, standard)
-    variances = covariance.variances(Scores.of(instruments, influence.residual))
-    if covariance.affords_degrees(len(instruments)):
-        degrees = covariance.degrees(instruments.block(instruments.every))
+    columns = controls.readout.lazily_plus(
+        -slopes * errors.units / units[:, None], errors.instruments
+    )
+    scores = Scores(columns, errors.series, units=units)
+    if covariance.affords_degrees(len(columns)):
+        degrees = covariance.degrees(scores)
     else:
         degrees = covariance.rough_degrees(controls.readout)
-    std_errors = np.sqrt(variances) * units
-    return Estimates(controls.names, controls.coefficients(user_theta), std_errors, degrees)
+    coefficients = controls.slopes[:, -1] - slopes @ values
+    return Estimates(controls.names, coefficients, covariance.std_errors(scores), degrees)
 
 
-def from_covariance(
-    moments: ReducedMoments, theta: Floats, covariance: Floats, units: Floats, degrees: float
+def long_run_effects(
+    fitted: Fitted, theta: Floats, covariance: Floats, units: Floats, degrees: float
 ) -> Estimates:
-    """Report the whole of θ, and what derives from it. It and its covariance are in `units`."""
-    if not (covariance.diagonal() > 0).all():
-        raise WithheldError("its variance came out negative")
-    names = moments.model.parameters.names
-    std_errors = np.sqrt(covariance.diagonal()) * units
-    found = Estimates(names, theta * units, std_errors, np.full(len(names), degrees))
-    return found + derived(moments, theta * units, covariance, units, degrees)
+    """Report each regressor's Σβ / (1 - Σρ) in a panel, by the delta method.
 
-
-def derived(
-    moments: ReducedMoments, user_theta: Floats, covariance: Floats, units: Floats, degrees: float
-) -> Estimates:
-    """Report the model's functions of θ, such as long-run effects, by the delta method."""
-    names = moments.derived_names
-    if not names:
+    θ is the user's, and its covariance is in `units`.
+    """
+    panel = fitted.setup.panel
+    assert panel
+    if not (names := [f"long_run[{name}]" for name in panel.sums]):
         return Estimates.without_errors()
 
     def std_errors(gradients: Floats) -> Floats:
@@ -140,8 +137,13 @@ def derived(
         slopes = slopes / sizes[:, None]
         return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1)) * sizes
 
-    try:
-        values, gradients = moments.derived(user_theta, std_errors)
-    except WithheldError as reason:
-        return Estimates.withheld(names).noting(withheld(str(reason)))
-    return Estimates(names, values, std_errors(gradients), np.full(len(names), degrees))
+    positions = np.arange(len(theta))
+    lags = positions < panel.section.lags
+    gap = 1 - theta @ lags
+    if gap < _CLEAR_OF_UNIT_ROOT * std_errors(lags[None]).item():
+        text = "A method gives no long-run effects if it cannot rule out that the lags sum to one."
+        return Estimates.withheld(names).noting(withheld(text))
+    sums = np.array([np.isin(positions, each) for each in panel.sums.values()])
+    effects = sums @ theta / gap
+    gradients = (sums + np.outer(effects, lags)) / gap
+    return Estimates(names, effects, std_errors(gradients), np.full(len(names), degrees))

@@ -17,17 +17,17 @@ class Gives(Enum):
     ESTIMATES = auto()  # `Estimates`, for estimates.csv
     STAGES = auto()  # `Estimates` for each equation, for stages.csv
     SETS = auto()  # a record of confidence sets, among the diagnostics
-    TOLERANCE = auto()  # a `Tolerance`, for tolerance.csv; it is also given PPEL's estimates
+    TOLERANCE = auto()  # a `Tolerance`, for tolerance.csv
 
 
 @dataclass(frozen=True)
 class Method:
     """`function` is module:name in this folder, and `subject` names the method in a sentence.
 
-    It is for the kinds of model in `models`, or with none for all. The function takes their
-    reduced moments and the request. It returns None if it has nothing to add, and raises
-    WithheldError if it cannot be computed. `assumes` ends a sentence under a paper's table, where
-    it is not just that the trusted moments are valid.
+    It is for the kinds of model in `models`, or with none for all. The function takes a `Fitted`
+    and, if it `builds_on` an earlier method, that one's estimates. It returns None if it has
+    nothing to add, and raises WithheldError if it cannot be computed. `assumes` ends a sentence
+    under a paper's table, where it is not just that the trusted moments are valid.
     """
 
     name: str
@@ -39,6 +39,7 @@ class Method:
     needs_trusted: bool = False
     caveat: str = ""
     assumes: str = ""
+    builds_on: str = ""
 
     def is_for(self, kind: str) -> bool:
         return not self.models or kind in self.models
@@ -63,8 +64,13 @@ _LAGS_VALID = "lagged levels are uncorrelated with the differenced errors"
 _CHANGES_VALID = f"{_LAGS_VALID}, and lagged changes with the errors in levels"
 
 
+def _least_squares(name: str, function: str, **keys: Any) -> Method:
+    label = name.upper()
+    return Method(name, label, label, f"least_squares:{function}", models=_LINEAR, **keys)
+
+
 def _panel_benchmark(name: str, label: str, assumes: str) -> Method:
-    return Method(name, label, label, f"panel_gmm:{name}", models=_PANEL, assumes=assumes)
+    return Method(name, label, label, f"panel:{name}", models=_PANEL, assumes=assumes)
 
 
 def _trusted_set(name: str, label: str, function: str) -> Method:
@@ -75,19 +81,21 @@ METHODS = (
     Method("ppel", "PPEL", "PPEL", "ppel:ppel", needs_trusted=True),
     Method("tolerant", "Tolerant set", "The tolerant set", "tolerant:tolerant", Gives.TOLERANCE),
     Method("refit", "Refit", "The refit", "refit:refit", models=_LINEAR, caveat=_NO_PROOF),
-    Method("refit", "Refit", "The refit", "panel_refit:refit", models=_PANEL, caveat=_NO_PROOF),
-    Method("2sls", "2SLS", "2SLS", "two_stage:two_stage", models=_LINEAR, needs_trusted=True),
-    Method("liml", "LIML", "LIML", "liml:liml", models=_LINEAR, needs_trusted=True),
-    Method("ols", "OLS", "OLS", "ols:ols", models=_LINEAR, assumes="the regressors are exogenous"),
+    Method("refit", "Refit", "The refit", "panel:refit", models=_PANEL, caveat=_NO_PROOF),
+    _least_squares("2sls", "two_stage", needs_trusted=True),
+    _least_squares("liml", "liml", needs_trusted=True, builds_on="2sls"),
+    _least_squares("ols", "ols", assumes="the regressors are exogenous"),
     _panel_benchmark("difference_gmm", "Difference GMM", _LAGS_VALID),
     _panel_benchmark("system_gmm", "System GMM", _CHANGES_VALID),
-    Method("el", "EL", "EL on the trusted moments", "el:trusted_el", needs_trusted=True),
+    Method("el", "EL", "EL on the trusted moments", "pel:trusted_el", needs_trusted=True),
     Method("pel", "PEL", "PEL", "pel:pel", caveat=_TOO_NARROW),
-    Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW),
+    Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW, builds_on="pel"),
     _trusted_set("anderson_rubin", "Anderson-Rubin", "anderson_rubin:classical_sets"),
     _trusted_set("anderson_rubin_robust", "Anderson-Rubin", "anderson_rubin:robust_sets"),
     _trusted_set("clr", "CLR", "clr:clr_sets"),
-    Method("stages", "Stages", "The first stage", "stages:stages", Gives.STAGES, _LINEAR, True),
+    Method(
+        "stages", "Stages", "The first stage", "least_squares:stages", Gives.STAGES, _LINEAR, True
+    ),
 )
 # The first of these that a model has is the one to report when its instruments are weak.
 WEAK_INSTRUMENT_SETS = ("clr", "anderson_rubin_robust", "anderson_rubin")

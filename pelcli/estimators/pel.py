@@ -1,28 +1,31 @@
-"""PEL's own standard errors, and the de-biased estimate DB-PEL (the paper's Theorem 2).
+"""The likelihood estimates with their own standard errors: PEL, DB-PEL and plain EL.
 
-Both use the trusted moments and the kept ones that bind, with their Jacobian D (k, p) and
-covariance V (k, k). With J = D'V⁻¹D, the variance is J⁻¹/n.
+The first two (the paper's Theorem 2) use the trusted moments and the kept ones that bind, with
+their Jacobian D (k, p) and covariance V (k, k). With J = D'V⁻¹D, the variance is J⁻¹/n.
 """
 
 from dataclasses import replace
+from itertools import compress
+
+import numpy as np
 
 from pelcli.arrays import Floats
 from pelcli.errors import WithheldError
-from pelcli.estimators.estimates import Estimates, from_influence
-from pelcli.estimators.request import Request
-from pelcli.inference.gmm import efficient_loadings, independent_moments
-from pelcli.inference.moments import ReducedMoments, remembered
+from pelcli.estimators.estimates import Estimates, from_errors
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.gmm import efficient_loadings, independent_moments, under_el_weights
 from pelcli.notes import withheld
 
 
-def pel(moments: ReducedMoments, request: Request) -> Estimates:
+def pel(fitted: Fitted) -> Estimates:
     """Return the fit itself. It stands even when its standard error cannot be computed."""
-    model = moments.model
+    model = fitted.model
     try:
-        found = _estimates(moments)
+        errors = fitted.errors(fitted.values, _loadings(fitted))
+        found = from_errors(fitted, fitted.point.theta, fitted.nonzero, errors, fitted.covariance)
     except WithheldError as reason:
         found = Estimates.without_errors().noting(reason.note("PEL's standard error"))
-    if len(moments.nonzero) < model.n_parameters:
+    if len(fitted.nonzero) < model.n_parameters:
         found = found.noting(
             withheld(
                 "A coefficient that PEL shrank to zero has no standard error; for its PPEL "
@@ -30,38 +33,50 @@ def pel(moments: ReducedMoments, request: Request) -> Estimates:
                 "ones as given."
             )
         )
-    every = found + _bare(moments, moments.point.theta).without(set(found.names))
-    return every.only(moments.parameter_names)
+    every = found + _bare(fitted, fitted.point.theta).without(set(found.names))
+    return every.only(fitted.setup.parameter_names)
 
 
-def debiased_pel(moments: ReducedMoments, request: Request) -> Estimates:
+def debiased_pel(fitted: Fitted, by_pel: Estimates) -> Estimates:
     """Return θ̂ - J⁻¹D'V⁻¹η, where η (k) is the moments' mean under the EL weights."""
-    means = moments.values.weighted_sum(moments.path.chosen.fit.weights)
-    theta = moments.point.theta.copy()
-    theta[moments.nonzero] -= _loadings(moments) @ means
-    found = _estimates(moments)
-    return replace(found, values=_bare(moments, theta).only(found.names).values)
+    means = fitted.values.weighted_sum(fitted.path.chosen.fit.weights)
+    theta = fitted.point.theta.copy()
+    theta[fitted.nonzero] -= _loadings(fitted) @ means
+    found = by_pel.only(compress(by_pel.names, ~np.isnan(by_pel.degrees)))
+    return replace(found, values=_bare(fitted, theta).only(found.names).values, notes=())
 
 
-def _bare(moments: ReducedMoments, theta: Floats) -> Estimates:
-    user_theta = moments.model.units.user_theta(theta)
-    bare = Estimates.without_errors(moments.model.parameters.names, user_theta)
-    if controls := moments.controls:
+def _bare(fitted: Fitted, theta: Floats) -> Estimates:
+    user_theta = fitted.model.units.user_theta(theta)
+    bare = Estimates.without_errors(fitted.model.parameters.names, user_theta)
+    if controls := fitted.setup.controls:
         bare += Estimates.without_errors(controls.names, controls.coefficients(user_theta))
     return bare
 
 
-@remembered
-def _loadings(moments: ReducedMoments) -> Floats:
-    is_chosen = (moments.point.multipliers != 0) & moments.kept
-    is_chosen[moments.trusted_for(moments.nonzero)] = True
-    chosen = independent_moments(moments, is_chosen.nonzero()[0])
-    if len(chosen) < len(moments.nonzero):
+def _loadings(fitted: Fitted) -> Floats:
+    is_chosen = (fitted.point.multipliers != 0) & fitted.kept
+    is_chosen[fitted.trusted_for(fitted.nonzero)] = True
+    chosen = independent_moments(fitted, is_chosen.nonzero()[0])
+    if len(chosen) < len(fitted.nonzero):
         raise WithheldError("fewer moments bind than there are parameters")
-    return efficient_loadings(moments, moments.point.theta, chosen, moments.nonzero)
+    return efficient_loadings(fitted, fitted.values, chosen, fitted.nonzero)
 
 
-@remembered
-def _estimates(moments: ReducedMoments) -> Estimates:
-    influence = moments.influence(moments.values, _loadings(moments))
-    return from_influence(moments, moments.point.theta, moments.nonzero, influence)
+def trusted_el(fitted: Fitted) -> Estimates:
+    """Maximize the trusted moments' empirical likelihood (Qin and Lawless 1994).
+
+    With their Jacobian D (k, p) and covariance V (k, k), the plain variance is (D'V⁻¹D)⁻¹/n. The
+    corrected one also allows for D and V having been estimated.
+    """
+    theta = fitted.trusted_fit[0]
+    values = fitted.at(theta)
+    covariance = fitted.covariance
+    if covariance.is_corrected:
+        loadings, stretch, covariance = under_el_weights(
+            fitted, values, fitted.trusted, fitted.active
+        )
+        loadings = stretch @ loadings
+    else:
+        loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
+    return from_errors(fitted, theta, fitted.active, fitted.errors(values, loadings), covariance)

@@ -8,434 +8,464 @@ A target is a position in ψ: parameter l is l, moment k's ξ is p + k, and a co
 projected out follows those.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import filterfalse
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import norm
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import WithheldError, name_list
-from pelcli.estimators.estimates import Estimates, derived, of_controls
-from pelcli.estimators.projected_equations import Equations, Root
-from pelcli.estimators.request import Request
-from pelcli.inference.covariance import Covariance, Influence
-from pelcli.inference.gmm import mean_square_of, trusted_combination
-from pelcli.inference.moments import ReducedMoments, remembered
-from pelcli.linalg.dense import solve_upper, thin_qr
+from pelcli.estimators.estimates import Estimates, long_run_effects, of_controls
+from pelcli.inference.covariance import Covariance, Scores
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.gmm import Combination, trusted_combination
+from pelcli.linalg.dense import solve_upper
 from pelcli.linalg.sparsest import sparsest_combination
-from pelcli.models.protocol import MomentValues
+from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
+from pelcli.models.setup import Positions
 from pelcli.models.units import Units
 from pelcli.notes import Note, doubt
 
 # A moment that fewer observations carry has too rough a scale to be given any weight.
 _FEWEST_DEGREES = 10
+_MOST_STEPS = 50
+_MOST_HALVINGS = 30
 
 
-def ppel(moments: ReducedMoments, request: Request, zeta: float | None = None) -> Estimates:
-    """Estimate each target by itself, at the spec's first ζ unless another is given."""
-    projection = projection_for(moments, request, zeta)
-    targets = request.targets.single
-    found = projection.at_once(targets)
-    settled = set(found.names)
-    by_reason: dict[str, list[str]] = {}
-    for name in filterfalse(settled.__contains__, targets):
-        try:
-            found += projection.of_one(name, targets[name])
-        except WithheldError as reason:
-            by_reason.setdefault(str(reason), []).append(name)
-    for words, names in by_reason.items():
-        subject = f"PPEL for {name_list(names)} at ζ = {projection.zeta:g}"
-        found += Estimates.withheld(names).noting(WithheldError(words).note(subject))
-    found = found.only(targets).noting(*projection.notes)
-    if moments.derived_names and request.settings.targets is None:
-        with suppress(WithheldError):
-            whole = projection.estimate(moments.active.tolist())
-            degrees = whole.influence.degrees.min()
-            found += derived(
-                moments,
-                whole.values,
-                whole.influence.standard_matrix,
-                whole.influence.units,
-                degrees,
-            )
-    return found
+@dataclass(frozen=True)
+class Projection:
+    """What all targets share. Those that are not being estimated are held at `theta`.
+
+    The `slack` is ς = ζ √(log dim ψ / n), and the program is posed in the units of a `frame`.
+    The efficient projection has the `trusted` moments' combination, and the paper's has none.
+    """
+
+    fitted: Fitted
+    slack: float
+    frame: Units
+    theta: Floats
+    values: MomentValues
+    covariance: Covariance
+    trusted: Combination | None
 
 
-def projection_for(
-    moments: ReducedMoments, request: Request, zeta: float | None = None
-) -> "Projection":
-    kind = PaperProjection if request.projection == "paper" else EfficientProjection
-    return kind(moments, request.settings.zeta[0] if zeta is None else zeta)
+class _Row(NamedTuple):
+    """A combination of the moments, the one that gives its variance, and the slack it took."""
+
+    weights: Floats
+    for_variance: Floats
+    slack: float
 
 
 @dataclass(frozen=True)
 class ProjectedEstimate:
-    """The m targets' estimates in the user's units.
+    """The m targets' estimates in the user's units, and their errors.
 
     `series` gives the (m, n) estimating functions at any value of the targets.
     """
 
     values: Floats
-    influence: Influence
+    scores: Scores
+    covariance: Covariance
     series: Callable[[Floats], Floats]
+    slack: float
 
 
-@dataclass(frozen=True)
-class Row:
-    """A combination of the moments, and the one whose sandwich gives its variance."""
-
-    weights: Floats
-    for_variance: Floats
-
-
-class Projection(ABC):
-    """What both projections share. The slack is ς = ζ √(log dim ψ / n).
-
-    The program is posed in the units of a `frame`.
-    """
-
-    def __init__(self, moments: ReducedMoments, zeta: float, frame: Units):
-        model = moments.model
-        self.moments = moments
-        self.zeta = zeta
-        self.notes: list[Note] = []
-        self._model = model
-        self._frame = frame
-        self._from_frame = frame.parameters.inverse()
-        self._rate = np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
-        self._slack = zeta * self._rate
-        self._per_auxiliary = model.units.moments.factor / moments.residual_share
-        self._first_control = model.n_parameters + model.n_moments
-        self._rows: dict[int, Row] = {}
-
-    @abstractmethod
-    def _combination(self, direction: Floats) -> Row:
-        """Return the combination whose Jacobian in the frame's ψ is near this unit vector."""
-
-    @property
-    def theta(self) -> Floats:
-        """Return the θ at which the parameters that are not targets are held."""
-        return self.moments.point.theta
-
-    @property
-    def covariance(self) -> Covariance:
-        return self.moments.covariance
-
-    def _solve(self, equations: Equations) -> Root:
-        return equations.root()
-
-    def of_one(self, name: str, target: int) -> Estimates:
-        if target >= self._first_control:
-            return self._controls.only([name])
-        found = self.estimate([target])
-        return Estimates([name], found.values, found.influence.std_errors, found.influence.degrees)
-
-    def at_once(self, targets: Mapping[str, int]) -> Estimates:
-        """Estimate together any targets that would come out the same one at a time."""
-        return Estimates.without_errors()
-
-    def estimate(self, targets: Sequence[int]) -> ProjectedEstimate:
-        """Estimate the targets jointly, or raise WithheldError."""
-        if max(targets) >= self._first_control:
-            return self._with_controls(targets)
-        model = self._model
-        rows = [self._row(target) for target in targets]
-        directions = np.array([self._direction(target) for target in targets])
-        # Far from the origin, the intercept's direction is nearly a slope's.
-        basis, triangle = thin_qr(directions.T)
-        steps = solve_upper(triangle, basis.T).T
-        equations = Equations(
-            self.moments,
-            self.theta,
-            rows=np.array([row.weights for row in rows]),
-            start=self._start.take(targets),
-            theta_steps=self._from_frame(steps[: model.n_parameters]),
-            auxiliary_steps=steps[model.n_parameters :] / self._frame.moments.factor[:, None],
-        )
-        root = self._solve(equations)
-        influence = self._influence(rows, root.values, root.inverse_slope, root.offsets)
-        return ProjectedEstimate(root.point, influence, root.series)
-
-    def _influence(
-        self, rows: Sequence[Row], values: MomentValues, inverse_slope: Floats, offsets: Floats
-    ) -> Influence:
-        loadings = inverse_slope @ np.array([row.for_variance for row in rows])
-        shifts = np.array([row.weights @ values.shift for row in rows])
-        return replace(
-            self.moments.influence(values, loadings),
-            covariance=self.covariance.widened(self._selection_inflation),
-            centre=inverse_slope @ (shifts - offsets),
-        )
-
-    @cached_property
-    def _start(self) -> Floats:
-        """Return ψ in the user's units."""
-        auxiliary = self._per_auxiliary * self.moments.point.auxiliary
-        return np.concatenate([self._model.units.user_theta(self.theta), auxiliary])
-
-    def _row(self, target: int) -> Row:
-        if target not in self._rows:
-            direction = self._direction(target)
-            try:
-                self._rows[target] = self._combination(direction / norm(direction))
-            except np.linalg.LinAlgError as error:
-                raise WithheldError(f"{error}; try standardize: true") from None
-        return self._rows[target]
-
-    @property
-    def _selection_inflation(self) -> float:
-        """Return the factor that allows for parameters chosen for their fit."""
-        n_obs = self._model.n_obs
-        n_chosen = len(self.moments.nonzero) if self._model.parameters.penalized.any() else 0
-        return n_obs / max(n_obs - n_chosen, 1)
-
-    @cached_property
-    def _controls(self) -> Estimates:
-        """Back-substitute for every projected control."""
-        active = self.moments.active
-        found = self.estimate(active.tolist())
-        user_theta = np.zeros(self._model.n_parameters)
-        user_theta[active] = found.values
-        return of_controls(self.moments, user_theta, active, found.influence)
-
-    def _with_controls(self, targets: Sequence[int]) -> ProjectedEstimate:
-        """Back-substitute for the projected controls among some targets.
-
-        They have no moment to move, so the estimating functions are the linear approximation.
-        """
-        controls = self.moments.controls
-        assert controls
-        sampling = self.moments.sampling
-        active = self.moments.active.tolist()
-        positions = np.array(targets)
-        is_control = positions >= self._first_control
-        at = positions[is_control] - self._first_control
-        inner = list(dict.fromkeys(active + positions[~is_control].tolist()))
-        found = self.estimate(inner)
-
-        mix = np.equal.outer(positions, inner).astype(float)
-        mix[is_control, : len(active)] = -controls.slopes[np.ix_(at, active)]
-        values = mix @ found.values
-        values[is_control] += controls.slopes[at, -1]
-        instruments = mix @ found.influence.instruments
-        instruments[is_control] += (
-            controls.readout.block(at) * controls.units[at, None] * controls.residual_unit
-        )
-        influence = replace(
-            found.influence, instruments=instruments, centre=mix @ found.influence.centre
-        )
-        totals = sampling.totals(instruments * sampling.by_row * influence.residual)
-        totals = sampling.n_obs * (totals - totals.mean(axis=1, keepdims=True))
-        return ProjectedEstimate(
-            values, influence, lambda point: totals + (values - point)[:, None]
-        )
-
-    def _direction(self, target: int) -> Floats:
-        """Return the gradient of the user's target in the frame's ψ.
-
-        Only the intercept has more than one entry, because centring mixes the slopes into it.
-        """
-        n_parameters = self._model.n_parameters
-        direction = np.zeros(self._first_control)
-        if target < n_parameters:
-            row = self._model.units.parameters.row(target)
-            direction[:n_parameters] = self._from_frame.transposed()(row)
-        else:
-            moment = target - n_parameters
-            direction[target] = self._per_auxiliary[moment] / self._frame.moments.factor[moment]
-        return direction
-
-    def _imposed(self, parameters: Indices, direction: Floats) -> Mask:
-        """Mark these parameters, and the target itself if it is one that was shrunk to zero."""
-        on_theta = direction[: self._model.n_parameters]
-        imposed = np.zeros(len(on_theta), dtype=bool)
-        imposed[parameters] = True
-        if np.count_nonzero(on_theta):
-            imposed[np.abs(on_theta).argmax()] = True
-        return imposed
-
-    def _joining(self, weights: Floats, direction: Floats, imposed: Mask, slack: float) -> Mask:
-        """Mark the parameters at zero on which a combination depends by more than sampling noise.
-
-        With more of them than observations, imposing them all is infeasible or buys only variance.
-        """
-        if imposed.all():
-            return ~imposed
-        moments = self.moments
-        unit = moments.scale.parameters * self._frame.parameters.factor
-        noise = self._rate * moments.values.combine(weights).std() / unit
-        slopes = self._from_frame.transposed()(weights @ moments.jacobian)
-        gaps = np.abs(slopes - direction[: len(imposed)])
-        return ~imposed & (gaps > np.maximum(noise, slack))
-
-
-def _standard_units(moments: ReducedMoments) -> Units:
-    return Units.scaling(1 / moments.scale.parameters, 1 / moments.scale.moments)
-
-
-class EfficientProjection(Projection):
-    """Lean on the trusted moments, and on the herd for a share of at most ς.
-
-    The trusted moments are first reduced to p combinations, scaled to a variance of one. One unit
-    of another moment k can replace R_k (p) units of those. The program minimizes the sum of all
-    the weights' sizes, with the Jacobian met exactly and Σ |a_k| |R_k|₁ ≤ ς |b|₁, where b are the
-    combinations' weights without the herd.
-    """
-
-    def __init__(self, moments: ReducedMoments, zeta: float):
-        super().__init__(moments, zeta, _standard_units(moments))
-
-    @cached_property
-    def theta(self) -> Floats:
-        found = trusted_combination(self.moments, self.moments.active)
-        return self.moments.solved(found.theta, found.loadings)
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        residual = self._model.at(self.theta).by_row.residual
-        return replace(
-            trusted_combination(self.moments, self.moments.active).covariance,
-            typical_residual=residual,
-        )
-
-    def at_once(self, targets: Mapping[str, int]) -> Estimates:
-        """In a linear model, `theta` is already the root for all that give the herd no weight."""
-        model = self._model
-        rows = {}
-        if model.is_linear and not model.parameters.is_constrained:
-            with suppress(WithheldError):
-                rows = {
-                    name: self._row(at) for name, at in targets.items() if at < model.n_parameters
-                }
-        names = [name for name, row in rows.items() if not row.weights[model.is_doubted].any()]
-        if not (names and self.covariance.affords_degrees(len(names))):
-            return Estimates.without_errors()
-        positions = [targets[name] for name in names]
-        # A row's Jacobian is its target's direction, at a length of one.
-        lengths = [norm(self._direction(at)) for at in positions]
-        chosen = [rows[name] for name in names]
-        values = model.at(self.theta)
-        influence = self._influence(chosen, values, np.diag(lengths), np.zeros(len(names)))
-        return Estimates(names, self._start[positions], influence.std_errors, influence.degrees)
-
-    def _solve(self, equations: Equations) -> Root:
-        """Where a few nonlinear moments have no root nearby, one step has the same limit."""
-        with suppress(WithheldError):
-            return equations.root()
-        return equations.one_step()
-
-    def _combination(self, direction: Floats) -> Row:
-        scale = self.moments.scale
-        own = -direction[self._model.n_parameters :] / scale.moments
-        imposed = self._imposed(self.moments.active, direction)
-        while True:
-            parameters = imposed.nonzero()[0]
-            trusted = trusted_combination(self.moments, parameters)
-            jacobian = self.moments.jacobian[:, parameters]
-            wanted = direction[parameters] / scale.parameters[parameters] - own @ jacobian
-            joining = self._joining(own + wanted @ trusted.loadings, direction, imposed, 0.0)
-            if not np.count_nonzero(joining):
-                break
-            imposed |= joining
-        herd = self._herd(wanted, parameters) * (own == 0)
-        wanted = wanted - herd @ jacobian
-        return Row(
-            weights=own + herd + wanted @ trusted.loadings,
-            for_variance=own + herd + wanted @ trusted.stretch @ trusted.loadings,
-        )
-
-    @cached_property
-    def _usable_herd(self) -> Indices:
-        others = np.sort(np.concatenate([self._model.uncertain, self.moments.assumed]))
-        return others[self.moments.degrees[others] >= _FEWEST_DEGREES] if len(others) else others
-
-    def _herd(self, wanted: Floats, parameters: Indices) -> Floats:
-        """Return the other moments' weights. Only one that replaces more than itself gets any."""
-        moments = self.moments
-        weights = np.zeros(self._model.n_moments)
-        if not (self._slack and len(others := self._usable_herd)):
-            return weights
-        spread, replaced = _replaced(moments, parameters)
-        shares = np.abs(replaced).sum(axis=1)
-        useful = others[shares[others] > 1]
-        needed = wanted * spread
-        if not (len(useful) and needed.any()):
-            return weights
-        size = np.abs(needed).sum()
-        unbounded = np.full(len(needed) + len(useful), np.inf)
-        solution = sparsest_combination(
-            effects=np.vstack([np.eye(len(needed)), replaced[useful]]),
-            within=(needed / size, needed / size),
-            bounds=(-unbounded, unbounded),
-            budget=(np.append(np.zeros_like(needed), shares[useful]), self._slack),
-        )
-        if solution is not None:
-            weights[useful] = size * solution[len(needed) :] / moments.scale.moments[useful]
-        return weights
-
-
-@remembered
-def _replaced(moments: ReducedMoments, parameters: Indices) -> tuple[Floats, Floats]:
-    """Return the spread (p) of the trusted combinations, and R (r, p)."""
-    chosen = moments.trusted_for(parameters)
-    loadings = trusted_combination(moments, parameters).loadings[:, chosen]
-    mean_square = mean_square_of(moments, moments.point.theta, chosen)
-    spread = np.sqrt(np.vecdot(loadings @ mean_square, loadings))
-    return spread, moments.jacobian[:, parameters] * spread / moments.scale.moments[:, None]
-
-
-class PaperProjection(Projection):
-    """Minimize |a|₁, with the mean Jacobian of a'h within ς of the target's unit vector."""
-
-    def __init__(self, moments: ReducedMoments, zeta: float):
-        frame = _standard_units(moments) if moments.is_standardized else moments.model.units
-        super().__init__(moments, zeta, frame)
-        self._jacobian = self._from_frame.transposed()(frame.moments(moments.jacobian).T).T
-        self._highest_slack = self._slack
-
-    def _combination(self, direction: Floats) -> Row:
-        slack = self._slack
-        while (weights := self._program(direction, slack)) is None:
-            slack = max(2 * slack, 1e-4)
-        if slack > self._highest_slack:
-            self._highest_slack = slack
-            self.notes = [
-                doubt(
-                    f"PPEL's projection was infeasible at ζ = {self.zeta:g}, so its slack was "
-                    f"raised from {self._slack:.2g} to as much as {slack:.2g}. Its intervals may "
-                    "be too narrow.",
-                    "PPEL's projection was loosened, so its intervals may be too short.",
-                    ("ppel",),
+def ppel(fitted: Fitted, zeta: float | None = None, targets: Positions | None = None) -> Estimates:
+    """Estimate each target by itself. The spec gives the targets and ζ, unless these do."""
+    zeta = fitted.spec.inference.zeta[0] if zeta is None else zeta
+    targets = fitted.setup.targets.single if targets is None else targets
+    try:
+        projection = project(fitted, zeta)
+    except WithheldError as reason:
+        return _withheld(list(targets), zeta, str(reason))
+    controls = [name for name, at in targets.items() if at >= _first_control(fitted)]
+    groups = [[name] for name in targets if name not in controls] + [controls] * bool(controls)
+    found = Estimates.without_errors()
+    made = []
+    by_reason: dict[str, list[str]] = {}
+    for names in groups:
+        try:
+            if names is controls:
+                each = estimate_jointly(projection, fitted.active.tolist())
+                found += of_controls(
+                    fitted, each.values, fitted.active, each.scores, each.covariance
                 )
-            ]
-        if not weights.any():
-            raise WithheldError(f"a slack of {slack:.2g} leaves no moment in its projection")
-        return Row(weights, weights)
+            else:
+                each = estimate_jointly(projection, [targets[names[0]]])
+                found += Estimates.of(names, each.values, each.scores, each.covariance)
+            made.append(each)
+        except WithheldError as reason:
+            by_reason.setdefault(str(reason), []).extend(names)
+    for words, names in by_reason.items():
+        found += _withheld(names, zeta, words)
+    found = found.only(targets).noting(*slack_notes(fitted, zeta, made))
+    if fitted.setup.panel and fitted.spec.inference.targets is None:
+        with suppress(WithheldError):
+            whole = estimate_jointly(projection, fitted.active.tolist())
+            matrix = whole.covariance.matrix(whole.scores)
+            degrees = whole.covariance.degrees(whole.scores).min()
+            found += long_run_effects(fitted, whole.values, matrix, whole.scores.units, degrees)
+    return found
 
-    def _program(self, direction: Floats, slack: float) -> Floats | None:
-        on_theta, on_auxiliary = np.split(direction, [self._model.n_parameters])
-        imposed = self._imposed(self.moments.nonzero, direction)
-        while True:
-            # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
-            room = np.where(self._model.is_uncertain, slack, np.inf)
-            # Free of its own row, a control's moment would be picked as an instrument wherever
-            # it fits the endogenous regressor by chance.
-            idle = self.moments.scale.own_moment[~imposed]
-            room[idle[idle >= 0]] = 0.0
-            row = sparsest_combination(
-                effects=self._jacobian[:, imposed],
-                within=(on_theta[imposed] - slack, on_theta[imposed] + slack),
-                bounds=(-on_auxiliary - room, room - on_auxiliary),
+
+def project(fitted: Fitted, zeta: float) -> Projection:
+    """The paper holds θ at PEL. The efficient projection holds it where the trusted moments put it.
+
+    In a linear model, that is θ - L mean g for their loadings L. With p penalized parameters chosen
+    for their fit, variances are multiplied by n/(n - p).
+    """
+    model = fitted.model
+    slack = zeta * _rate(fitted)
+    frame = Units.scaling(1 / fitted.scale.parameters, 1 / fitted.scale.moments)
+    n_chosen = len(fitted.nonzero) * fitted.is_sparse
+    inflation = model.n_obs / max(model.n_obs - n_chosen, 1)
+    if fitted.spec.projection == "paper":
+        frame = frame if fitted.spec.tuning.standardize else model.units
+        covariance = fitted.covariance.widened(inflation)
+        return Projection(fitted, slack, frame, fitted.point.theta, fitted.values, covariance, None)
+    trusted = trusted_combination(fitted, fitted.active)
+    theta = trusted.theta
+    if model.is_linear:
+        means = trusted.values.weighted_sum(model.equal_weights, fitted.trusted)
+        theta = theta - fitted.whole(trusted.loadings[:, fitted.trusted] @ means)
+    values = fitted.at(theta)
+    covariance = trusted.covariance.widened(inflation)
+    covariance = replace(covariance, typical_residual=values.by_row.residual)
+    return Projection(fitted, slack, frame, theta, values, covariance, trusted)
+
+
+def estimate_jointly(projection: Projection, targets: Sequence[int]) -> ProjectedEstimate:
+    """Solve A mean h = 0 for the targets, or raise WithheldError.
+
+    With S the slope of A mean h in them, and Ã the rows for the variance, they err by about
+    -S⁻¹ (Ã mean g - A ξ).
+    """
+    fitted = projection.fitted
+    if max(targets) >= _first_control(fitted):
+        return _with_controls(projection, targets)
+    directions = np.array([_direction(projection, target) for target in targets])
+    find_row = _efficient_row if projection.trusted else _paper_row
+    try:
+        rows = [find_row(projection, each / norm(each)) for each in directions]
+    except np.linalg.LinAlgError as error:
+        raise WithheldError(f"{error}; try standardize: true") from None
+    weights = np.array([row.weights for row in rows])
+    equations = _ProjectedMoments(projection, targets, directions, weights)
+    point, values, series = equations.solved()
+
+    inverse = equations.inverse_slope(values)
+    loadings = inverse @ np.array([row.for_variance for row in rows])
+    evaluated_at = equations.start if values is projection.values else point
+    centre = inverse @ (weights @ values.shift - equations.offsets(evaluated_at))
+    scores = fitted.errors(values, loadings, centre)
+    slack = max(row.slack for row in rows)
+    return ProjectedEstimate(point, scores, projection.covariance, series, slack)
+
+
+def _efficient_row(projection: Projection, direction: Floats) -> _Row:
+    """Lean on the trusted moments, and on the others for a share of at most ς.
+
+    The combination is o + u + bL. o picks a target ξ's own moment, u weighs the other moments, and
+    b makes up the Jacobian through the trusted moments' loadings L.
+    """
+    fitted = projection.fitted
+    scale = fitted.scale
+    own = -direction[fitted.model.n_parameters :] / scale.moments
+    imposed = _imposed(fitted, fitted.active, direction)
+    while True:
+        parameters = np.flatnonzero(imposed)
+        trusted = projection.trusted
+        if trusted is None or len(parameters) > len(fitted.active):
+            trusted = trusted_combination(fitted, parameters)
+        jacobian = fitted.jacobian[:, parameters]
+        wanted = direction[parameters] / scale.parameters[parameters] - own @ jacobian
+        joining = _joining(projection, own + wanted @ trusted.loadings, direction, imposed, 0.0)
+        if not joining.any():
+            break
+        imposed |= joining
+    others = _other_weights(projection, trusted, wanted, jacobian) * (own == 0)
+    wanted = wanted - others @ jacobian
+    weights = own + others + wanted @ trusted.loadings
+    return _Row(
+        weights, own + others + wanted @ trusted.stretch @ trusted.loadings, projection.slack
+    )
+
+
+def _other_weights(
+    projection: Projection, trusted: Combination, wanted: Floats, jacobian: Floats
+) -> Floats:
+    """Return u. Only a moment that replaces more than itself gets any weight.
+
+    Scale the p trusted combinations to a variance of one. One unit of moment k can replace R_k (p)
+    units of those. The program minimizes the sum of all the weights' sizes, with the Jacobian met
+    exactly and Σ |u_k| |R_k|₁ ≤ ς |b|₁, where b are the combinations' weights without the others.
+    """
+    fitted = projection.fitted
+    weights = np.zeros(fitted.model.n_moments)
+    others = np.union1d(fitted.model.uncertain, fitted.assumed)
+    if not (projection.slack and len(others) and wanted.any()):
+        return weights
+    replaced = jacobian * trusted.spread / fitted.scale.moments[:, None]
+    costs = np.abs(replaced).sum(axis=1)
+    useful = others[(costs[others] > 1) & (fitted.degrees[others] >= _FEWEST_DEGREES)]
+    if not len(useful):
+        return weights
+    needed = wanted * trusted.spread
+    size = np.abs(needed).sum()
+    unbounded = np.full(len(needed) + len(useful), np.inf)
+    solution = sparsest_combination(
+        effects=np.vstack([np.eye(len(needed)), replaced[useful]]),
+        within=(needed / size, needed / size),
+        bounds=(-unbounded, unbounded),
+        budget=(np.append(np.zeros_like(needed), costs[useful]), projection.slack),
+    )
+    if solution is not None:
+        weights[useful] = size * solution[len(needed) :] / fitted.scale.moments[useful]
+    return weights
+
+
+def _paper_row(projection: Projection, direction: Floats) -> _Row:
+    """Minimize |a|₁, with the mean Jacobian of a'h within ς of the target's unit vector."""
+    fitted = projection.fitted
+    frame = projection.frame
+    jacobian = frame.parameters.inverse().transposed()(frame.moments(fitted.jacobian).T).T
+    on_theta, on_auxiliary = np.split(direction, [fitted.model.n_parameters])
+    slack = projection.slack
+    imposed = _imposed(fitted, fitted.nonzero, direction)
+    while True:
+        # The derivative of h in ξ is -I, so the rows for ξ are bounds on the combination.
+        room = np.where(fitted.model.is_uncertain, slack, np.inf)
+        # Free of its own row, a control's moment would be picked as an instrument wherever it fits
+        # the endogenous regressor by chance.
+        idle = fitted.scale.own_moment[~imposed]
+        room[idle[idle >= 0]] = 0.0
+        row = sparsest_combination(
+            effects=jacobian[:, imposed],
+            within=(on_theta[imposed] - slack, on_theta[imposed] + slack),
+            bounds=(-on_auxiliary - room, room - on_auxiliary),
+        )
+        if row is None:
+            slack = max(2 * slack, 1e-4)
+            imposed = _imposed(fitted, fitted.nonzero, direction)
+            continue
+        weights = frame.moments.transposed()(row)
+        joining = _joining(projection, weights, direction, imposed, slack)
+        if not joining.any():
+            break
+        imposed |= joining
+    if not weights.any():
+        raise WithheldError(f"a slack of {slack:.2g} leaves no moment in its projection")
+    return _Row(weights, weights, slack)
+
+
+def _imposed(fitted: Fitted, parameters: Indices, direction: Floats) -> Mask:
+    """Mark these parameters, and the target itself if it is one that was shrunk to zero."""
+    on_theta = direction[: fitted.model.n_parameters]
+    imposed = np.zeros(len(on_theta), dtype=bool)
+    imposed[parameters] = True
+    imposed[np.abs(on_theta).argmax()] |= on_theta.any()
+    return imposed
+
+
+def _joining(
+    projection: Projection, weights: Floats, direction: Floats, imposed: Mask, slack: float
+) -> Mask:
+    """Mark the parameters at zero on which a combination depends by more than sampling noise.
+
+    With more of them than observations, imposing them all is infeasible or buys only variance.
+    """
+    if imposed.all():
+        return ~imposed
+    fitted = projection.fitted
+    to_frame = projection.frame.parameters
+    unit = fitted.scale.parameters * to_frame.factor
+    noise = _rate(fitted) * fitted.values.combine(weights).std() / unit
+    slopes = to_frame.inverse().transposed()(weights @ fitted.jacobian)
+    gaps = np.abs(slopes - direction[: len(imposed)])
+    return ~imposed & (gaps > np.maximum(noise, slack))
+
+
+def _direction(projection: Projection, target: int) -> Floats:
+    """Return the gradient of the user's target in the frame's ψ.
+
+    Only the intercept has more than one entry, because centring mixes the slopes into it.
+    """
+    fitted = projection.fitted
+    frame = projection.frame
+    n_parameters = fitted.model.n_parameters
+    direction = np.zeros(_first_control(fitted))
+    if target < n_parameters:
+        row = fitted.model.units.parameters.row(target)
+        direction[:n_parameters] = frame.parameters.inverse().transposed()(row)
+    else:
+        direction[target] = (_auxiliary_units(fitted) / frame.moments.factor)[target - n_parameters]
+    return direction
+
+
+def _auxiliary_units(fitted: Fitted) -> Floats:
+    """Fitting p coefficients shrinks the residual's covariance with an instrument by (n - p)/n."""
+    design = fitted.setup.design
+    units = fitted.model.units.moments.factor
+    if not (design and fitted.model.is_linear) or fitted.setup.with_herd:
+        return units
+    n_fitted = np.count_nonzero(fitted.point.theta) + design.n_absorbed
+    return units / (1 - n_fitted / fitted.sampling.n_rows)
+
+
+def _rate(fitted: Fitted) -> float:
+    model = fitted.model
+    return np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
+
+
+def _first_control(fitted: Fitted) -> int:
+    return fitted.model.n_parameters + fitted.model.n_moments
+
+
+class _ProjectedMoments:
+    """The m functions A h_i(ψ), as the m targets move and the rest of ψ stays where it is.
+
+    A point is the targets' values in the user's units, and is `start` at the projection's θ.
+    """
+
+    def __init__(
+        self, projection: Projection, targets: Sequence[int], directions: Floats, rows: Floats
+    ):
+        fitted = projection.fitted
+        self._projection = projection
+        self._model = fitted.model
+        self._rows = rows
+        auxiliary = _auxiliary_units(fitted) * fitted.point.auxiliary
+        self.start = np.append(self._model.units.user_theta(projection.theta), auxiliary).take(
+            targets
+        )
+        # Far from the origin, the intercept's direction is nearly a slope's.
+        basis, triangle = np.linalg.qr(directions.T)
+        in_theta, in_auxiliary = np.split(
+            solve_upper(triangle, basis.T).T, [self._model.n_parameters]
+        )
+        self._theta_steps = projection.frame.parameters.inverse()(in_theta)
+        self._offset_steps = rows / projection.frame.moments.factor @ in_auxiliary
+
+    def solved(self) -> tuple[Floats, MomentValues, Callable[[Floats], Floats]]:
+        """Return the root, the moments there, and the functions.
+
+        Where a few nonlinear moments have no root nearby, one efficient step has the same limit.
+        """
+        try:
+            return *self._root(), lambda point: self._series(point, self._values(point))
+        except WithheldError:
+            if not self._projection.trusted:
+                raise
+        values = self._projection.values
+        steps = self.inverse_slope(values) @ self._series(self.start, values)
+        return (
+            self.start - steps.mean(axis=1),
+            values,
+            lambda at: steps + (at - self.start)[:, None],
+        )
+
+    def _root(self) -> tuple[Floats, MomentValues]:
+        """Take damped Newton steps."""
+        point = self.start
+        values = self._projection.values
+        series = self._series(point, values)
+        spread = norm(series, axis=1)
+        for _ in range(_MOST_STEPS):
+            distance = norm(series.sum(axis=1) / spread)
+            if distance < 1e-9 * self._model.n_obs**0.5:
+                return point, values
+            step = self.inverse_slope(values) @ series.mean(axis=1)
+            for halvings in range(_MOST_HALVINGS):
+                trial = point - step / 2**halvings
+                with suppress(NonFiniteMomentsError):
+                    values = self._values(trial)
+                    series = self._series(trial, values)
+                    if norm(series.sum(axis=1) / spread) < distance:
+                        break
+            else:
+                break
+            point = trial
+        raise WithheldError("its projected moments have no root near the PEL estimate")
+
+    def _values(self, point: Floats) -> MomentValues:
+        theta = self._projection.theta + self._theta_steps @ (point - self.start)
+        bounds = self._model.parameters
+        if ((theta < bounds.lower) | (theta > bounds.upper)).any():
+            raise NonFiniteMomentsError
+        return self._model.at(theta)
+
+    def offsets(self, point: Floats) -> Floats:
+        """Return A ξ."""
+        at_pel = self._rows @ self._projection.fitted.point.auxiliary
+        return at_pel + self._offset_steps @ (point - self.start)
+
+    def _series(self, point: Floats, values: MomentValues) -> Floats:
+        return np.array([values.combine(row) for row in self._rows]) - self.offsets(point)[:, None]
+
+    def inverse_slope(self, values: MomentValues) -> Floats:
+        """Invert the (m, m) derivative of their mean."""
+        try:
+            gradients = np.array(
+                [values.gradient(self._model.equal_weights, row) for row in self._rows]
             )
-            if row is None:
-                return None
-            weights = self._frame.moments.transposed()(row)
-            joining = self._joining(weights, direction, imposed, slack)
-            if not joining.any():
-                return weights
-            imposed |= joining
+            return np.linalg.inv(gradients @ self._theta_steps - self._offset_steps)
+        except (np.linalg.LinAlgError, NonFiniteMomentsError):
+            raise WithheldError("its projected moments do not depend on it") from None
+
+
+def _with_controls(projection: Projection, targets: Sequence[int]) -> ProjectedEstimate:
+    """Back-substitute for the projected controls among some targets, as `of_controls` does.
+
+    They have no moment to move, so the estimating functions are the linear approximation.
+    """
+    fitted = projection.fitted
+    controls = fitted.setup.controls
+    assert controls
+    sampling = fitted.sampling
+    active = fitted.active.tolist()
+    positions = np.array(targets)
+    is_control = positions >= _first_control(fitted)
+    at = positions[is_control] - _first_control(fitted)
+    inner = list(dict.fromkeys(active + positions[~is_control].tolist()))
+    found = estimate_jointly(projection, inner)
+
+    mix = np.equal.outer(positions, inner).astype(float)
+    mix[is_control, : len(active)] = -controls.slopes[np.ix_(at, active)]
+    values = mix @ found.values
+    values[is_control] += controls.slopes[at, -1]
+    mix *= found.scores.units
+    instruments = found.scores.columns.combine(mix)
+    instruments[is_control] += (
+        controls.readout.block(at) * controls.units[at, None] * controls.residual_unit
+    )
+    residual = found.scores.series[0]
+    assert found.scores.centres is not None
+    scores = Scores.of_estimates(instruments, residual, mix @ found.scores.centres[0])
+    totals = sampling.totals(instruments * sampling.by_row * residual)
+    totals = sampling.n_obs * (totals - totals.mean(axis=1, keepdims=True))
+    return replace(
+        found, values=values, scores=scores, series=lambda point: totals + (values - point)[:, None]
+    )
+
+
+def _withheld(names: list[str], zeta: float, reason: str) -> Estimates:
+    subject = f"PPEL for {name_list(names)} at ζ = {zeta:g}"
+    return Estimates.withheld(names).noting(WithheldError(reason).note(subject))
+
+
+def slack_notes(fitted: Fitted, zeta: float, estimates: Iterable[ProjectedEstimate]) -> list[Note]:
+    slack = zeta * _rate(fitted)
+    highest = max((each.slack for each in estimates), default=slack)
+    if highest <= slack:
+        return []
+    text = (
+        f"PPEL's projection was infeasible at ζ = {zeta:g}, so its slack was raised from "
+        f"{slack:.2g} to as much as {highest:.2g}. Its intervals may be too narrow."
+    )
+    return [
+        doubt(text, "PPEL's projection was loosened, so its intervals may be too short.", ("ppel",))
+    ]

@@ -8,16 +8,21 @@ take the kernel K and its own terms B of linalg/ridge.py at α = (k + q)/n. Then
 where X (n, m) and e are adjusted for leverage in the terms with B, and κ allows for screening.
 """
 
-import numpy as np
+from dataclasses import replace
+from itertools import compress
 
-from pelcli.arrays import Floats
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import chdtr
+
+from pelcli.arrays import Floats, Indices
+from pelcli.design.terms import Use
 from pelcli.errors import WithheldError
 from pelcli.estimators.estimates import Estimates
-from pelcli.estimators.request import Request
-from pelcli.inference.covariance import Influence
-from pelcli.inference.jackknife import inverse_signal, jackknife_covariance, trimming_factor
-from pelcli.inference.regression import KeptInstruments, LinearMoments
-from pelcli.linalg.dense import relative_eigen
+from pelcli.inference.covariance import Scores
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.regression import Regression
+from pelcli.linalg.dense import checked_inverse
 from pelcli.linalg.ridge import RidgeKernel
 
 # The kept instruments' least strength, and how much wider than 2SLS's the interval may be.
@@ -25,69 +30,96 @@ _LEAST_STRENGTH = 3.0
 _MOST_WIDTH = 2.0
 
 
-def refit(moments: LinearMoments, request: Request) -> Estimates | None:
-    model = moments.model
-    sampling = moments.sampling
-    count = moments.system.n_endogenous
+def refit(fitted: Fitted) -> Estimates | None:
+    model = fitted.model
+    sampling = fitted.sampling
+    count = fitted.regression.system.n_endogenous
     if not (count and len(model.uncertain)):
         return None
     if sampling.dependence:
         raise WithheldError(f"its jackknife does not allow for {sampling.dependence}")
-    kappa = trimming_factor(moments.screening_cut())
-    kept = moments.kept_instruments()
-    checked = moments.rule.checks_refit
-    if checked and sampling.clusters is not None and len(kept.instruments) > sampling.n_obs:
+    kappa = trimming_factor(fitted)
+    regression, chosen, units = _kept_instruments(fitted)
+    checked = fitted.spec.rule.checks_refit
+    if checked and sampling.clusters is not None and len(chosen) > sampling.n_obs:
         raise WithheldError(
-            f"its {len(kept.instruments):,} instruments outnumber the {sampling.n_obs:,} clusters, "
-            "and selecting among them then biases it towards least squares"
+            f"its {len(chosen):,} instruments outnumber the {sampling.n_obs:,} clusters, and "
+            "selecting among them then biases it towards least squares"
         )
-    if len(kept.instruments) < count:
+    if len(chosen) < count:
         raise WithheldError("too few instruments were kept")
-    step = _Step(kept, kappa)
+    step = _RidgeStep(regression, chosen, units, kappa)
     if checked and (strength := step.strength()) < _LEAST_STRENGTH:
         raise WithheldError(
             f"the kept instruments are too weak for their number (F̃ = {strength:.1f}, below "
             f"{_LEAST_STRENGTH:g})"
         )
-    unit = kept.slope_units
-    slopes, std_errors = step.take(model.units.user_theta(moments.point.theta)[:count] / unit)
-    if checked and (std_errors > _MOST_WIDTH * _two_stage_errors(kept, slopes)).any():
+    design = regression.design
+    unit = design.spread[design.where(Use.OUTCOME)] / design.spread[design.where(Use.ENDOGENOUS)]
+    slopes, std_errors = step.take(model.units.user_theta(fitted.point.theta)[:count] / unit)
+    if checked and (std_errors > _MOST_WIDTH * _two_stage_errors(regression, slopes)).any():
         raise WithheldError(
             "the kept instruments add noise: it would be over twice as wide as 2SLS"
         )
-    degrees = kept.covariance.degrees(step.fitted)
+    degrees = regression.covariance.degrees(Scores.of_estimates(step.fitted, None))
     return Estimates(model.parameters.names[:count], slopes * unit, std_errors * unit, degrees)
 
 
-def _two_stage_errors(kept: KeptInstruments, slopes: Floats) -> Floats:
-    """Return the standard errors from the valid instruments alone, with the refit's residual."""
-    if not len(kept.system.instruments):
+def _kept_instruments(fitted: Fitted) -> tuple[Regression, Indices, Floats]:
+    """Return the regression, its instruments and their scales.
+
+    With direct effects, each instrument that was rejected becomes a control.
+    """
+    regression = fitted.regression
+    if not (design := fitted.setup.with_herd):
+        chosen = regression.excluded[fitted.kept[regression.excluded]]
+        return regression, chosen, fitted.scale.moments[chosen]
+    herd = design.where(Use.UNCERTAIN)
+    passed = set(compress(fitted.model.moment_names, fitted.kept))
+    rejected = herd[[name not in passed for name in design.names_at(herd)]]
+    regression = replace(regression, design=design, system=design.system(fitted.active, rejected))
+    regression = replace(regression, covariance=regression.covariance_after(regression.system))
+    chosen = np.setdiff1d(regression.excluded, rejected)
+    return regression, chosen, np.ones(len(chosen))
+
+
+def _two_stage_errors(regression: Regression, slopes: Floats) -> Floats:
+    """Return the standard errors from the trusted instruments alone, with the refit's residual."""
+    system = regression.system
+    if not len(system.instruments):
         return np.full(len(slopes), np.inf)
-    residual = np.append(-slopes, 1) @ kept.system.columns
-    instruments = kept.system.endogenous_instruments()
-    return Influence(instruments, residual, kept.covariance).std_errors
+    residual = np.append(-slopes, 1) @ system.columns
+    return regression.covariance.std_errors(
+        Scores.of_estimates(system.endogenous_instruments(), residual)
+    )
 
 
-class _Step:
+class _RidgeStep:
     """The columns are X and then y."""
 
-    def __init__(self, kept: KeptInstruments, kappa: float):
-        sampling = kept.covariance.sampling
-        share = (len(kept.instruments) + kept.n_controls) / sampling.n_obs
+    def __init__(self, regression: Regression, chosen: Indices, units: Floats, kappa: float):
+        design = regression.design
+        sampling = design.sampling
+        n_controls = len(regression.system.control_basis)
+        # Release 1.0 did not count the effects that it partialled out beside the controls' moments.
+        if design.controls or design.absorbed:
+            n_controls += design.n_absorbed
+        share = (len(chosen) + n_controls) / sampling.n_obs
+        instruments = regression.partialled(chosen)
         try:
             self._kernel = RidgeKernel(
-                kept.instruments, kept.units, share, sampling.by_row, sampling.clusters
+                instruments, units, share, sampling.by_row, sampling.clusters
             )
         except np.linalg.LinAlgError as error:
             raise WithheldError(str(error)) from None
         self._kappa = kappa
-        self._columns = kept.system.columns
-        if leverage := kept.covariance.leverage:
+        self._columns = regression.system.columns
+        if leverage := regression.covariance.leverage:
             self._adjusted = leverage.adjusted(self._columns)
             self._own_factor = 1.0
         else:
             self._adjusted = self._columns
-            self._own_factor = sampling.n_rows / (sampling.n_rows - kept.n_controls)
+            self._own_factor = sampling.n_rows / (sampling.n_rows - n_controls)
         self.fitted = self._kernel.apply(self._columns[:-1])
         regressors = np.eye(len(self._columns))[:-1]
         self._signal = np.array([self._product(mix, kappa=1.0) for mix in regressors])
@@ -107,7 +139,7 @@ class _Step:
         """
         regressors = self._adjusted[:-1]
         own = np.array([self._kernel.own(regressors, each).sum(axis=1) for each in regressors])
-        values, vectors = relative_eigen(self._signal, own)
+        values, vectors = eigh(self._signal, own)
         weakest = vectors[:, 0] @ regressors
         bound = values[0] / np.sqrt(max(2 * self._kernel.most_pairs(weakest), 1e-300))
         if bound >= _LEAST_STRENGTH:
@@ -133,3 +165,31 @@ class _Step:
         if not (variances > 0).all():
             raise WithheldError("its variance came out negative")
         return estimate, np.sqrt(variances)
+
+
+def inverse_signal(signal: Floats) -> Floats:
+    """Invert H (p, p). Raise LinAlgError if leaving each observation out has left no signal."""
+    checked_inverse((signal + signal.T) / 2)
+    return np.linalg.inv(signal)
+
+
+def jackknife_covariance(inverse: Floats, scores: Floats, own: Floats, pairs: Floats) -> Floats:
+    """Return the covariance of H⁻¹ Σ a_gh, over pairs of different observations g and h.
+
+    With s_h = Σ_g a_gh, it is H⁻¹ (Σ s_h s_h' + Σ a_gh a_hg') H⁻ᵀ (Chao, Swanson, Hausman, Newey
+    and Woutersen 2012). `scores` are s (p, n). `pairs` (p, p) is the second sum with the terms
+    g = h still in it, and `own` (p, n) are the a_hh.
+    """
+    middle = scores @ scores.T + pairs - own @ own.T
+    return inverse @ middle @ inverse.T
+
+
+def trimming_factor(fitted: Fitted) -> float:
+    """Return κ, the variance of a standard normal given that it is within ±√n (ν + π).
+
+    Screening keeps only the moments whose mean is small, which shrinks their variance by κ.
+    """
+    if not fitted.spec.tuning.standardize:
+        raise WithheldError("its correction for selection needs tuning.standardize: true")
+    squared_cut = fitted.model.n_obs * (fitted.path.chosen.nu + fitted.path.chosen.pi) ** 2
+    return float(chdtr(3, squared_cut) / chdtr(1, squared_cut)) if squared_cut else 1.0

@@ -10,10 +10,10 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.engine.multipliers import el_ratio
 from pelcli.errors import ModelError, WithheldError
-from pelcli.estimators.ppel import ProjectedEstimate, projection_for
-from pelcli.estimators.request import Request
+from pelcli.estimators.ppel import ProjectedEstimate, estimate_jointly, project, slack_notes
+from pelcli.inference.covariance import Covariance
 from pelcli.inference.distributions import chi_square_test, critical_value
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.fitted import Fitted
 from pelcli.inference.score_test import ConfidenceSet, shape_words
 from pelcli.linalg.dense import binary_units, checked_inverse
 from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
@@ -23,22 +23,28 @@ from pelcli.notes import Note, withheld
 # holds the last one is called unbounded.
 _RADII = (0, 1, 2, 3, 4, 5, 6.5, 8, 11, 16, 25, 40, 70, 150, 400, 1e3, 1e4, 1e6)
 _DIRECTIONS = 48
+# Past this many critical values, an EL ratio is not worth solving to the end.
+_FAR_OUTSIDE = 5
 
 
 def wald_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     try:
-        precision = checked_inverse(estimate.influence.standard_matrix)
+        precision = checked_inverse(estimate.covariance.matrix(estimate.scores))
     except np.linalg.LinAlgError:
         raise WithheldError("the targets' covariance is singular") from None
-    errors = (estimate.values - point) / estimate.influence.units
+    errors = (estimate.values - point) / estimate.scores.units
     return float(errors @ precision @ errors)
 
 
-def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
-    """Return the EL ratio of the projected moments; infinite where the model is undefined.
+def el_statistic(estimate: ProjectedEstimate, most: float = np.inf) -> Callable[[Floats], float]:
+    """Return the EL ratio at any point, up to `most`, over the sandwich's mean correction."""
+    plain = Covariance.plain(estimate.covariance.sampling).variances(estimate.scores)
+    correction = np.mean(estimate.covariance.variances(estimate.scores) / plain)
+    return lambda point: min(_el_ratio(estimate, point, most * correction) / correction, most)
 
-    It is divided by the factor by which the sandwich is corrected.
-    """
+
+def _el_ratio(estimate: ProjectedEstimate, point: Floats, most: float) -> float:
+    """It is infinite where the model is undefined."""
     try:
         series = estimate.series(point)
         series = series / binary_units(np.abs(series).max(axis=1, keepdims=True))
@@ -48,7 +54,7 @@ def el_statistic(estimate: ProjectedEstimate, point: Floats) -> float:
     spread = np.sqrt((series**2).mean(axis=1))
     if not spread.all():
         return np.inf
-    return el_ratio(array, series.shape[1], spread) / estimate.influence.correction
+    return el_ratio(array, series.shape[1], spread, most)
 
 
 def joint_region(
@@ -60,12 +66,15 @@ def joint_region(
 ) -> dict[str, Any]:
     """Return the record of one set of targets; without `el`, for Wald alone."""
     size = len(names)
-    degrees = float(estimate.influence.degrees.min())
+    degrees = float(estimate.covariance.degrees(estimate.scores).min())
     if not degrees:
         raise WithheldError("a single observation carries one of its estimates")
     tests = {"wald": chi_square_test(wald_statistic(estimate, null), size, degrees)}
-    root = np.linalg.cholesky(estimate.influence.standard_matrix)
-    rays = _unit_directions(size) @ root.T * estimate.influence.units
+    units = estimate.scores.units
+    matrix = estimate.covariance.matrix(estimate.scores)
+    rays = _unit_directions(size) @ np.linalg.cholesky(matrix).T * units
+    with np.errstate(over="ignore"):
+        matrix = matrix * np.outer(units, units)
     sets = [
         {"method": "wald", "level": level}
         | _describe(
@@ -74,8 +83,11 @@ def joint_region(
         for level in levels
     ]
     if el:
-        tests["el_ratio"] = chi_square_test(el_statistic(estimate, null), size, degrees)
-        profiles = [_profile(estimate, ray) for ray in rays]
+        tests["el_ratio"] = chi_square_test(el_statistic(estimate)(null), size, degrees)
+        statistic = el_statistic(
+            estimate, _FAR_OUTSIDE * critical_value(max(levels), size, degrees)
+        )
+        profiles = [_profile(statistic, estimate.values, ray) for ray in rays]
         for level in levels:
             crossings = [
                 _crossings(each, critical_value(level, size, degrees)) for each in profiles
@@ -86,7 +98,7 @@ def joint_region(
     return {
         "targets": list(names),
         "estimate": estimate.values,
-        "covariance": estimate.influence.matrix,
+        "covariance": matrix,
         "hypothesis": null,
         "tests": tests,
         "sets": sets,
@@ -101,8 +113,10 @@ def _unit_directions(size: int) -> Floats:
     return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
-def _profile(estimate: ProjectedEstimate, ray: Floats) -> Callable[[float], float]:
-    return cache(lambda radius: min(el_statistic(estimate, estimate.values + radius * ray), 1e4))
+def _profile(
+    statistic: Callable[[Floats], float], centre: Floats, ray: Floats
+) -> Callable[[float], float]:
+    return cache(lambda radius: statistic(centre + radius * ray))
 
 
 def _crossings(profile: Callable[[float], float], critical: float) -> list[float]:
@@ -135,32 +149,28 @@ def _describe(centre: Floats, rays: Floats, crossings: Sequence[Sequence[float]]
     return record
 
 
-def ppel_regions(
-    moments: ReducedMoments, request: Request
-) -> tuple[list[dict[str, Any]], list[Note]]:
+def ppel_regions(fitted: Fitted) -> tuple[list[dict[str, Any]], list[Note]]:
     """Return the record of each joint set, and the notes on them."""
-    inference = request.settings
-    sets = request.targets.joint
-    if not sets:
-        return [], []
-    projection = projection_for(moments, request)
+    inference = fitted.spec.inference
+    zeta = inference.zeta[0]
     regions = []
     notes = []
-    if dependence := moments.sampling.dependence:
+    made = []
+    if (dependence := fitted.sampling.dependence) and fitted.setup.targets.joint:
         notes.append(
             withheld(f"EL-ratio regions are withheld: they do not allow for {dependence}.")
         )
-    for group in sets:
+    for group in fitted.setup.targets.joint:
         null = np.array([inference.hypothesis.get(name, 0.0) for name in group])
         try:
-            estimate = projection.estimate(list(group.values()))
+            made.append(estimate_jointly(project(fitted, zeta), list(group.values())))
             regions.append(
-                joint_region(estimate, list(group), null, inference.levels, not dependence)
+                joint_region(made[-1], list(group), null, inference.levels, not dependence)
             )
             notes += map(withheld, _region_warnings(regions[-1]))
         except WithheldError as reason:
             notes.append(reason.note(f"The region for {', '.join(group)}"))
-    return regions, notes + projection.notes
+    return regions, notes + slack_notes(fitted, zeta, made)
 
 
 def _region_warnings(region: dict[str, Any]) -> list[str]:

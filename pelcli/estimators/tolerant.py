@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pelcli.estimators.estimates import Estimates
-from pelcli.estimators.request import Request
 from pelcli.inference.bounded_score import BoundedScore
-from pelcli.inference.moments import ReducedMoments
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.linearized import linearized
 from pelcli.inference.robust_fit import Basin, Screen
 from pelcli.inference.score_test import WHOLE_LINE, ConfidenceSet
 from pelcli.progress import announce
@@ -74,13 +74,14 @@ class Tolerance:
     fewest_invalid: int | None
 
 
-def tolerant(moments: ReducedMoments, request: Request, first_row: Estimates) -> Tolerance:
+def tolerant(fitted: Fitted, first_row: Estimates) -> Tolerance:
     """Answer for each parameter of main interest. `first_row` is PPEL's, or empty."""
-    settings = request.settings
-    size = len(moments.model.uncertain)
+    settings = fitted.spec.inference
+    size = len(fitted.model.uncertain)
     announce("Finding the tolerant sets")
+    sums = linearized(fitted)
     searches = [
-        Search.of(Screen(moments.linearized, 1 - level, violation))
+        Search.of(Screen(sums, 1 - level, violation))
         for violation in dict.fromkeys(settings.max_violation)
         for level in dict.fromkeys(settings.levels)
     ]
@@ -90,8 +91,8 @@ def tolerant(moments: ReducedMoments, request: Request, first_row: Estimates) ->
     headline = asked[0] if asked else least + _rounded(_DEFAULT_SHARE * (size - least))
     grid = sorted({*_grid(size), least, headline})
     parameters = []
-    for name in moments.focus:
-        inversions = [Inversion.of(moments, search, name, first_row) for search in searches]
+    for name in fitted.setup.focus:
+        inversions = [Inversion.of(fitted, search, name, first_row) for search in searches]
         shown = [sorted({*grid, *asked}), *[asked or grid] * (len(inversions) - 1)]
         curves = [
             Curve(inversion.level, inversion.search.screen.violation, inversion.answers(counts))
@@ -168,12 +169,10 @@ class Inversion:
         self._scores: dict[int, BoundedScore] = {}
 
     @classmethod
-    def of(
-        cls, moments: ReducedMoments, search: Search, name: str, first_row: Estimates
-    ) -> "Inversion":
+    def of(cls, fitted: Fitted, search: Search, name: str, first_row: Estimates) -> "Inversion":
         sums = search.screen.sums
-        units = moments.model.units
-        index = moments.model.parameters.names.index(name)
+        units = fitted.model.units
+        index = fitted.model.parameters.names.index(name)
         fallback = _UNBOUNDED
         row = first_row.only([name])
         if row.names and row.std_errors[0] > 0:

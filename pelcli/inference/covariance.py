@@ -14,9 +14,9 @@ The corrected sandwich adds four things, and every interval, set and test gets t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
+from itertools import combinations_with_replacement
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -24,15 +24,16 @@ from scipy import sparse
 from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sampling
 from pelcli.inference.leverage import Leverage
-from pelcli.inference.scores import (
-    Scores,
-    all_columns,
-    each_column,
-    each_column_and_size,
+from pelcli.linalg.dense import (
+    binary_units,
+    damped_cholesky,
+    positive_part,
+    solve_lower,
+    solve_semidefinite,
+    whitening,
 )
-from pelcli.linalg.dense import binary_units, positive_part, solve_semidefinite, whitening
 from pelcli.linalg.effects import FixedEffects
-from pelcli.linalg.evenness import even_count, size_and_evenness
+from pelcli.linalg.evenness import evenness
 from pelcli.linalg.hat import Hat
 from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
 from pelcli.models.protocol import MomentValues
@@ -48,8 +49,43 @@ _POOLED_ROWS = 50
 _MOST_WIDENING = 4.0
 # With effects, weights or clusters, exact degrees of freedom are found for one estimate at a time.
 _MOST_ONE_BY_ONE = 100
-# Columns belong to one sample, and so to one set of weights.
-_SHAPES: WeakKeyDictionary[Matrix, tuple[Floats, Floats]] = WeakKeyDictionary()
+# A series is constant if its variance is this share of its square.
+_FLAT = 1e-18
+
+
+class Scores(NamedTuple):
+    """The a × m sums Σ wᵢ zᵢ eᵢ, of a weight, each of m `columns` and each of the `series` (a, n).
+
+    An estimate's error, a moment and a test's score all have this form. Several series stand for a
+    residual that is linear in some coefficients, such as y - xβ. `centres` (a, m) are the sums'
+    expected values, where those are not zero. The sums are measured in `units` (m).
+    """
+
+    columns: Matrix
+    series: Floats
+    centres: Floats | None = None
+    units: Floats = np.ones(1)
+
+    @classmethod
+    def of(cls, columns: Matrix, residual: Floats | None, centre: Floats | None = None) -> "Scores":
+        """Describe sums with one residual. Moments of no such form are columns with none."""
+        series = np.ones(columns.n_rows) if residual is None else residual
+        return cls(columns, series[None], None if centre is None else centre[None])
+
+    @classmethod
+    def of_estimates(
+        cls, instruments: Floats, residual: Floats | None, centre: Floats | None = None
+    ) -> "Scores":
+        """Describe m errors by their effective `instruments` (m, n), whose squares may overflow."""
+        units = binary_units(np.maximum(instruments.max(axis=1), -instruments.min(axis=1)))
+        columns = DenseMatrix(instruments / units[:, None])
+        scores = cls.of(columns, residual, None if centre is None else centre / units)
+        return scores._replace(units=units)
+
+    @property
+    def instruments(self) -> Floats:
+        """Return the columns as an (m, n) array, which must not be changed."""
+        return self.columns.tile(slice(None), slice(None))
 
 
 class Grouping(NamedTuple):
@@ -74,12 +110,16 @@ class Covariance:
     inflation: float = 1.0
     most_degrees: float = np.inf
     typical_residual: Floats | None = None
+    short_windows: Sequence[Grouping] = ()
 
     @classmethod
     def plain(cls, sampling: Sampling) -> "Covariance":
         """Return the sandwich with no correction, which goes with normal intervals."""
         if sampling.is_serial:
-            return cls(sampling, [Grouping(_windows(sampling, sampling.lags + 1))])
+            kernel, *short = (
+                Grouping(_windows(sampling, each)) for each in (sampling.lags + 1, 1, 2)
+            )
+            return cls(sampling, [kernel], short_windows=short)
         ways = _ways(sampling)
         return cls(sampling, [Grouping(None if way is None else indicators(way)) for way in ways])
 
@@ -88,11 +128,12 @@ class Covariance:
         cls, sampling: Sampling, basis: Floats, effects: FixedEffects | None = None
     ) -> "Covariance":
         """Correct for the leverage of effects, and of an orthonormal (q, n) basis free of them."""
+        plain = cls.plain(sampling)
         groupings = [
-            Grouping(plain.sums, Leverage(Hat.of(effects, basis, sampling.by_row, way)))
-            for plain, way in zip(cls.plain(sampling).groupings, _ways(sampling), strict=True)
+            Grouping(each.sums, Leverage(Hat.of(effects, basis, sampling.by_row, way)))
+            for each, way in zip(plain.groupings, _ways(sampling), strict=True)
         ]
-        return cls(sampling, groupings, is_corrected=True)._for_kernel()
+        return replace(plain, groupings=groupings, is_corrected=True)._for_kernel()
 
     @classmethod
     def counted(cls, sampling: Sampling, n_parameters: int) -> "Covariance":
@@ -113,8 +154,6 @@ class Covariance:
         )
 
     def widened(self, factor: float, most_degrees: float = np.inf) -> "Covariance":
-        if factor == 1 and most_degrees >= self.most_degrees:
-            return self
         most_degrees = min(self.most_degrees, most_degrees)
         return replace(self, inflation=self.inflation * factor, most_degrees=most_degrees)
 
@@ -140,7 +179,7 @@ class Covariance:
 
     def forms_of_some(self, scores: Scores, *runs: slice) -> list[Floats]:
         """Return the forms for each of several runs of the series, from one pass over the data."""
-        subsets = [scores.of_series(run) for run in runs]
+        subsets = [Scores(scores.columns, scores.series[run]) for run in runs]
         if self.is_classical:
             return list(map(self.forms, subsets))
         parts = [self._squares(scores, grouping, jointly=False) for grouping in self.groupings]
@@ -148,6 +187,9 @@ class Covariance:
             self._joined([each[:, run, run].copy() for each in parts], subset, jointly=False)
             for run, subset in zip(runs, subsets, strict=True)
         ]
+
+    def std_errors(self, scores: Scores) -> Floats:
+        return np.sqrt(self.variances(scores)) * scores.units
 
     def matrix(self, scores: Scores) -> Floats:
         """Return the (a·m, a·m) covariance of all the sums, one series after another."""
@@ -174,13 +216,12 @@ class Covariance:
         pooled = self._pooled(scores, jointly=False)
         squares = scores.series[0] ** 2
         relative_variance = max(len(squares) * (squares @ squares) / squares.sum() ** 2 - 1, 1e-12)
+        worth = self.carrying_rows(scores.columns) / relative_variance
         if self.sampling.clusters is None and not self.sampling.is_serial:
             pooled *= self.inflation
-            worth = self.carrying_rows(scores.columns) / relative_variance
         else:
             pooled *= np.mean(forms[:, 0, 0] / np.maximum(pooled[:, 0, 0], 1e-300))
-            rows = self.carrying_rows(scores.columns) / relative_variance
-            worth = np.minimum(rows, self.rough_degrees(scores.columns) / 2)
+            worth = np.minimum(worth, self.rough_degrees(scores.columns) / 2)
         own_share = (worth / (worth + _POOLED_ROWS))[:, None, None]
         return own_share * forms + (1 - own_share) * pooled
 
@@ -198,10 +239,9 @@ class Covariance:
             total = self._raised_for_skew(total, scores, jointly)
         if self.is_corrected and self.sampling.is_serial:
             total *= self.kernel_widening(self.persistence(scores, jointly))[:, None, None]
-        total = self.inflation * total
-        diagonal = total if total.shape[1] == 1 else np.einsum("jaa->ja", total)
+        diagonal = np.einsum("jaa->ja", total)
         np.maximum(diagonal, 0.0, out=diagonal)  # Against rounding.
-        return total
+        return self.inflation * total
 
     def _two_way(self, first: Floats, second: Floats, crossing: Floats) -> Floats:
         """Floor the sum at either way alone; the plain one, only where it would be negative."""
@@ -220,12 +260,13 @@ class Covariance:
 
         A few rows' squared errors are too small just when they missed the error's long tail, which
         is also when their sum is off. Moving downwards would hide rows that are truly noisier.
+        With m carrying rows and the skewness γ, it moves a share 1 - m/(50 γ²) of the way.
         """
-        needed = _ENOUGH_ROWS * scores.squared_skewness
+        needed = _ENOUGH_ROWS * squared_skewness(scores.series)
         if needed <= 1:
             return own
         shares = np.maximum(1 - self.carrying_rows(scores.columns, jointly) / needed, 0.0)
-        if not np.count_nonzero(shares):
+        if not shares.any():
             return own
         pooled = self._pooled(scores, jointly)
         return own + shares[:, None, None] * positive_part(pooled - own, pooled + own)
@@ -237,16 +278,10 @@ class Covariance:
         """
         weights = self.sampling.by_row
         if not jointly:
-            return self._shape_of(columns)[1]
+            return evenness(columns, weights**2)
         precision = solve_semidefinite(columns.gram(columns.every, weights), np.eye(len(columns)))
         hat_values = columns.quadratic(precision) * weights**2
         return np.array([hat_values.sum() / max(hat_values @ hat_values, 1e-300)])
-
-    def _shape_of(self, columns: Matrix) -> tuple[Floats, Floats]:
-        """Return each column's Σ w²z² and its carrying rows, which several scores ask for."""
-        if columns not in _SHAPES:
-            _SHAPES[columns] = size_and_evenness(columns, self.sampling.squared_weights)
-        return _SHAPES[columns]
 
     def persistence(self, scores: Scores, jointly: bool = False) -> Floats:
         """Return the scores' correlation between one period and the next.
@@ -264,15 +299,11 @@ class Covariance:
 
     def _autocorrelation(self, scores: Scores, jointly: bool) -> Floats:
         """Windows of one period give γ₀, and of two γ₀ + γ₁. γ₁/γ₀ is low by (1 + 3ρ)/T."""
-        single, double = (self._squares(scores, each, jointly) for each in self._short_windows)
+        single, double = (self._squares(scores, each, jointly) for each in self.short_windows)
         inverse = whitening(single)[1]
         lagged = np.trace(inverse @ (double - single) @ inverse.mT, axis1=1, axis2=2)
         correlation = lagged / single.shape[-1]
         return np.clip(correlation + (1 + 3 * correlation) / self.sampling.n_periods, -0.999, 0.999)
-
-    @cached_property
-    def _short_windows(self) -> list[Grouping]:
-        return [Grouping(_windows(self.sampling, width)) for width in (1, 2)]
 
     def kernel_widening(self, persistence: Floats) -> Floats:
         """Return the factor that makes the kernel unbiased for an AR(1) score.
@@ -295,22 +326,13 @@ class Covariance:
         """Return Σ (t - p c)(t - p c)' over the groups' totals t and parts p of the centres c."""
         sums = grouping.sums
         weighted = self.weighted(scores.series, grouping)
-        columns = scores.columns
-        if jointly:
-            squares = all_columns(columns, weighted, sums)
-        elif sums is None and len(weighted) > 1 and columns.is_dense and columns not in _SHAPES:
-            # Forms of several series go on to be steadied or raised for skew, which need the shape.
-            squares, sizes, fourths = each_column_and_size(
-                columns, weighted, scores.split, self.sampling.squared_weights
-            )
-            _SHAPES[columns] = sizes, even_count(sizes, fourths)
-        else:
-            squares = each_column(columns, weighted, sums, scores.split)
-        if scores.centres is None or not np.count_nonzero(scores.centres):
+        squares = (_all_columns if jointly else _each_column)(scores.columns, weighted, sums)
+        if scores.centres is None or not scores.centres.any():
             return squares
-        parts = self._row_parts if sums is None else sums.T @ (sums @ self._row_parts)
+        row_parts = self._row_parts()
+        parts = row_parts if sums is None else sums.T @ (sums @ row_parts)
         half = scores.columns.dot(weighted * parts).T
-        half -= scores.centres * (self._row_parts @ parts / 2)
+        half -= scores.centres * (row_parts @ parts / 2)
         if jointly:
             cross = np.outer(scores.centres, half)[None]
         else:
@@ -324,9 +346,8 @@ class Covariance:
         mean_squares = weighted @ weighted.T / (weights @ weights)
         if jointly:
             return np.kron(mean_squares, scores.columns.gram(scores.columns.every, weights))[None]
-        return self._shape_of(scores.columns)[0][:, None, None] * mean_squares
+        return scores.columns.squares(weights**2)[:, None, None] * mean_squares
 
-    @cached_property
     def _row_parts(self) -> Floats:
         """Share a total equally among the observations, and then among each one's rows."""
         sampling = self.sampling
@@ -348,10 +369,12 @@ class Covariance:
     def _leverages(self) -> list[Leverage]:
         return [each.leverage for each in self.groupings[:2] if each.leverage]
 
-    def degrees(self, instruments: Floats) -> Floats:
-        """Return each (m, n) instrument's degrees of freedom; 0 if one observation carries it."""
-        found = [each.degrees(instruments, self.typical_residual) for each in self._leverages]
-        return reduce(np.minimum, found, np.full(len(instruments), self.most_degrees))
+    def degrees(self, scores: Scores) -> Floats:
+        """Return each column's degrees of freedom; 0 if one observation carries it."""
+        found = [
+            each.degrees(scores.instruments, self.typical_residual) for each in self._leverages
+        ]
+        return reduce(np.minimum, found, np.full(len(scores.columns), self.most_degrees))
 
     def rough_degrees(self, columns: Matrix) -> Floats:
         """Approximate them for many columns."""
@@ -365,53 +388,62 @@ class Covariance:
         return count <= _MOST_ONE_BY_ONE or self.leverage.hat.is_plain
 
 
-@dataclass(frozen=True)
-class Influence:
-    """Estimates that err by about Σ wᵢ aᵢ eᵢ - `centre`, for effective `instruments` (m, n).
+def squared_skewness(series: Floats) -> float:
+    """Return a bound on the squared skewness of any mix of the (a, n) series; for one, its own.
 
-    Its `scores` are measured in `units`, since the user's could overflow when squared.
+    It is the sum of their squared third moments, once whitened (Mardia 1970).
     """
+    count = series.shape[1]
+    centred = series - series.sum(axis=1, keepdims=True) / count
+    centred = centred[np.vecdot(centred, centred) / count > _FLAT * series[:, 0] ** 2]
+    covariance = np.vecdot(centred[:, None], centred) / count
+    # The ridge keeps the rounding in series that repeat one another from being whitened too.
+    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
+    white = solve_lower(damped_cholesky(covariance), np.eye(len(covariance))).dot(centred)
+    thirds = np.array([np.vecdot((white * each)[:, None], white) for each in white]) / count
+    return float(np.vdot(thirds, thirds))
 
-    instruments: Floats
-    residual: Floats | None
-    covariance: Covariance
-    centre: Floats | None = None
 
-    @cached_property
-    def units(self) -> Floats:
-        return binary_units(np.abs(self.instruments).max(axis=1))
+def _each_column(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
+    """Return (m, a, a): for each column, Σ t t' over the groups' totals t of column × series."""
+    pairs = list(combinations_with_replacement(range(len(series)), 2))
+    if groups is None:
+        products = np.empty((len(pairs), series.shape[1]))
+        for (one, other), target in zip(pairs, products, strict=True):
+            np.multiply(series[one], series[other], out=target)
+        sums = columns.squares(products.T).T
+    else:
+        totals = [columns.summed(groups, each) for each in series]
+        sums = np.empty((len(pairs), len(columns)))
+        for at, (one, other) in enumerate(pairs):
+            left = totals[one]
+            right = totals[other]
+            if one == other:
+                sums[at] = left.squares()
+            elif isinstance(left, DenseMatrix) and isinstance(right, DenseMatrix):
+                sums[at] = np.vecdot(left.array, right.array)
+            else:  # Sparse totals give only their squares, and ab = ((a + b)² - a² - b²)/2.
+                both = columns.summed(groups, series[one] + series[other]).squares()
+                sums[at] = (both - left.squares() - right.squares()) / 2
+    forms = np.empty((len(columns), len(series), len(series)))
+    for (one, other), each in zip(pairs, sums, strict=True):
+        forms[:, one, other] = forms[:, other, one] = each
+    return forms
 
-    @cached_property
-    def _standard(self) -> Floats:
-        return self.instruments / self.units[:, None]
 
-    @property
-    def scores(self) -> Scores:
-        centre = None if self.centre is None else self.centre / self.units
-        return Scores.of(DenseMatrix(self._standard), self.residual, centre)
-
-    @cached_property
-    def std_errors(self) -> Floats:
-        return np.sqrt(self.covariance.variances(self.scores)) * self.units
-
-    @cached_property
-    def standard_matrix(self) -> Floats:
-        return self.covariance.matrix(self.scores)
-
-    @property
-    def matrix(self) -> Floats:
-        with np.errstate(over="ignore"):
-            return self.standard_matrix * np.outer(self.units, self.units)
-
-    @cached_property
-    def degrees(self) -> Floats:
-        return self.covariance.degrees(self._standard)
-
-    @cached_property
-    def correction(self) -> float:
-        """Return the mean factor by which the variances exceed the plain ones."""
-        plain = Covariance.plain(self.covariance.sampling).variances(self.scores)
-        return float(np.mean((self.std_errors / self.units) ** 2 / plain))
+def _all_columns(columns: Matrix, series: Floats, groups: sparse.csr_array | None) -> Floats:
+    """Return (1, a·m, a·m): the same for all the columns together, one series after another."""
+    every = columns.every
+    if groups is not None:
+        totals = np.vstack([columns.summed(groups, each).block(every) for each in series])
+        return (totals @ totals.T)[None]
+    forms = np.empty((len(series), len(every), len(series), len(every)))
+    for one, other in combinations_with_replacement(range(len(series)), 2):
+        gram = columns.gram(every, series[one], None if one == other else series[other])
+        forms[one, :, other] = gram
+        forms[other, :, one] = gram
+    size = len(series) * len(every)
+    return forms.reshape(1, size, size)
 
 
 def _windows(sampling: Sampling, width: int) -> sparse.csr_array:

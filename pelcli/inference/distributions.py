@@ -1,11 +1,33 @@
-"""Student's t, χ² and Hotelling's T². Infinite degrees of freedom give the large-sample limit."""
+"""Test statistics and their distributions. Infinite degrees of freedom give the normal limit."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pelcli.arrays import Floats
+from pelcli.linalg.dense import checked_inverse
+
+
+@dataclass(frozen=True)
+class Distance:
+    """m'V⁻¹m for means m with the Jacobian D, in two parts (Hansen 1982; Newey and West 1987).
+
+    `removable` is m'V⁻¹D (D'V⁻¹D)⁻¹ D'V⁻¹m: how far θ lies from the value that the moments prefer.
+    The rest, which no θ could remove, is Hansen's J.
+    """
+
+    hansen_j: float
+    removable: float
+
+    @classmethod
+    def of(cls, means: Floats, jacobian: Floats, precision: Floats) -> "Distance":
+        score = jacobian.T @ precision @ means
+        information = jacobian.T @ precision @ jacobian
+        removable = float(score @ checked_inverse(information) @ score) if len(score) else 0.0
+        whole = float(means @ precision @ means)
+        return cls(max(whole - removable, 0.0), removable)
 
 
 def t_quantile(probability: Any, degrees: Any) -> Any:

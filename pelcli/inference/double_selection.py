@@ -9,11 +9,10 @@ forward selection, as in Kozbur (2020).
 import numpy as np
 from scipy.special import ndtri
 
-from pelcli.arrays import Floats, Indices, difference
+from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.design.terms import Use
-from pelcli.inference.covariance import Covariance
-from pelcli.inference.scores import Scores
+from pelcli.inference.covariance import Covariance, Scores
 from pelcli.linalg.dense import orthonormal
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
@@ -37,7 +36,7 @@ def predicting_controls(design: Design, nonzero: Indices) -> Indices:
     candidates = np.flatnonzero(design.uses[regressors] == Use.PENALIZED_CONTROL)
     valid = design.stand_ins if len(design.stand_ins) else design.where(Use.VALID)
     targets = design.values.block(np.append(valid, design.where(Use.ENDOGENOUS)))
-    others = difference(design.where(Use.ASSUMED, Use.UNCERTAIN), valid)
+    others = np.setdiff1d(design.where(Use.ASSUMED, Use.UNCERTAIN), valid)
     herd = _Herd(design.values.take(others), weights)
     left = design.values.block(regressors[candidates])
     start = nonzero[design.uses[regressors[nonzero]] != Use.ENDOGENOUS]

@@ -3,24 +3,21 @@
 Throughout, m (k) is the chosen moments' mean, D (k, p) its Jacobian and V (k, k) its covariance.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.errors import WithheldError
-from pelcli.inference.covariance import Covariance
-from pelcli.inference.moments import ReducedMoments, remembered
-from pelcli.linalg.dense import (
-    checked_inverse,
-    damped_cholesky,
-    relative_eigen,
-    solve_lower,
-    solve_square,
-)
+from pelcli.inference.covariance import Covariance, Scores
+from pelcli.inference.distributions import Distance
+from pelcli.inference.fitted import Fitted
+from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower
 from pelcli.linalg.independence import independent_in_order
-from pelcli.models.protocol import MomentArray, MomentModel
+from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 
 # Estimating V pays only with this many degrees of freedom for each moment beyond the parameters.
 _DEGREES_A_MOMENT = 20
@@ -29,67 +26,42 @@ _MOST_NOISE = 0.6
 _UNIDENTIFIED = "its moments do not identify every parameter"
 
 
-@dataclass(frozen=True)
-class Distance:
-    """The GMM distance m'V⁻¹m, in two parts (Hansen 1982; Newey and West 1987).
-
-    `removable` is m'V⁻¹D (D'V⁻¹D)⁻¹ D'V⁻¹m: how far θ lies from the value that the moments prefer.
-    The rest, which no θ could remove, is Hansen's J.
-    """
-
-    hansen_j: float
-    removable: float
-
-    @classmethod
-    def of(cls, means: Floats, jacobian: Floats, precision: Floats) -> "Distance":
-        score = jacobian.T @ precision @ means
-        information = jacobian.T @ precision @ jacobian
-        removable = float(score @ checked_inverse(information) @ score) if len(score) else 0.0
-        whole = float(means @ precision @ means)
-        return cls(max(whole - removable, 0.0), removable)
-
-
 def distance(
-    moments: ReducedMoments, theta: Floats, chosen: Indices, free: Indices | None = None
+    fitted: Fitted, theta: Floats, chosen: Indices, free: Indices | None = None
 ) -> Distance:
     """Measure some moments at θ, with the `free` parameters or else the active ones.
 
     Raise LinAlgError if their covariance is singular.
     """
-    weights = moments.model.equal_weights
-    values = moments.at(theta)
+    model = fitted.model
+    values = fitted.at(theta)
+    scores = Scores.of(values.by_row.columns.take(chosen), values.by_row.residual)
     return Distance.of(
-        means=values.weighted_sum(weights, chosen),
-        jacobian=moments.mean_jacobian(theta, chosen, moments.active if free is None else free),
-        precision=checked_inverse(moments.covariance_of(values, chosen)),
+        means=values.weighted_sum(model.equal_weights, chosen),
+        jacobian=fitted.mean_jacobian(values, chosen, fitted.active if free is None else free),
+        precision=checked_inverse(fitted.covariance.matrix(scores) / model.n_obs**2),
     )
 
 
-@remembered
-def mean_square_of(moments: ReducedMoments, theta: Floats, chosen: Indices) -> Floats:
-    return moments.at(theta).gram(chosen, moments.model.equal_roots)
-
-
-def independent_moments(moments: ReducedMoments, chosen: Indices) -> Indices:
+def independent_moments(fitted: Fitted, chosen: Indices) -> Indices:
     """Leave out those that earlier ones add up to, such as the last member of a complete set."""
-    if len(chosen) >= moments.model.n_obs:
+    if len(chosen) >= fitted.model.n_obs:
         return chosen
-    mean_square = mean_square_of(moments, moments.point.theta, chosen)
+    mean_square = fitted.values.gram(chosen, fitted.model.equal_roots)
     unit = np.sqrt(np.maximum(mean_square.diagonal(), 1e-300))
     return chosen[independent_in_order(mean_square / np.outer(unit, unit))]
 
 
-@remembered
 def efficient_loadings(
-    moments: ReducedMoments, theta: Floats, chosen: Indices, parameters: Indices
+    fitted: Fitted, values: MomentValues, chosen: Indices, parameters: Indices
 ) -> Floats:
-    """Return L = (D'V⁻¹D)⁻¹D'V⁻¹ at θ, so that θ̂ - θ ≈ -L mean g (Hansen 1982).
+    """Return L = (D'V⁻¹D)⁻¹D'V⁻¹, so that θ̂ - θ ≈ -L mean g (Hansen 1982).
 
     V is the moments' mean square, as EL sees it. L is (p, r), and zero for the other moments.
     """
-    model = moments.model
-    jacobian = moments.mean_jacobian(theta, chosen, parameters)
-    mean_square = mean_square_of(moments, theta, chosen)
+    model = fitted.model
+    jacobian = fitted.mean_jacobian(values, chosen, parameters)
+    mean_square = values.gram(chosen, model.equal_roots)
     if len(chosen) == len(parameters):  # Then V cancels, and need not have an inverse.
         mean_square = mean_square + 1e-6 * np.diag(mean_square.diagonal())
     return _loadings(model, chosen, _precision(mean_square) @ jacobian, jacobian)
@@ -100,55 +72,68 @@ class Combination:
     """Combinations of the trusted moments, whose `loadings` (p, r) have a Jacobian of I at θ.
 
     Chosen from the data, they fit the Jacobian's noise as well as its signal. An estimate from
-    them errs by about -stretch @ loadings @ mean g, with this `covariance`.
+    them errs by about -stretch @ loadings @ mean g, with this `covariance`. `values` are the
+    moments at θ, and `spread` (p) is each combination's root mean square at PEL.
     """
 
     theta: Floats
+    values: MomentValues
     loadings: Floats
     stretch: Floats
     covariance: Covariance
+    spread: Floats
 
 
-@remembered
-def trusted_combination(moments: ReducedMoments, parameters: Indices) -> Combination:
-    """Combine the trusted moments as EL does or, with few observations, as LIML does."""
-    chosen = moments.trusted_for(parameters)
-    surplus = len(chosen) - len(parameters)
-    if surplus > 0 and moments.values.by_row.residual is not None:
-        degrees = min(float(np.median(moments.degrees[chosen])), moments.model.n_obs)
-        if degrees < _DEGREES_A_MOMENT * surplus:
-            return _fixed_weight_combination(moments, chosen, parameters)
-    return el_combination(moments, moments.anchor, parameters)
+def trusted_combination(fitted: Fitted, parameters: Indices) -> Combination:
+    """Combine the trusted moments as EL does or, with few observations, as LIML does.
 
-
-@remembered
-def el_combination(moments: ReducedMoments, theta: Floats, parameters: Indices) -> Combination:
-    """Take D and V under the EL weights, which frees D of the moments' own error.
-
-    The stretch is G/H, where G = D'V⁻¹D and H is the EL ratio's curvature (Newey and Windmeijer
-    2009). Where the moments have no EL weights, they get equal ones.
+    A linear model keeps clear of PEL's θ. In others, the trusted moments' fit can lie on a ridge.
     """
-    model = moments.model
-    chosen = moments.trusted_for(parameters)
+    chosen = fitted.trusted_for(parameters)
     surplus = len(chosen) - len(parameters)
     if surplus < 0:
         raise WithheldError("the trusted moments cannot identify all the active parameters")
-    plain = efficient_loadings(moments, theta, chosen, parameters)
-    covariance = moments.covariance
-    if not surplus:
-        return Combination(theta, plain, np.eye(len(parameters)), covariance)
+    weighs_freely = True
+    if surplus and fitted.values.by_row.residual is not None:
+        degrees = min(np.median(fitted.degrees[chosen]), fitted.model.n_obs)
+        weighs_freely = degrees >= _DEGREES_A_MOMENT * surplus
+    theta = fitted.point.theta
+    if fitted.model.is_linear:
+        with suppress(WithheldError):
+            theta = fitted.trusted_fit[0] if weighs_freely else fitted.first_step
+    values = fitted.at(theta)
+    weigh = under_el_weights if weighs_freely else _under_fixed_weights
+    loadings, stretch, covariance = weigh(fitted, values, chosen, parameters)
+    mean_square = fitted.values.gram(chosen, fitted.model.equal_roots)
+    spread = np.sqrt(np.vecdot(loadings[:, chosen] @ mean_square, loadings[:, chosen]))
+    return Combination(theta, values, loadings, stretch, covariance, spread)
 
-    if np.isfinite(degrees := float(np.median(moments.degrees[chosen]))):
-        # Weights estimated from the same rows make the sandwich too small (Hwang and Sun 2018).
+
+def under_el_weights(
+    fitted: Fitted, values: MomentValues, chosen: Indices, parameters: Indices
+) -> tuple[Floats, Floats, Covariance]:
+    """Take D and V under the EL weights, which frees D of the moments' own error.
+
+    The stretch is (G - N)⁻¹G, where G = D'V⁻¹D, and N is the mean square of ∇g'λ less its fit on g
+    (Newey and Windmeijer 2009). Where the moments have no EL weights, they get equal ones.
+
+    Weights estimated from the same ν observations make the sandwich too small by (ν - s)/ν, for s
+    surplus moments, and leave it ν - s degrees of freedom (Hwang and Sun 2018).
+    """
+    model = fitted.model
+    covariance = fitted.covariance
+    plain = efficient_loadings(fitted, values, chosen, parameters)
+    if not (surplus := len(chosen) - len(parameters)):
+        return plain, np.eye(len(parameters)), covariance
+    if np.isfinite(degrees := np.median(fitted.degrees[chosen])):
         left = max(degrees - surplus, 1.0)
         covariance = covariance.widened((left + surplus) / left, most_degrees=left)
-    values = moments.at(theta)
     own = MomentArray.of(values.columns.take(chosen), values.residual)
     spread = np.sqrt(own.squares(model.equal_weights))
     problem = InnerProblem.unpenalized(model.n_obs, spread)
     inner = solve_multipliers(own, problem, np.zeros_like(spread))
     if not inner.converged:
-        return Combination(theta, plain, np.eye(len(parameters)), covariance)
+        return plain, np.eye(len(parameters)), covariance
 
     jacobian = values.jacobian(inner.weights, chosen, parameters)
     combinations = _precision(values.gram(chosen, np.sqrt(inner.weights))) @ jacobian
@@ -158,24 +143,24 @@ def el_combination(moments: ReducedMoments, theta: Floats, parameters: Indices) 
     shared = own.weighted_sum(turning * inner.root_curvature)
     explained = shared.T @ _precision(values.gram(chosen, inner.root_curvature)) @ shared
     stretch = _stretch(combinations.T @ jacobian, noise=turning @ turning.T - explained)
-    mean_jacobian = moments.mean_jacobian(theta, chosen, parameters)
-    loadings = _loadings(model, chosen, combinations, mean_jacobian)
-    return Combination(theta, loadings, stretch, covariance)
+    mean_jacobian = fitted.mean_jacobian(values, chosen, parameters)
+    return _loadings(model, chosen, combinations, mean_jacobian), stretch, covariance
 
 
-def _fixed_weight_combination(
-    moments: ReducedMoments, chosen: Indices, parameters: Indices
-) -> Combination:
+def _under_fixed_weights(
+    fitted: Fitted, values: MomentValues, chosen: Indices, parameters: Indices
+) -> tuple[Floats, Floats, Covariance]:
     """Weigh by W = (Z'Z)⁻¹, and step towards the minimum of m'Wm / Σ g'Wg over observations.
 
     That is the jackknife LIML of Hausman, Newey, Woutersen, Chao and Swanson (2012), here for
     clusters too. Its Jacobian is D less the part that moves with m. One step from 2SLS removes
-    that one's bias, and has none of the iterate's wild tails.
+    that one's bias, and has none of the iterate's wild tails. With Z'Z = I, and J_g what the first
+    stage leaves of observation g's derivatives,
+
+        b = Σ J_g'g_g / Σ g_g'g_g,    D̃ = D - m b',    N = (1 - p/k) Σ |J_g - g_g b'|² / n².
     """
-    model = moments.model
-    sampling = moments.sampling
-    theta = moments.fixed_weight_anchor
-    values = moments.at(theta)
+    model = fitted.model
+    sampling = fitted.sampling
     columns = values.by_row.columns
     root = damped_cholesky(columns.gram(chosen, np.sqrt(sampling.by_row)))
     whitening = np.zeros((len(chosen), model.n_moments))
@@ -183,11 +168,11 @@ def _fixed_weight_combination(
 
     instruments = columns.combine(whitening)
     series = np.array([values.combine(row) for row in whitening])
-    mean_jacobian = moments.mean_jacobian(theta, chosen, parameters)
+    mean_jacobian = fitted.mean_jacobian(values, chosen, parameters)
     jacobian = whitening[:, chosen] @ mean_jacobian
-    fitted = model.n_obs * jacobian.T @ instruments * sampling.by_row
+    explained = model.n_obs * jacobian.T @ instruments * sampling.by_row
     unexplained = [
-        values.row_gradients(row, parameters) - sampling.totals(fitted * instrument)
+        values.row_gradients(row, parameters) - sampling.totals(explained * instrument)
         for row, instrument in zip(whitening, instruments, strict=True)
     ]
     slope_on_moments = np.einsum("kpg,kg->p", unexplained, series) / (series**2).sum()
@@ -196,7 +181,7 @@ def _fixed_weight_combination(
     surplus_share = 1 - len(parameters) / len(chosen)
     noise = np.einsum("kpg,kqg->pq", left, left) * surplus_share / model.n_obs**2
     loadings = _loadings(model, chosen, whitening[:, chosen].T @ freed, mean_jacobian)
-    return Combination(theta, loadings, _stretch(freed.T @ freed, noise), moments.covariance)
+    return loadings, _stretch(freed.T @ freed, noise), fitted.covariance
 
 
 def _precision(covariance: Floats) -> Floats:
@@ -218,14 +203,14 @@ def _loadings(
         checked_inverse((slope + slope.T) / 2)
     except np.linalg.LinAlgError:
         raise WithheldError(_UNIDENTIFIED) from None
-    loadings[:, chosen] = solve_square(slope, combinations.T)
+    loadings[:, chosen] = np.linalg.solve(slope, combinations.T)
     return loadings
 
 
 def _stretch(information: Floats, noise: Floats) -> Floats:
     """Return (G - N)⁻¹G, with N cut back where it would take too much of G."""
     try:
-        shares, vectors = relative_eigen(noise, (information + information.T) / 2)
-    except np.linalg.LinAlgError:
+        shares, vectors = eigh(noise, (information + information.T) / 2)
+    except ValueError:
         raise WithheldError(_UNIDENTIFIED) from None
     return vectors / (1 - np.clip(shares, 0, _MOST_NOISE)) @ np.linalg.inv(vectors)

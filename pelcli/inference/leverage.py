@@ -15,8 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pelcli.arrays import Floats
-from pelcli.linalg.dense import blocks
-from pelcli.linalg.evenness import evenness
+from pelcli.linalg.evenness import even_count, evenness
 from pelcli.linalg.hat import WHOLLY, Hat
 from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
 
@@ -76,50 +75,30 @@ class Leverage:
         That takes the errors as independent. Given the `residual`, they move part of the way to
         what its correlation within clusters would leave (Imbens and Kolesár 2016).
         """
-        if self.hat.is_plain:
-            return self._degrees_by_row(instruments)
-        weighted = instruments * self.hat.weights
+        is_exact = self.is_affordable(len(instruments))
+        correlation = 0.0 if residual is None else self._correlation(residual)
+        found = np.array([self._degrees(each, is_exact, correlation) for each in instruments])
+        return found * (self.hat.unseen_share(DenseMatrix(instruments)) <= _UNSEEN)
+
+    def _degrees(self, instrument: Floats, is_exact: bool, correlation: float) -> float:
+        weighted = instrument * self.hat.weights
+        parts = self._totals(instrument * weighted)
+        if parts.max() > _CARRYING * parts.sum():
+            return 0.0
         stretched = self.adjusted(weighted)
         squares = self._totals(weighted**2)
-        if self.is_affordable(len(instruments)):
-            found = np.array([self._exact_degrees(each) for each in stretched])
+        if is_exact:
+            found = self._exact_degrees(stretched)
         else:
             sizes = np.maximum(self._totals(stretched**2), squares)
-            found = squares.sum(axis=1) ** 2 / np.maximum((squares * sizes).sum(axis=1), 1e-300)
-        if residual is not None and (correlation := self._correlation(residual)) > 0:
+            found = even_count(squares.sum(), squares @ sizes)
+        if correlation > 0:
             mixed = (1 - correlation) * squares + correlation * self._totals(weighted) ** 2
-            found *= (
-                np.minimum(_equal_parts(mixed) / _equal_parts(squares), 1) ** _TOWARDS_CORRELATED
+            ratio = even_count(mixed.sum(), mixed @ mixed) / even_count(
+                squares.sum(), squares @ squares
             )
-
-        parts = self._totals(instruments * weighted)
-        carried = parts.max(axis=1) > _CARRYING * np.maximum(parts.sum(axis=1), 1e-300)
-        carried |= self.hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
-        return np.where(carried, 0.0, np.clip(found, 1.0, max(parts.shape[1] - 1, 1)))
-
-    def _degrees_by_row(self, instruments: Floats) -> Floats:
-        """Do the same for rows of equal weight and no effects, where Γ = U(I - QQ')U."""
-        hat = self.hat
-        squares = np.square(instruments)
-        totals = squares.sum(axis=1)
-        carried = squares.max(axis=1) > _CARRYING * totals
-        if hat.hides_some:
-            carried |= hat.unseen_share(DenseMatrix(instruments)) > _UNSEEN
-        stretch = np.square(self._row_stretch)
-        if self.is_affordable(len(instruments)):
-            basis = hat.left.dense
-            sizes = np.multiply(squares, stretch, out=squares)
-            traces = sizes.dot(1 - hat.diagonal)
-            of_square = np.square(sizes).dot(1 - 2 * hat.diagonal)
-            for part in blocks(len(sizes), basis.size, at_least=1):
-                weighted = (sizes[part, None] * basis).reshape(-1, hat.n_rows)
-                crossed = weighted.dot(basis.T).reshape(len(sizes[part]), -1)
-                of_square[part] += np.vecdot(crossed, crossed)
-        else:
-            traces = totals
-            of_square = np.square(squares, out=squares) @ np.maximum(stretch, 1)
-        found = np.maximum(traces**2 / np.maximum(of_square, 1e-300), 1)
-        return np.where(carried, 0.0, np.minimum(found, max(hat.n_rows - 1, 1)))
+            found *= min(ratio, 1) ** _TOWARDS_CORRELATED
+        return max(min(found, len(parts) - 1), 1)
 
     def _correlation(self, residual: Floats) -> float:
         if self.hat.groups is None:
@@ -147,7 +126,7 @@ class Leverage:
             for order in permutations(other)
         )
         trace_of_square = sizes @ (sizes - 2 * diagonal) + square
-        return float((sizes - diagonal).sum() ** 2 / max(trace_of_square, 1e-300))
+        return even_count((sizes - diagonal).sum(), trace_of_square)
 
     def rough_degrees(self, columns: Matrix) -> Floats:
         """Approximate the degrees of freedom of many columns, as (Σ s)² / Σ s²/(1 - k).
@@ -170,12 +149,5 @@ def _inner(a: Any, b: Any, c: Any, d: Any) -> float:
     return float(((a @ c.T) * (b @ d.T)).sum())
 
 
-def _equal_parts(shares: Floats) -> Floats:
-    """Return the number of equal shares that would be as concentrated as each row of these."""
-    return np.maximum(shares.sum(axis=1) ** 2, 1e-300) / np.maximum((shares**2).sum(axis=1), 1e-300)
-
-
 def _inverse_root(leverage: Floats) -> Floats:
-    root = np.maximum(1 - leverage, 1e-12)
-    np.sqrt(root, out=root)
-    return np.divide(leverage <= WHOLLY, root, out=root)
+    return (leverage <= WHOLLY) / np.sqrt(np.maximum(1 - leverage, 1e-12))

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import pinvh
 from scipy.special import ndtr
 
@@ -23,16 +22,13 @@ from pelcli.design.panel import (
     lagged_difference,
     lagged_levels,
 )
-from pelcli.design.sample import Sampling
 from pelcli.errors import WithheldError
-from pelcli.inference.covariance import Covariance, Influence
-from pelcli.inference.distributions import chi_square_test
-from pelcli.inference.gmm import Distance
+from pelcli.inference.distributions import Distance, chi_square_test
 from pelcli.linalg.dense import checked_inverse
 
 
 @dataclass(frozen=True)
-class _Step:
+class _GMMStep:
     """One GMM fit: θ = readout @ Z'y, under this `weight`. `scores` are (r, observations)."""
 
     weight: Floats
@@ -43,22 +39,13 @@ class _Step:
     scores: Floats
 
 
-@dataclass(frozen=True)
 class PanelGMM:
-    """`regressors` (p, rows) end with the time effects; `instruments` are (rows, r).
+    """The regressors (p, rows) end with the time effects, and the instruments are (rows, r).
 
-    All the columns have a length of one, and `units` take θ back to the user's.
+    All the columns have a length of one, and `_units` take θ back to the user's.
     """
 
-    equations: Equations
-    outcome: Floats
-    regressors: Floats
-    units: Floats
-    instruments: sparse.csr_array
-    two_steps: bool
-
-    @classmethod
-    def of(cls, panel: Panel, system: bool) -> "PanelGMM":
+    def __init__(self, panel: Panel, system: bool):
         equations = panel.equations if system else panel.equations.only(~panel.equations.is_level)
         effects = _effects(equations, panel.section.time_effects, system)
         listed = list(_instruments(equations, panel))
@@ -67,21 +54,21 @@ class PanelGMM:
             listed.append(Instrument("", "", rows, effect[rows], collapsed=True))
         instruments = equations.matrix(listed)
         size = np.sqrt(instruments.power(2).sum(axis=0))
-        instruments = instruments[:, size > 0].multiply(1 / size[size > 0]).tocsr()
         regressors = np.vstack([equations.columns[:-1], *effects])
         sizes = np.linalg.norm(regressors, axis=1)
         outcome_size = np.linalg.norm(equations.columns[-1])
-        two_steps = panel.section.gmm_steps == 2
-        return cls(
-            equations,
-            equations.columns[-1] / outcome_size,
-            regressors / sizes[:, None],
-            outcome_size / sizes,
-            instruments,
-            two_steps,
+        self.equations = equations
+        self.instruments = instruments[:, size > 0].multiply(1 / size[size > 0]).tocsr()
+        self.regressors = regressors / sizes[:, None]
+        self.outcome = equations.columns[-1] / outcome_size
+        self._units = outcome_size / sizes
+        self._two_steps = panel.section.gmm_steps == 2
+        weight, self._rank = pinvh(
+            equations.pattern(self.instruments), rtol=1e-12, return_rank=True
         )
+        self._first = self._fit(weight)
 
-    def _fit(self, weight: Floats) -> _Step:
+    def _fit(self, weight: Floats) -> _GMMStep:
         equations = self.equations
         outcome = self.outcome
         cross = (self.regressors * equations.weights) @ self.instruments
@@ -92,32 +79,23 @@ class PanelGMM:
         readout = bread @ cross @ weight
         theta = readout @ ((outcome * equations.weights) @ self.instruments)
         residual = outcome - theta @ self.regressors
-        return _Step(
+        return _GMMStep(
             weight, bread, readout, theta, residual, equations.sums(self.instruments, residual)
         )
 
     @cached_property
-    def _first_weight(self) -> tuple[Floats, int]:
-        return pinvh(self.equations.pattern(self.instruments), rtol=1e-12, return_rank=True)
-
-    @cached_property
-    def _first(self) -> _Step:
-        return self._fit(self._first_weight[0])
-
-    @cached_property
-    def _second(self) -> _Step:
-        size = self._first_weight[1]
+    def _second(self) -> _GMMStep:
         n_obs = self._first.scores.shape[1]
-        if size >= n_obs:
+        if self._rank >= n_obs:
             raise WithheldError(
-                f"its {size:,} instruments are too many for two steps on {n_obs:,} units or "
-                f"clusters. Set model.collapse, model.max_lag or model.gmm_steps"
+                f"its {self._rank:,} instruments are too many for two steps on {n_obs:,} units "
+                "or clusters. Set model.collapse, model.max_lag or model.gmm_steps"
             )
-        return self._fit(pinvh(_sandwich(self._first.scores), rtol=1e-12))
+        return self._fit(pinvh(self._first.scores @ self._first.scores.T, rtol=1e-12))
 
     @property
-    def _last(self) -> _Step:
-        return self._second if self.two_steps else self._first
+    def _last(self) -> _GMMStep:
+        return self._second if self._two_steps else self._first
 
     @cached_property
     def _covariance(self) -> Floats:
@@ -127,8 +105,9 @@ class PanelGMM:
         """
         equations = self.equations
         first = self._first
-        robust = _sandwich(first.readout @ first.scores)
-        if not self.two_steps:
+        errors = first.readout @ first.scores
+        robust = errors @ errors.T
+        if not self._two_steps:
             return robust
         second = self._second
         weighted = self.regressors * equations.weights
@@ -145,11 +124,11 @@ class PanelGMM:
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
         """Return θ, its covariance and their units, without the time effects."""
         size = len(self.equations.columns) - 1
-        return self._last.theta[:size], self._covariance[:size, :size], self.units[:size]
+        return self._last.theta[:size], self._covariance[:size, :size], self._units[:size]
 
     def hansen_j(self) -> dict[str, Any]:
         """Test the over-identifying restrictions, always at the second step."""
-        if (surplus := self._first_weight[1] - len(self.regressors)) <= 0:
+        if (surplus := self._rank - len(self.regressors)) <= 0:
             raise WithheldError("its instruments just identify the model")
         jacobian = ((self.regressors * self.equations.weights) @ self.instruments).T
         found = Distance.of(self._second.scores.sum(axis=1), jacobian, self._second.weight)
@@ -172,11 +151,6 @@ class PanelGMM:
             raise WithheldError("its variance came out negative")
         z = float(products.sum() / np.sqrt(variance))
         return {"z": z, "p_value": 2 * float(ndtr(-abs(z)))}
-
-
-def _sandwich(scores: Floats) -> Floats:
-    """Return the plain covariance of the sums of (m, observations) scores."""
-    return Influence(scores, None, Covariance.plain(Sampling(scores.shape[1]))).matrix
 
 
 def _effects(equations: Equations, time_effects: bool, system: bool) -> list[Floats]:

@@ -11,10 +11,11 @@ from operator import add
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices, difference
+from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.errors import name_list
-from pelcli.inference.regression import LinearMoments
+from pelcli.inference.fitted import Fitted
+from pelcli.inference.linearized import InstrumentSums, regression_sums
 from pelcli.inference.robust_fit import Position, Ratios, Screen
 
 # In each round, only violators within this share of the largest are believed. The rest may be its
@@ -25,22 +26,23 @@ _MOST_ROUNDS = 12
 _MOST_CHOICES = 4
 
 
-def recentred(moments: LinearMoments, max_invalid: int | None) -> Design | None:
+def recentred(fitted: Fitted, max_invalid: int | None) -> Design | None:
     """Return the design with its complete sets recentred, or None if none needs it.
 
     With `max_invalid`, no moment is trusted, and each round looks for the best θ anew.
     """
-    current = _Recentring.of(moments, np.zeros(0, dtype=np.intp), max_invalid)
+    sums = regression_sums(fitted)
+    current = _Recentring.of(fitted, sums, np.zeros(0, dtype=np.intp), max_invalid)
     for _ in range(_MOST_ROUNDS):
         if not (choices := current.choices()):
             break
-        tried = [_Recentring.of(moments, each, max_invalid) for each in choices]
+        tried = [_Recentring.of(fitted, sums, each, max_invalid) for each in choices]
         current = min(tried, key=_Recentring.misfit)
     violators = current.violators
     if not len(violators):
         return None
-    design = moments.mixed_design(_loadings(moments, violators), violators)
-    names = name_list(design.names_at(moments.linearized.moments[violators]))
+    design = _mixed_design(fitted, sums, violators)
+    names = name_list(design.names_at(sums.moments[violators]))
     note = (
         "Some instruments add up to a control, so a violation by one shows in all. The others are "
         f"therefore measured against one another, without {names}."
@@ -58,11 +60,10 @@ class _Recentring:
 
     @classmethod
     def of(
-        cls, moments: LinearMoments, violators: Indices, max_invalid: int | None
+        cls, fitted: Fitted, sums: InstrumentSums, violators: Indices, max_invalid: int | None
     ) -> "_Recentring":
-        sums = moments.linearized
         if len(violators):
-            sums = sums.plus(_loadings(moments, violators), violators)
+            sums = sums.plus(_loadings(fitted, sums, violators), violators)
         screen = Screen(sums)
         if max_invalid is not None:
             return cls(violators, screen, screen.best_positions(max_invalid))
@@ -76,11 +77,11 @@ class _Recentring:
 
     def choices(self) -> list[Indices]:
         """Return the violators with those that each fit would add; none if the best adds none."""
-        found: dict[bytes, Indices] = {}
+        found: dict[tuple[int, ...], Indices] = {}
         for excesses in self.screen.excesses(Ratios(self.screen.sums, self.fits)):
             violators = np.union1d(self.violators, self._largest(excesses))
             if len(violators) > len(self.violators):
-                found[violators.tobytes()] = violators
+                found[tuple(violators)] = violators
             if len(found) in (0, _MOST_CHOICES):
                 break
         return list(found.values())
@@ -90,7 +91,7 @@ class _Recentring:
         assert self.screen.sums.constants
         found: list[int] = []
         for members in self.screen.sums.constants.sets:
-            rest = difference(members, self.violators)
+            rest = np.setdiff1d(members, self.violators)
             rest = rest[np.argsort(-excesses[rest])]
             large = excesses[rest] > max(self.screen.cut, _NEAR_LARGEST * excesses[rest[0]])
             room = len(rest) - len(members) // 2 - 1
@@ -98,12 +99,43 @@ class _Recentring:
         return np.array(found, dtype=np.intp)
 
 
-def _loadings(moments: LinearMoments, violators: Indices) -> Floats:
+def _mixed_design(fitted: Fitted, sums: InstrumentSums, violators: Indices) -> Design:
+    """Return the design whose moments gain the loadings times the violators'."""
+    design = fitted.regression.design
+    placed = np.zeros((len(design.values), len(violators)))
+    placed[sums.moments] = _loadings(fitted, sums, violators)
+    sources = fitted.regression.partialled(sums.moments[violators])
+    design = replace(design, values=design.values.plus(placed, sources.block(sources.every)))
+    if design.direct_slopes is None:
+        return design
+    spread = design.spread[fitted.model.uncertain, None]
+    slopes = design.direct_slopes / spread
+    slopes = slopes + placed[fitted.model.uncertain] @ slopes[violators - sums.n_trusted]
+    return replace(design, direct_slopes=slopes * spread)
+
+
+def _echoes(fitted: Fitted, sums: InstrumentSums, violators: Indices) -> Floats:
+    """Return (K, f): what a direct effect of each violator adds to every sum."""
+    design = fitted.regression.design
+    if design.direct_slopes is None:
+        return sums.columns.dot(sums.columns.block(violators) * fitted.sampling.by_row)
+    # A coefficient is measured from its set's weighted mean, which a direct effect moves.
+    shares = {
+        name: share
+        for each in design.complete_sets
+        for name, share in zip(each.members, each.sizes / each.sizes.sum(), strict=True)
+    }
+    of_mean = [shares[name] for name in design.names_at(sums.moments[violators])]
+    own = np.equal.outer(np.arange(len(sums.moments)), violators)
+    return (own - np.array(of_mean)) / design.spread[sums.moments, None]
+
+
+def _loadings(fitted: Fitted, sums: InstrumentSums, violators: Indices) -> Floats:
     """Return (K, f) loadings on the violators, after which each shows only its own effect."""
-    constants = moments.linearized.constants
-    assert constants
-    same_set = (constants.membership @ constants.membership[violators].T).toarray()
-    echoes = moments.echoes(violators) * same_set
+    assert sums.constants
+    membership = sums.constants.membership
+    same_set = (membership @ membership[violators].T).toarray()
+    echoes = _echoes(fitted, sums, violators) * same_set
     own = echoes[violators]
     echoes[violators] -= np.diag(own.diagonal())
     return -echoes @ np.linalg.inv(own)

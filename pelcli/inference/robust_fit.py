@@ -13,7 +13,6 @@ from scipy.special import chdtri, ndtri
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.inference.linearized import Linearized
-from pelcli.linalg.dense import highest
 
 # Where Huber's score stops growing. It keeps 96% of the efficiency under normal errors.
 CLIP = 1.5
@@ -165,7 +164,7 @@ class Screen:
             weights[self.gross(at)] *= 1e-6
             weights[:, :k] = 1.0
             position, change = _least_squares(position, at, weights)
-            if highest(np.vecdot(weights * change, change)) < _SETTLED**2:
+            if np.vecdot(weights * change, change).max() < _SETTLED**2:
                 break
         return position
 

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import lowest_eigenvalue
 
 # Any β that is not itself an end will do.
 _PIVOT = 1 / np.pi
@@ -84,7 +83,7 @@ def accepted(pencil: Floats) -> ConfidenceSet:
     for low, high in pairwise([-np.inf, *ends, np.inf]):
         middle = (max(low, -reach) + min(high, reach)) / 2
         mix = np.array([-middle, 1.0])
-        if lowest_eigenvalue(mixed_block(pencil, mix, mix)) >= 0:
+        if np.linalg.eigvalsh(mixed_block(pencil, mix, mix))[0] >= 0:
             found |= ConfidenceSet([(low, high)])
     return found
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, qr
 
 from pelcli.arrays import Floats, Indices
 
@@ -21,10 +21,6 @@ _SAFE_TO_INVERT = 1e3
 _LONG_ROW = 10_000
 # numpy passes runs shorter than this through a buffer, which takes longer than the work on them.
 _UNBUFFERED = 8192
-# So few series are multiplied pair by pair sooner than BLAS can pack them.
-_FEW_SERIES = 8
-# The workspace for each column that lets LAPACK work by blocks.
-_WORK = 64
 
 
 def blocks(length: int, width: int, at_least: int = 32) -> Iterator[slice]:
@@ -45,7 +41,7 @@ def as_run(chosen: Indices) -> Indices | slice:
     if not len(chosen) or chosen[-1] - chosen[0] != len(chosen) - 1:
         return chosen
     run = slice(int(chosen[0]), int(chosen[-1]) + 1)
-    return run if chosen.tobytes() == np.arange(run.start, run.stop).tobytes() else chosen
+    return run if np.array_equal(chosen, np.arange(run.start, run.stop)) else chosen
 
 
 def take_rows(matrix: Floats, chosen: Indices | None) -> Floats:
@@ -70,47 +66,13 @@ def combine_rows(matrix: Floats, coefficients: Floats) -> Floats:
     return total
 
 
-def gram_of(series: Floats) -> Floats:
-    """Return series @ series'."""
-    if len(series) <= _FEW_SERIES:
-        return np.vecdot(series[:, None], series)
-    return series.dot(series.T)
-
-
 def orthonormal(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return Q (k, n) and upper triangular R, with columns = R'Q and Q diag(weights) Q' = I."""
     root = np.sqrt(weights)
-    if not len(columns):
-        return columns, np.zeros((0, 0))
-    if len(columns) == 1 and (length := float(np.square(columns[0]).dot(weights)) ** 0.5):
-        return columns / length, np.array([[length]])
     if len(columns) >= _MANY_COLUMNS and (found := _cholesky_qr(columns * root)):
         return np.divide(found[0], root, out=found[0]), found[1]
-    basis, triangle = thin_qr((columns * root).T)
-    basis = basis.T
-    basis /= root
-    return basis, triangle
-
-
-def thin_qr(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return the thin Q and R of a matrix, which may be overwritten."""
-    if not matrix.size:
-        return np.zeros((len(matrix), 0)), np.zeros((0, matrix.shape[1]))
-    packed, reflectors, triangle = _householder(matrix)
-    rank = len(reflectors)
-    return lapack.dorgqr(packed[:, :rank], reflectors, _WORK * rank, True)[0], triangle
-
-
-def qr_triangle(matrix: Floats) -> Floats:
-    """Return that R alone."""
-    return _householder(matrix)[2]
-
-
-def _householder(matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    packed, reflectors = lapack.dgeqrf(matrix, _WORK * matrix.shape[1], True)[:2]
-    rank = len(reflectors)
-    is_upper = np.arange(rank)[:, None] <= np.arange(packed.shape[1])
-    return packed, reflectors, packed[:rank] * is_upper
+    basis, triangle = qr((columns * root).T, overwrite_a=True, mode="economic", check_finite=False)
+    return np.divide(basis.T, root, out=basis.T), triangle
 
 
 def _cholesky_qr(columns: Floats) -> tuple[Floats, Floats] | None:
@@ -137,21 +99,12 @@ def solve_upper(triangle: Floats, right: Floats) -> Floats:
 
 def largest(values: Floats) -> float:
     """Return the largest absolute value, or 0 for an empty array."""
-    return highest(np.abs(values)) if values.size else 0.0
+    return float(np.abs(values).max(initial=0.0))
 
 
 def binary_units(sizes: Floats) -> Floats:
     """Return a power of two near each size, by which one can divide without rounding."""
     return np.ldexp(1.0, np.frexp(sizes)[1])
-
-
-def highest(values: Floats) -> float:
-    """Return `values.max()`, in a third of its time on a short array."""
-    return values.item(values.argmax())
-
-
-def lowest(values: Floats) -> float:
-    return values.item(values.argmin())
 
 
 def soft_threshold(values: Floats, threshold: Floats | float) -> Floats:
@@ -186,16 +139,9 @@ def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
 
 def solve_lower(factor: Floats, right: Floats, transposed: bool = False) -> Floats:
     """Solve L x = right, or L' x = right, for a lower triangular L."""
-    return (
-        lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0] if right.size else right
-    )
-
-
-def solve_square(matrix: Floats, right: Floats) -> Floats:
-    """Do what `np.linalg.solve` does for one system, in a fifth of its time on a small one."""
     if not right.size:
-        return right.copy()
-    solution, failed = lapack.dgesv(matrix, right)[2:]
+        return right
+    solution, failed = lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))
     if failed:
         raise np.linalg.LinAlgError("the matrix is singular")
     return solution
@@ -209,21 +155,9 @@ def checked_inverse(matrix: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             inverse = root.T.dot(root)
             # These are the variance inflation factors, which do not depend on the units.
-            if not failed and highest(inverse.diagonal() * matrix.diagonal()) < 1e12:
+            if not failed and (inverse.diagonal() * matrix.diagonal()).max() < 1e12:
                 return inverse
     raise np.linalg.LinAlgError("the matrix is singular")
-
-
-def relative_eigen(matrix: Floats, metric: Floats) -> tuple[Floats, Floats]:
-    """Solve matrix v = value · metric v, as `scipy.linalg.eigh` does after its many checks."""
-    values, vectors, failed = lapack.dsygvd(matrix, metric)
-    if failed or not largest(values) < np.inf:
-        raise np.linalg.LinAlgError("the metric is not positive definite")
-    return values, vectors
-
-
-def lowest_eigenvalue(matrix: Floats) -> float:
-    return matrix.item() if matrix.size == 1 else float(np.linalg.eigvalsh(matrix)[0])
 
 
 def whitening(metric: Floats) -> tuple[Floats, Floats]:

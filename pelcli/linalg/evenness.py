@@ -1,5 +1,7 @@
 """How many rows, or groups of rows, carry each column."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -22,17 +24,15 @@ def evenness(
     """
     if stretch is None:
         stretch = np.ones(len(weights) if groups is None else groups.shape[0])
-    if groups is None and columns.is_dense:
-        return even_count(*columns.powers(weights, stretch * weights**2))
     first, second = np.zeros((2, len(columns)))
     if isinstance(columns, FactoredMatrix) and sparse.issparse(columns.parts[0].loadings):
         own = columns.parts[0].squares_by_pattern
         # Rows of one pattern have the same squares, so their weights are added up first.
         first = own @ columns.by_pattern(weights)
         if groups is None:
-            second = _squared(own) @ columns.by_pattern(stretch * weights**2)
+            second = own.power(2) @ columns.by_pattern(stretch * weights**2)
         else:
-            second = _squared(own @ columns.sums_by_pattern(groups, weights).T) @ stretch
+            second = (own @ columns.sums_by_pattern(groups, weights).T).power(2) @ stretch
     dense = np.flatnonzero(first == 0)
     if groups is None:
         if len(dense):
@@ -45,20 +45,6 @@ def evenness(
     return even_count(first, second)
 
 
-def _squared(product: sparse.csr_array) -> sparse.csr_array:
-    """A product has no repeated entries, which `power` would sort it to look for."""
-    product = product.tocsr()
-    return sparse.csr_array((product.data**2, product.indices, product.indptr), product.shape)
-
-
-def size_and_evenness(columns: Matrix, weights: Floats) -> tuple[Floats, Floats]:
-    """Return each column's weighted sum of squares, and its `evenness` over the rows."""
-    if not columns.is_dense:
-        return columns.squares(weights), evenness(columns, weights)
-    sizes, fourths = columns.powers(weights, weights**2)
-    return sizes, even_count(sizes, fourths)
-
-
-def even_count(total: Floats, of_squares: Floats) -> Floats:
+def even_count(total: Any, of_squares: Any) -> Any:
     """Return the number of equal shares that would have this total and this sum of squares."""
     return total**2 / np.maximum(of_squares, 1e-300)

@@ -1,10 +1,9 @@
 """Which columns add something to the ones before them."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 from pelcli.arrays import Floats, Mask
-from pelcli.linalg.dense import qr_triangle
 from pelcli.progress import announce
 
 # A column is redundant when earlier ones explain all but this share of its mean square.
@@ -49,7 +48,9 @@ def independent_by_qr(columns: Floats, rounding: Floats, shares: Floats, floors:
     independent = np.zeros(count, dtype=bool)
     if not count:
         return independent
-    coordinates = qr_triangle((columns * np.sqrt(shares)).T)
+    coordinates = qr(
+        (columns * np.sqrt(shares)).T, overwrite_a=True, mode="raw", check_finite=False
+    )[1]
     basis = np.zeros((count, len(coordinates)))
     inverse = np.zeros((count, count))
     rank = 0

@@ -5,15 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import (
-    as_run,
-    damped_cholesky,
-    orthonormal,
-    solve_lower,
-    solve_upper,
-    thin_qr,
-)
+from pelcli.arrays import Floats
+from pelcli.linalg.dense import damped_cholesky, orthonormal, solve_lower, solve_upper
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 _FEW = 8
@@ -64,20 +57,6 @@ class LinearSystem:
     def n_endogenous(self) -> int:
         return len(self.columns) - 1
 
-    def partialled(self, matrix: Matrix, chosen: Indices) -> Matrix:
-        """Return some columns' residuals on the controls."""
-        if matrix not in self._on_controls:
-            self._on_controls[matrix] = matrix.dot(self.control_basis * self.weights)
-        loadings = -self._on_controls[matrix][chosen]
-        if matrix.is_tall or (matrix.is_costly_to_copy and isinstance(as_run(chosen), slice)):
-            products = -loadings if (self.weights == 1).all() else None
-            return matrix.take(chosen).lazily_plus(loadings, self.control_basis, products)
-        return matrix.plus(loadings, self.control_basis, chosen)
-
-    @cached_property
-    def _on_controls(self) -> dict[Matrix, Floats]:
-        return {}
-
     @cached_property
     def slopes(self) -> Floats:
         """Return the reduced form (k, m + 1): the columns' coefficients on the instruments."""
@@ -89,8 +68,8 @@ class LinearSystem:
         first_stage = self.slopes[:, :-1]
         if len(first_stage) < self.n_endogenous:
             raise np.linalg.LinAlgError("the first stage has too low a rank")
-        rotation, triangle = thin_qr(first_stage.copy())
-        lengths = np.sqrt(np.vecdot(triangle.T, triangle.T))
+        rotation, triangle = np.linalg.qr(first_stage)
+        lengths = np.linalg.norm(triangle, axis=0)
         floor = np.maximum(1e-6 * lengths, 1e-10 * len(self.weights) ** 0.5)
         if np.count_nonzero(np.abs(triangle.diagonal()) < floor):
             raise np.linalg.LinAlgError("the first stage has too low a rank")

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from pelcli.arrays import Floats, Indices
-from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, gram_of, row_blocks, take_rows
+from pelcli.linalg.dense import EVERY, as_run, blocks, combine_rows, row_blocks, take_rows
 
 # With this many rows, a copy of the columns costs more than a product with them.
 _TALL = 20_000
@@ -141,7 +141,7 @@ class Matrix(ABC):
         """Say whether it is dense, and has so many rows that it should not be copied."""
         return False
 
-    @cached_property
+    @property
     def every(self) -> Indices:
         return np.arange(len(self))
 
@@ -199,8 +199,6 @@ class DenseMatrix(Matrix):
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
     ) -> Floats:
-        if self.array.size <= _TINY:
-            return _weighted_gram(self.array.take(chosen, 0), first, second)
         if self.is_tall and _is_plain(first, second) and 2 * len(chosen) > len(self):
             return self._plain_gram[np.ix_(chosen, chosen)]
         total = np.zeros((len(chosen), len(chosen)))
@@ -216,8 +214,6 @@ class DenseMatrix(Matrix):
     def squares(self, weights: Floats | None = None) -> Floats:
         if weights is None:
             return np.einsum("ij,ij->i", self.array, self.array)
-        if self.array.size <= _TINY:
-            return np.square(self.array).dot(weights)
         return super().squares(weights)
 
     def take(self, chosen: Indices) -> Matrix:
@@ -230,10 +226,7 @@ class DenseMatrix(Matrix):
 
     def plus(self, loadings: Floats, series: Floats, chosen: Indices | None = None) -> Matrix:
         total = loadings.dot(series)
-        if chosen is None or total.size <= _TINY:
-            total += take_rows(self.array, chosen)
-            return DenseMatrix(total)
-        for target, source in zip(total, chosen, strict=True):
+        for target, source in zip(total, self.every if chosen is None else chosen, strict=True):
             target += self.array[source]
         return DenseMatrix(total)
 
@@ -306,7 +299,7 @@ def _weighted_gram(columns: Floats, first: Floats | None, second: Floats | None)
         return (product + product.T) / 2
     if first is not None:
         columns *= first
-    return gram_of(columns)
+    return columns @ columns.T
 
 
 def _summed(matrix: Matrix, sums: sparse.csr_array, times: Floats) -> Floats:

@@ -18,6 +18,7 @@ from pelcli.models.protocol import MomentModel, NonFiniteMomentsError, Role
 from pelcli.models.sampled import under_sampling
 from pelcli.models.setup import Setup
 from pelcli.models.shifted import ShiftedModel
+from pelcli.models.targets import resolve_targets
 from pelcli.models.user_model import set_up_user_model
 from pelcli.reading.table import Table
 from pelcli.spec import models as sections
@@ -56,7 +57,7 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             f"{unit}s, and there are {model.n_obs:,}. Use more data, or fewer controls and trusted "
             "moments."
         )
-    return setup
+    return replace(setup, targets=resolve_targets(spec.inference, setup))
 
 
 def with_new_instruments(spec: Spec, setup: Setup, design: Design) -> Setup:

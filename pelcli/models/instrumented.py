@@ -29,7 +29,7 @@ class InstrumentedValues(MomentValues):
         self.columns = instruments
         self.residual = residual
         self._compute_regressors = regressors
-        self._last_key = b""
+        self._last_coefficients = np.zeros(0)
         self._last = residual
 
     @cached_property
@@ -37,9 +37,9 @@ class InstrumentedValues(MomentValues):
         return self._compute_regressors()
 
     def _combined(self, coefficients: Floats) -> Floats:
-        """Return coefficients' z_i. The engine often asks for the same ones several times over."""
-        if (key := coefficients.tobytes()) != self._last_key:
-            self._last_key = key
+        """Return coefficients' z_i. The engine asks for them in a sum, then in its derivative."""
+        if not np.array_equal(coefficients, self._last_coefficients):
+            self._last_coefficients = coefficients.copy()
             self._last = self.columns.combine(coefficients)
         return self._last
 

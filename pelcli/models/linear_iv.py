@@ -10,10 +10,7 @@ from pelcli.linalg.matrix import Matrix
 from pelcli.models.instrumented import InstrumentedValues
 from pelcli.models.iv_design import regression_design
 from pelcli.models.protocol import MomentModel, MomentValues
-from pelcli.models.regression import (
-    regression_parameters,
-    regression_units,
-)
+from pelcli.models.regression import regression_parameters, regression_units
 from pelcli.models.setup import Setup
 from pelcli.reading.table import Table
 from pelcli.spec.models import LinearIVSection

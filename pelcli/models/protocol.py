@@ -130,7 +130,7 @@ class MomentValues(MomentArray, ABC):
         return np.zeros(len(self.by_row.columns))
 
     @property
-    def by_row(self) -> MomentArray:
+    def by_row(self) -> "MomentValues":
         """Return the moments of the data's rows, before any weights or clusters."""
         return self
 
@@ -210,7 +210,7 @@ class MomentModel(ABC):
     def equal_weights(self) -> Floats:
         return np.full(self.n_obs, 1.0 / self.n_obs)
 
-    @cached_property
+    @property
     def equal_roots(self) -> Floats:
         """Return the roots of the equal weights, which give a Gram matrix its mean."""
         return np.sqrt(self.equal_weights)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices
 from pelcli.design.sample import Sampling
-from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
+from pelcli.models.protocol import MomentModel, MomentValues
 
 
 @dataclass(eq=False)
@@ -48,7 +48,7 @@ class _SampledValues(MomentValues):
             self.columns = by_row.columns.summed(sampling.membership, times)
 
     @property
-    def by_row(self) -> MomentArray:
+    def by_row(self) -> "MomentValues":
         return self._by_row
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:

@@ -1,9 +1,8 @@
 """What setting a model up yields."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from pelcli.arrays import Floats
 from pelcli.design.columns import Design
@@ -15,6 +14,16 @@ from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
 from pelcli.notes import Note, adjusted, doubt
 from pelcli.reading.table import Table
+
+Positions = dict[str, int]
+
+
+class Targets(NamedTuple):
+    """The targets that get an interval each, and the sets that get a joint region."""
+
+    single: Positions
+    joint: list[Positions]
+    notes: Sequence[Note] = ()
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,7 @@ class Setup:
     panel: Panel | None = None
     family_tests: Sequence[Mapping[str, Any]] = ()
     base_levels: Sequence[Mapping[str, Any]] = ()
+    targets: Targets = field(default_factory=lambda: Targets({}, []))
 
     @property
     def table(self) -> Table:
@@ -55,14 +65,19 @@ class Setup:
     @property
     def all_notes(self) -> list[Note]:
         changes = [*self.table.notes, *self.sample.notes, *self.notes]
-        return [*self.sample.doubts, *map(doubt, self.table.doubts), *map(adjusted, changes)]
+        return [
+            *self.sample.doubts,
+            *map(doubt, self.table.doubts),
+            *map(adjusted, changes),
+            *self.targets.notes,
+        ]
 
     @property
     def controls(self) -> ProjectedControls | None:
         """Return the controls that were projected out, and so are not in the model's θ."""
         return self.design.controls if self.design else None
 
-    @cached_property
+    @property
     def parameter_names(self) -> list[str]:
         """Name every coefficient, with the projected controls where they would stand in θ."""
         names = list(self.model.parameters.names)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
-from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
+from pelcli.models.protocol import MomentModel, MomentValues
 
 
 @dataclass(eq=False)
@@ -41,7 +41,7 @@ class ShiftedValues(MomentValues):
         return self._shift
 
     @property
-    def by_row(self) -> MomentArray:
+    def by_row(self) -> "MomentValues":
         return self._inner.by_row
 
     def block(self, moments: Indices) -> Floats:

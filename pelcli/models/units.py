@@ -28,10 +28,7 @@ class LinearMap:
         """Apply the map to a vector, or to each column of a matrix."""
         mapped = (self.factor * values.T).T
         mixed = self.left.nonzero()[0]
-        if len(mixed) == 1:
-            mapped[mixed.item()] += self.left[mixed.item()] * self.right.dot(values)
-        elif len(mixed):
-            mapped[mixed] += np.multiply.outer(self.left[mixed], self.right.dot(values))
+        mapped[mixed] += np.multiply.outer(self.left[mixed], self.right.dot(values))
         return mapped
 
     def transposed(self) -> "LinearMap":
@@ -71,9 +68,6 @@ class Units:
 
     def user_theta(self, theta: Floats) -> Floats:
         return self.offset + self.parameters(theta)
-
-    def working_theta(self, user_theta: Floats) -> Floats:
-        return self.parameters.inverse()(user_theta - self.offset)
 
     def user_multipliers(self, multipliers: Floats) -> Floats:
         return self.moments.inverse().transposed()(multipliers)

@@ -13,7 +13,7 @@ from pelcli.reading.table import Table
 from pelcli.threads import printing_to_stderr
 
 
-class Columns(Mapping[str, Floats]):
+class UserColumns(Mapping[str, Floats]):
     """The table as read-only arrays. It notes which columns the model reads."""
 
     def __init__(self, table: Table):
@@ -47,7 +47,7 @@ class UserFunctions:
 
     def __init__(self, registered: Registered, table: Table, options: Mapping[str, Any]):
         self.registered = registered
-        self.columns = Columns(table)
+        self.columns = UserColumns(table)
         self.names: list[str] = []
         self._n_rows = table.n_rows
         self._options = options

@@ -5,7 +5,6 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from fnmatch import translate
-from functools import lru_cache
 
 from pelcli.errors import Key, SpecError, name_list, suggestion
 
@@ -17,7 +16,6 @@ def tidy(name: str) -> str:
     return " ".join(re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", name)).split())
 
 
-@lru_cache(maxsize=4096)
 def natural_order(name: str) -> tuple[str | int, ...]:
     """Return a sort key under which w2 comes before w10."""
     parts = re.split(r"([0-9]{1,30})", name.casefold())

@@ -16,8 +16,7 @@ from pelcli.reading.stored import Numbers, Stored, from_pandas
 from pelcli.spec.schema import Data
 
 ENCODING = ("data", "encoding")
-# Up to this many cells, or rows, taking a frame at once is quicker than visiting its columns.
-_SMALL_FRAME = 200_000
+# Below this many rows, taking a wide frame at once is far quicker than visiting its columns.
 _SHORT_FRAME = 5000
 
 
@@ -91,11 +90,8 @@ def _frame_columns(
     frame: pd.DataFrame, levels: list[Any], positions: Sequence[int]
 ) -> list[Stored]:
     width = frame.shape[1]
-    if (
-        (frame.size < _SMALL_FRAME or (len(frame) < _SHORT_FRAME and 2 * len(positions) > width))
-        and max(positions) < width
-        and set(frame.dtypes.tolist()) == {np.dtype(float)}
-    ):
+    is_plain = max(positions) < width and set(frame.dtypes.tolist()) == {np.dtype(float)}
+    if is_plain and len(frame) < _SHORT_FRAME and 2 * len(positions) > width:
         return list(map(Numbers, frame.to_numpy().T[list(positions)]))
     return [
         from_pandas(

@@ -12,7 +12,7 @@ MOST_FOCUS = 3
 
 
 @dataclass(frozen=True)
-class Answer:
+class Claim:
     """One that is not worth reporting has a `reason`, and is left off the screen."""
 
     method: str
@@ -37,13 +37,13 @@ def tolerant_records(result: Record) -> list[Record]:
     return [record, *record.get("others", [])] if "curve" in record else []
 
 
-def every_answer(result: Record, parameter: str) -> list[Answer]:
+def every_answer(result: Record, parameter: str) -> list[Claim]:
     """Return those that the model has, from the weakest assumption to the strongest."""
     rows = {row["method"]: row for row in wording.rows_for(result, "estimates", parameter)}
     found = []
     if trusts_any(result):
         lead = wording.lead_method(result)
-        found.append(Answer(lead, _trust(result), *_cells(rows.get(lead))))
+        found.append(Claim(lead, _trust(result), *_cells(rows.get(lead))))
     if tolerant := tolerant_answer(result, parameter):
         found.append(tolerant)
     if "refit" in rows or _has_refit(result):
@@ -51,7 +51,7 @@ def every_answer(result: Record, parameter: str) -> list[Answer]:
     return found
 
 
-def answers(result: Record, parameter: str) -> list[Answer]:
+def answers(result: Record, parameter: str) -> list[Claim]:
     """Return those that are worth reporting. With weak instruments, their own set leads."""
     found = [each for each in every_answer(result, parameter) if not each.reason]
     first_stages = result["diagnostics"]["first_stage"].get("regressors", [])
@@ -67,13 +67,13 @@ def answers(result: Record, parameter: str) -> list[Answer]:
     return found
 
 
-def weak_instrument_answer(result: Record, parameter: str) -> Answer | None:
+def weak_instrument_answer(result: Record, parameter: str) -> Claim | None:
     level = wording.first_level(result)
     for method in WEAK_INSTRUMENT_SETS:
         for row in result["diagnostics"].get(method, {}).get("sets", []):
             if (row["parameter"], row["level"]) == (parameter, level):
                 extent = confidence_set(row, precision(result, parameter))
-                return Answer(method, _trust(result), "", extent)
+                return Claim(method, _trust(result), "", extent)
     return None
 
 
@@ -85,7 +85,7 @@ def _also(result: Record) -> str:
     return "and " if trusts_any(result) else ""
 
 
-def _refit_answer(result: Record, parameter: str, row: Record | None) -> Answer:
+def _refit_answer(result: Record, parameter: str, row: Record | None) -> Claim:
     unused = result.get("panel", {}).get("only_tested", [])
     herd = wording.uncertain_moments(result)
     n_kept = sum(each["selected"] and each["moment"] not in unused for each in herd)
@@ -97,7 +97,7 @@ def _refit_answer(result: Record, parameter: str, row: Record | None) -> Answer:
         claim = "the assumed moments are valid"
     elif not n_kept:
         reason = f"no uncertain {wording.moment_noun(result)} was kept"
-    return Answer("refit", _also(result) + claim, *_cells(row), reason)
+    return Claim("refit", _also(result) + claim, *_cells(row), reason)
 
 
 def _cells(row: Record | None) -> tuple[str, str]:
@@ -113,7 +113,7 @@ def _has_refit(result: Record) -> bool:
     return bool(wording.uncertain_moments(result) and (linear or "panel" in result))
 
 
-def tolerant_answer(result: Record, parameter: str) -> Answer | None:
+def tolerant_answer(result: Record, parameter: str) -> Claim | None:
     record = next(
         (each for each in tolerant_records(result) if each["parameter"] == parameter), None
     )
@@ -133,7 +133,7 @@ def tolerant_answer(result: Record, parameter: str) -> Answer | None:
         reason = f"with up to {count:,} of {size:,} invalid, the others add nothing"
     digits = precision(result, record["parameter"])
     estimate = "" if chosen.get("estimate") is None else number(chosen["estimate"], digits)
-    return Answer("tolerant", also + claim, estimate, confidence_set(chosen, digits), reason)
+    return Claim("tolerant", also + claim, estimate, confidence_set(chosen, digits), reason)
 
 
 def trusts_any(result: Record) -> bool:
@@ -147,7 +147,7 @@ def precision(result: Record, parameter: str) -> float | None:
     return next(filter(None, errors), None)
 
 
-def advice(shown: list[Answer]) -> str:
+def advice(shown: list[Claim]) -> str:
     if len(shown) < 2:
         return ""
     text = "Report the first row. Add another if you can also defend its assumption."

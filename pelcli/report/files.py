@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 from pelcli import limits
 from pelcli.report import markup, paper_tables
-from pelcli.report.digits import (
-    Record,
-)
+from pelcli.report.digits import Record
 from pelcli.report.latex import latex
 from pelcli.report.paper_tables import TextTable
 

@@ -4,9 +4,7 @@ from rich.console import Group, RenderableType
 
 from pelcli.errors import name_list
 from pelcli.report import wording
-from pelcli.report.digits import (
-    Record,
-)
+from pelcli.report.digits import Record
 from pelcli.report.text import literal, paragraph
 
 

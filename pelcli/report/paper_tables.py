@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pelcli.estimators.methods import LABELS, SELECTING, TRUSTING
 from pelcli.report import answers, wording
 from pelcli.report.digits import Record, p_value, test_cells
-from pelcli.report.table_columns import PANEL_BENCHMARKS, Coefficient, Column, Row, every_row
+from pelcli.report.table_columns import PANEL_BENCHMARKS, Coefficient, Row, ShownColumn, every_row
 from pelcli.report.table_notes import table_notes
 
 # A fact's place in the footer and its title, and then its cell.
@@ -27,23 +27,23 @@ class TextTable:
 def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     """Give one result a column for each answer, or several results a column each of `method`."""
     if len(results) > 1:
-        columns = [Column(label, result, method) for label, result in results.items()]
+        columns = [ShownColumn(label, result, method) for label, result in results.items()]
         return paper_table(columns, intervals=True)
     (result,) = results.values()
     worthwhile = [each.method for name in result["focus"] for each in answers.answers(result, name)]
     later = [each for each in ("tolerant", "refit") if each in worthwhile]
-    benchmark = "2sls" if Column("", result, "2sls").coefficients else "el"
+    benchmark = "2sls" if ShownColumn("", result, "2sls").coefficients else "el"
     first = [wording.lead_method(result) if method == "ppel" else method]
     first += ["ppel"] if method == "tolerant" else []
     if not wording.is_plain(result):
         first += [*later, benchmark]
-    wanted = (Column(LABELS[each], result, each) for each in dict.fromkeys(first))
+    wanted = (ShownColumn(LABELS[each], result, each) for each in dict.fromkeys(first))
     columns = [column for column in wanted if column.coefficients]
     return paper_table(columns, every_row(columns[: 1 + (method == "tolerant")]), intervals=True)
 
 
 def paper_table(
-    columns: Sequence[Column],
+    columns: Sequence[ShownColumn],
     rows: Mapping[Row, str] | None = None,
     stars: bool = False,
     intervals: bool = False,
@@ -64,7 +64,9 @@ def paper_table(
     return TextTable(["", *(column.label for column in columns)], body, footer=footer, notes=notes)
 
 
-def _facts(column: Column, rows: Mapping[Row, str], shown: set[tuple[int, str]]) -> Iterator[Fact]:
+def _facts(
+    column: ShownColumn, rows: Mapping[Row, str], shown: set[tuple[int, str]]
+) -> Iterator[Fact]:
     result = column.result
     method = column.method
     diagnostics = result["diagnostics"]

@@ -7,10 +7,7 @@ from rich.console import Group, RenderableType
 
 from pelcli.estimators.methods import CAVEATS, LABELS
 from pelcli.report import wording
-from pelcli.report.digits import (
-    Record,
-    number,
-)
+from pelcli.report.digits import Record, number
 from pelcli.report.paper_tables import TextTable
 from pelcli.report.text import grid, literal, paragraph
 

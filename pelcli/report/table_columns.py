@@ -39,7 +39,7 @@ class Coefficient:
 
 
 @dataclass(frozen=True)
-class Column:
+class ShownColumn:
     """One `method` of a result, or the `stage` whose left side has this name.
 
     `doubts` are about what was typed for it, since its result may be another column's too.
@@ -121,7 +121,7 @@ def _lies_within(row: Row, term: Sequence[str]) -> bool:
     return all(any(_is_of(part, factor) for factor in term) for part in row)
 
 
-def every_row(columns: Sequence[Column]) -> dict[Row, str]:
+def every_row(columns: Sequence[ShownColumn]) -> dict[Row, str]:
     """Return each coefficient under the name that it first has."""
     rows: dict[Row, str] = {}
     for column in columns:

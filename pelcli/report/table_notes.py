@@ -7,7 +7,7 @@ from pelcli.estimators.methods import ASSUMPTIONS, LABELS, SUBJECTS, TRUSTING
 from pelcli.notes import Kind
 from pelcli.report import answers, wording
 from pelcli.report.digits import percent
-from pelcli.report.table_columns import PANEL_BENCHMARKS, STARS, Column, Row
+from pelcli.report.table_columns import PANEL_BENCHMARKS, STARS, Row, ShownColumn
 
 IN_PARENTHESES = "Standard errors are in parentheses"
 _MOST_NAMED = 4
@@ -19,7 +19,7 @@ _CAVEATS = {
 
 
 def table_notes(
-    columns: Sequence[Column], rows: Mapping[Row, str], stars: bool, has_sets: bool
+    columns: Sequence[ShownColumn], rows: Mapping[Row, str], stars: bool, has_sets: bool
 ) -> list[str]:
     """Say first what is clear without a column's name, and then what holds for some columns."""
     levels = dict.fromkeys(percent(wording.first_level(column.result)) for column in columns)
@@ -50,7 +50,7 @@ def table_notes(
     return notes + [f"{names}{' '.join(texts)}" for names, texts in groups.items()]
 
 
-def table_warnings(columns: Sequence[Column]) -> list[str]:
+def table_warnings(columns: Sequence[ShownColumn]) -> list[str]:
     """A doubt about the trusted moments is about the model, whichever method a column shows."""
     texts = [
         [
@@ -71,7 +71,7 @@ def table_warnings(columns: Sequence[Column]) -> list[str]:
 
 def _group(
     groups: dict[str, list[str]],
-    columns: Sequence[Column],
+    columns: Sequence[ShownColumn],
     texts: Sequence[Sequence[str]],
     everywhere: Iterable[int],
 ) -> None:
@@ -85,7 +85,7 @@ def _group(
         groups.setdefault("" if found == everywhere else _names(columns, found), []).append(text)
 
 
-def _names(columns: Sequence[Column], places: Sequence[int]) -> str:
+def _names(columns: Sequence[ShownColumn], places: Sequence[int]) -> str:
     labels = [column.label for column in columns]
     is_clear = all(labels.count(labels[at]) == 1 for at in places)
     *first, last = (labels[at] if is_clear else str(at + 1) for at in places)
@@ -94,7 +94,7 @@ def _names(columns: Sequence[Column], places: Sequence[int]) -> str:
     return f"{'' if is_clear else 'Columns ' if first else 'Column '}{names}: "
 
 
-def _errors(column: Column) -> Iterator[str]:
+def _errors(column: ShownColumn) -> Iterator[str]:
     result = column.result
     inference = result["spec"]["inference"]
     clusters = inference.get("cluster") or (
@@ -119,7 +119,7 @@ def _errors(column: Column) -> Iterator[str]:
         yield f"Rows are weighted by {inference['weights']}."
 
 
-def _bases(column: Column, rows: Mapping[Row, str]) -> Iterator[str]:
+def _bases(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
     for name, levels in column.bases(rows):
         if not levels:
             yield f"No level of {name} is left out as a base."
@@ -129,7 +129,7 @@ def _bases(column: Column, rows: Mapping[Row, str]) -> Iterator[str]:
             yield f"The base level of {name} is {levels[0]}."
 
 
-def _instruments(column: Column, rows: Mapping[Row, str]) -> Iterator[str]:
+def _instruments(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
     listed = column.result["spec"].get("instruments", {}).get("valid", [])
     if column.method == "ols" or not 0 < len(listed) <= _MOST_NAMED:
         return
@@ -138,7 +138,7 @@ def _instruments(column: Column, rows: Mapping[Row, str]) -> Iterator[str]:
     yield f"The trusted instrument{'s are' if listed[1:] else ' is'} {labels}."
 
 
-def _assumptions(column: Column, rows: Mapping[Row, str]) -> Iterator[str]:
+def _assumptions(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
     result = column.result
     method = column.method
     if not method:
@@ -164,14 +164,14 @@ def _assumptions(column: Column, rows: Mapping[Row, str]) -> Iterator[str]:
         yield _CAVEATS[method]
 
 
-def _method(column: Column) -> Iterator[str]:
+def _method(column: ShownColumn) -> Iterator[str]:
     """Name it, unless the heading does."""
     name = LABELS.get(column.method, "")
     if name and name[:4].casefold() not in column.label.casefold():
         yield f"Estimated by {name}." if column.method != "tolerant" else "The tolerant set."
 
 
-def _doubts(column: Column) -> Iterator[str]:
+def _doubts(column: ShownColumn) -> Iterator[str]:
     if not wording.is_trusted(column.result) and "warning_kinds" not in column.result:
         yield "The trusted moments reject the penalized fit."
     for note in wording.notes(column.result):

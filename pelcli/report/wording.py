@@ -3,6 +3,7 @@
 import math
 import re
 
+from pelcli.diagnostics.checks import SIZES
 from pelcli.errors import counted, name_list
 from pelcli.estimators.methods import LABELS, WEAK_F
 from pelcli.notes import Kind, Note
@@ -34,15 +35,14 @@ _DIAGNOSTICS = {
     "difference_gmm_j": "J of difference GMM",
     "system_gmm_j": "J of system GMM",
 }
-# A test's size, and its finding when it does not reject and when it does.
+# A test's finding when it does not reject, and when it does.
 _VERDICTS = {
-    "agreement": (0.05, "agree", "disagree"),
-    "direct_effects": (0.005, "no clear change in 2SLS", "moves 2SLS"),
-    "ar1": (0.05, "not found", "found, as expected"),
-    "ar2": (0.05, "not found", "found"),
-    "ar_at_min_lag": (0.05, "not found", "found"),
+    "agreement": ("agree", "disagree"),
+    "direct_effects": ("no clear change in 2SLS", "moves 2SLS"),
+    "ar1": ("not found", "found, as expected"),
+    "ar2": ("not found", "found"),
+    "ar_at_min_lag": ("not found", "found"),
 }
-_PASS_OR_FAIL = (0.05, "passes", "fails")
 _MOST_NAMES = 9
 DISTRUST = "The trusted moments reject this fit: do not use it."
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
@@ -242,13 +242,13 @@ def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
 
 
 def _test_finding(key: str, record: Record) -> str:
-    size, holds, fails = _VERDICTS.get(key, _PASS_OR_FAIL)
+    holds, fails = _VERDICTS.get(key, ("passes", "fails"))
     statistic = (
         f"z = {record['z']:.2f}"
         if "z" in record
         else f"χ²({record['df']}) = {record['statistic']:.2f}"
     )
-    verdict = fails if record["p_value"] < size else holds
+    verdict = fails if record["p_value"] < SIZES[key] else holds
     return f"{verdict}: {statistic}, p {_relation(record['p_value'])}"
 
 

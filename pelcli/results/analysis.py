@@ -1,18 +1,17 @@
-"""Running every method and every diagnostic on one model's reduced moments."""
+"""Running every method and every diagnostic on one fit."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from itertools import chain, compress
-from typing import Any, cast
 
-from pelcli.diagnostics import each_instrument
-from pelcli.diagnostics.checks import recorded, run_checks
+from pelcli.arrays import Record
+from pelcli.diagnostics.checks import SIZES, recorded, run_checks
 from pelcli.diagnostics.each_family import suggested_families, withheld_notes
 from pelcli.diagnostics.each_instrument import OwnEstimates, own_estimates
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.diagnostics.identification import on_bounds, require_identified
 from pelcli.diagnostics.meaning import herd_doubts, leak_doubts
-from pelcli.diagnostics.overidentification import SIZE
 from pelcli.diagnostics.strength import first_stage_doubts
 from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates
@@ -27,10 +26,8 @@ from pelcli.estimators.methods import (
 )
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
-from pelcli.estimators.request import Request, Targets
-from pelcli.estimators.tolerant import Tolerance
-from pelcli.inference.moments import ReducedMoments
-from pelcli.inference.regression import LinearMoments
+from pelcli.estimators.tolerant import Tolerance, tolerant
+from pelcli.inference.fitted import Fitted
 from pelcli.notes import Note, doubt, withheld
 from pelcli.progress import announce
 
@@ -42,172 +39,148 @@ _NOTHING_TRUSTED = withheld(
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Analysis:
-    """Everything inferred from one fit.
+    """Everything inferred from one fit. Each step of `analyze` fills in its part.
 
-    Among the `notes` of one kind, the gravest come first.
-    `tolerance` is the reason in words where a model has no tolerant set. `refit_set_aside` gives,
-    for each parameter whose refit is not worth reporting, the reason.
+    Among the `notes` of one kind, the gravest come first. `tolerance` is the reason in words where
+    a model has no tolerant set. `refit_set_aside` gives, for each parameter whose refit is not
+    worth reporting, the reason.
     """
 
-    moments: ReducedMoments
-    request: Request
-    diagnostics: dict[str, Any]
-    notes: Sequence[Note]
+    fitted: Fitted
+    diagnostics: Record
+    notes: list[Note]
     validity: ValidityTests | None = None
-    estimates: Mapping[str, Estimates] = field(default_factory=dict)
-    sensitivity: Mapping[float, Estimates] = field(default_factory=dict)
-    stages: Mapping[str, Estimates] = field(default_factory=dict)
-    regions: Sequence[dict[str, Any]] = ()
+    estimates: dict[str, Estimates] = field(default_factory=dict)
+    sensitivity: dict[float, Estimates] = field(default_factory=dict)
+    stages: dict[str, Estimates] = field(default_factory=dict)
+    regions: Sequence[Record] = ()
     own: OwnEstimates | None = None
     tolerance: Tolerance | str = "it comes from pel estimate"
     kept_fail_together: bool = False
-    refit_set_aside: Mapping[str, str] = field(default_factory=dict)
+    refit_set_aside: dict[str, str] = field(default_factory=dict)
 
-    @property
-    def trusts_any(self) -> bool:
-        return bool(len(self.moments.model.valid))
+    def revise(self, change: Callable[[Estimates], Estimates]) -> None:
+        self.estimates = {key: change(each) for key, each in self.estimates.items()}
+        self.sensitivity = {key: change(each) for key, each in self.sensitivity.items()}
 
-    def revised(self, change: Callable[[Estimates], Estimates]) -> "Analysis":
-        return replace(
-            self,
-            estimates={key: change(each) for key, each in self.estimates.items()},
-            sensitivity={key: change(each) for key, each in self.sensitivity.items()},
-        )
-
-    def adding(self, *notes: Note) -> "Analysis":
-        return replace(self, notes=[*self.notes, *notes])
+    @contextmanager
+    def withholding(self, subject: str, *methods: str) -> Iterator[None]:
+        """Turn the reason why a statistic cannot be computed into a note."""
+        try:
+            yield
+        except WithheldError as reason:
+            self.notes.append(reason.note(subject).about(*methods))
 
 
-def analyze(moments: ReducedMoments, request: Request, intervals: bool) -> Analysis:
+def analyze(fitted: Fitted, intervals: bool) -> Analysis:
     """Test the moments and, with `intervals`, estimate by every method."""
     announce("Testing the moments")
-    require_identified(moments)
-    analysis = Analysis(moments, request, *run_checks(moments))
-    analysis = _with_sets(analysis)
-    analysis = _with_validity(analysis)
+    require_identified(fitted)
+    analysis = Analysis(fitted, *run_checks(fitted))
+    _find_sets(analysis)
+    _test_moments(analysis)
     if intervals:
-        analysis = _with_estimates(analysis)
-        analysis = _with_more_ppel(analysis)
-        analysis = analysis.revised(lambda each: each.without(moments.unreported))
-        analysis = _minding_few_observations(analysis)
-        analysis = _with_tolerance(analysis)
-        analysis = _with_refit_judged(analysis)
-    return _minding_bounds(analysis)
+        _estimate(analysis)
+        analysis.revise(lambda each: each.without(fitted.setup.unreported))
+        _mind_few_observations(analysis)
+        _find_tolerance(analysis)
+        _judge_refit(analysis)
+    _mind_bounds(analysis)
+    return analysis
 
 
-def _with_sets(analysis: Analysis) -> Analysis:
+def _find_sets(analysis: Analysis) -> None:
     """Add the sets that hold however weak the instruments are, and say when they are needed."""
-    records = {}
+    records = analysis.diagnostics
     for method in methods_giving(Gives.SETS):
-        if method.is_for(analysis.moments.kind):
-            records[method.name] = recorded(analysis.moments, method.load(), analysis.request)
+        if method.is_for(analysis.fitted.spec.model.kind):
+            records[method.name] = recorded(analysis.fitted, method.load())
         else:
             records[method.name] = {"withheld": f"it needs {name_list(method.models)}"}
-    shapes = [row["shape"] for record in records.values() for row in record.get("sets", [])]
-    doubts = first_stage_doubts(analysis.diagnostics["first_stage"], _set_to_report(records))
-    doubts += analysis.notes
-    if any(shape.startswith("unbounded") for shape in shapes):
-        doubts.append(
-            doubt("A weak-instrument set is unbounded. Its infinite ends are written null.").about(
-                *TRUSTING
-            )
-        )
-    return replace(analysis, diagnostics=analysis.diagnostics | records, notes=doubts)
+    given = [name for name in WEAK_INSTRUMENT_SETS if "sets" in records[name]]
+    analysis.notes[:0] = first_stage_doubts(
+        records["first_stage"], LABELS[given[0]] if given else ""
+    )
+    if any(row["shape"].startswith("unbounded") for name in given for row in records[name]["sets"]):
+        text = "A weak-instrument set is unbounded. Its infinite ends are written null."
+        analysis.notes.append(doubt(text, methods=TRUSTING))
 
 
-def _set_to_report(records: Mapping[str, Any]) -> str:
-    given = [name for name, record in records.items() if "sets" in record]
-    return next((LABELS[name] for name in WEAK_INSTRUMENT_SETS if name in given), "")
+def _test_moments(analysis: Analysis) -> None:
+    fitted = analysis.fitted
+    if not len(fitted.model.valid):
+        analysis.notes.append(_NOTHING_TRUSTED)
+        return
+    analysis.notes += [*herd_doubts(fitted), *withheld_notes(fitted.setup.family_tests)]
+    with analysis.withholding("The validity test of each moment"):
+        analysis.validity = validity_tests(fitted)
+        failing = suggested_families(fitted, analysis.validity)
+        analysis.kept_fail_together = bool(failing)
+        analysis.notes += failing
 
 
-def _with_validity(analysis: Analysis) -> Analysis:
-    moments = analysis.moments
-    if not analysis.trusts_any:
-        return analysis.adding(_NOTHING_TRUSTED)
-    analysis = analysis.adding(*herd_doubts(moments), *withheld_notes(moments.family_tests))
-    try:
-        validity = validity_tests(moments)
-    except WithheldError as reason:
-        return analysis.adding(reason.note("The validity test of each moment"))
-    failing = suggested_families(moments, validity)
-    return replace(analysis, validity=validity, kept_fail_together=bool(failing)).adding(*failing)
-
-
-def _with_estimates(analysis: Analysis) -> Analysis:
-    moments = analysis.moments
+def _estimate(analysis: Analysis) -> None:
+    fitted = analysis.fitted
+    settings = fitted.spec.inference
     methods = [
         method
         for method in methods_giving(Gives.ESTIMATES, Gives.STAGES)
-        if method.is_for(moments.kind) and (analysis.trusts_any or not method.needs_trusted)
+        if method.is_for(fitted.spec.model.kind)
+        and (len(fitted.model.valid) or not method.needs_trusted)
     ]
-    estimates = {}
-    notes: list[Note] = []
     for done, method in enumerate(methods):
         announce("Estimating", done, len(methods))
-        try:
-            found = method.load()(moments, analysis.request)
+        with analysis.withholding(method.subject, method.name):
+            earlier = [analysis.estimates.get(method.builds_on)] if method.builds_on else []
+            found = method.load()(fitted, *earlier)
             if method.gives == Gives.STAGES:
-                analysis = replace(analysis, stages=found or {})
+                analysis.stages = found or {}
             elif found:
-                estimates[method.name] = found
-                notes += [note.about(method.name) for note in found.notes]
-        except WithheldError as reason:
-            notes.append(reason.note(method.subject).about(method.name))
-    own = None
-    if moments.kind in each_instrument.MODELS:
-        try:
-            own = own_estimates(cast(LinearMoments, moments), analysis.request.settings.levels[0])
-        except WithheldError as reason:
-            notes.append(reason.note("Each instrument's own estimate"))
-    analysis = replace(analysis, estimates=estimates, own=own)
-    return analysis.adding(*_untested_precision(estimates), *notes)
+                analysis.estimates[method.name] = found
+                analysis.notes += [note.about(method.name) for note in found.notes]
+    with analysis.withholding("Each instrument's own estimate"):
+        analysis.own = own_estimates(fitted, settings.levels[0])
+    analysis.notes += _untested_precision(analysis.estimates)
+    if "ppel" in analysis.estimates:
+        first, *others = dict.fromkeys(settings.zeta)
+        further = {zeta: ppel(fitted, zeta) for zeta in others}
+        analysis.sensitivity = {first: analysis.estimates["ppel"]} | further
+        analysis.regions, of_regions = ppel_regions(fitted)
+        notes = chain(*(each.notes for each in further.values()), of_regions)
+        analysis.notes += [note.about("ppel") for note in notes]
 
 
-def _with_more_ppel(analysis: Analysis) -> Analysis:
-    """Add its estimates at every further ζ, and its joint regions."""
-    if not analysis.trusts_any:
-        return analysis
-    first, *others = dict.fromkeys(analysis.request.settings.zeta)
-    further = {zeta: ppel(analysis.moments, analysis.request, zeta) for zeta in others}
-    regions, region_notes = ppel_regions(analysis.moments, analysis.request)
-    notes = [note for each in further.values() for note in each.notes]
-    sensitivity = {first: analysis.estimates["ppel"]} | further
-    analysis = replace(analysis, sensitivity=sensitivity, regions=regions)
-    return analysis.adding(*(note.about("ppel") for note in notes + region_notes))
-
-
-def _with_tolerance(analysis: Analysis) -> Analysis:
-    moments = analysis.moments
-    settings = analysis.request.settings
-    (method,) = methods_giving(Gives.TOLERANCE)
+def _find_tolerance(analysis: Analysis) -> None:
+    fitted = analysis.fitted
+    settings = fitted.spec.inference
     try:
-        if moments.tolerance_needs_asking and settings.max_invalid is None:
-            raise WithheldError(moments.tolerance_needs_asking)
-        if on_bounds(moments):
+        if fitted.setup.panel and settings.max_invalid is None:
+            raise WithheldError(
+                "a panel's moments fail by the family, so it needs inference.max_invalid"
+            )
+        if on_bounds(fitted):
             raise WithheldError("a parameter is on a bound")
-        if not len(moments.model.uncertain):
+        if not len(fitted.model.uncertain):
             raise WithheldError("there are no uncertain moments")
-        tolerance = method.load()(moments, analysis.request, _first_row(analysis))
+        analysis.tolerance = tolerance = tolerant(fitted, _first_row(analysis))
     except WithheldError as reason:
-        asked = settings.max_invalid is not None or any(settings.max_violation)
-        notes = [reason.note(method.subject).about(*SHOWING_TOLERANT)] if asked else []
-        return replace(analysis, tolerance=str(reason)).adding(*notes)
+        analysis.tolerance = str(reason)
+        if settings.max_invalid is not None or any(settings.max_violation):
+            analysis.notes.append(reason.note("The tolerant set").about(*SHOWING_TOLERANT))
+        return
     doubts = _refuted_counts(tolerance, settings.max_invalid is not None)
-    doubts += leak_doubts(moments, tolerance)
-    return replace(analysis, tolerance=tolerance, notes=[*doubts, *analysis.notes])
+    analysis.notes[:0] = doubts + leak_doubts(fitted, tolerance)
 
 
 def _first_row(analysis: Analysis) -> Estimates:
     """Return PPEL for the parameters of main interest, also where the spec's targets omit one."""
-    if not analysis.trusts_any:
+    if not (found := analysis.estimates.get("ppel")):
         return Estimates.without_errors()
-    found = analysis.estimates["ppel"]
-    names = analysis.moments.model.parameters.names
-    if lacking := [name for name in analysis.moments.focus if name not in found.names]:
-        targets = Targets({name: names.index(name) for name in lacking}, [])
-        more = ppel(analysis.moments, replace(analysis.request, targets=targets))
+    names = analysis.fitted.model.parameters.names
+    if lacking := [name for name in analysis.fitted.setup.focus if name not in found.names]:
+        more = ppel(analysis.fitted, targets={name: names.index(name) for name in lacking})
         found += more.without_errors_for(_carried(more))
     return found
 
@@ -217,45 +190,38 @@ def _refuted_counts(tolerance: Tolerance, asked: bool) -> list[Note]:
     if fewest is None:
         text = "Every tolerant set is empty: the trusted moments contradict one another."
         return [doubt(text, text, SHOWING_TOLERANT)]
-    refuted = [count for count in tolerance.counts if count < fewest]
-    if not (asked and refuted):
-        return []
-    return [
-        doubt(
-            "The tolerant set is empty for inference.max_invalid = "
-            f"{name_list(map(str, refuted))}: the data require at least {fewest:,} of the "
-            "uncertain moments to be invalid. Raise it.",
-            methods=SHOWING_TOLERANT,
-        )
-    ]
+    refuted = name_list(str(count) for count in tolerance.counts if count < fewest)
+    text = (
+        f"The tolerant set is empty for inference.max_invalid = {refuted}: the data require at "
+        f"least {fewest:,} of the uncertain moments to be invalid. Raise it."
+    )
+    return [doubt(text, methods=SHOWING_TOLERANT)] if asked and refuted else []
 
 
-def _with_refit_judged(analysis: Analysis) -> Analysis:
+def _judge_refit(analysis: Analysis) -> None:
     """Set the refit aside where it is no shorter than PPEL, or where this run refutes it."""
     if not (refit := analysis.estimates.get("refit")):
-        return analysis
-    level = analysis.request.settings.levels[0]
+        return
+    level = analysis.fitted.spec.inference.levels[0]
     first_row = analysis.estimates.get("ppel", Estimates.without_errors())
     refuted = _against_kept_moments(analysis)
-    reasons = {}
-    for name in analysis.moments.focus:
+    for name in analysis.fitted.setup.focus:
         own = refit.only([name])
         first = first_row.only([name])
         if refuted:
-            reasons[name] = refuted
+            analysis.refit_set_aside[name] = refuted
         elif first.names and abs(own.values - first.values) > first.margins(level):
-            reasons[name] = "it lies outside PPEL's interval"
+            analysis.refit_set_aside[name] = "it lies outside PPEL's interval"
         elif first.names and own.margins(level) >= first.margins(level):
-            reasons[name] = "it is no shorter than PPEL"
-    return replace(analysis, refit_set_aside=reasons)
+            analysis.refit_set_aside[name] = "it is no shorter than PPEL"
 
 
 def _against_kept_moments(analysis: Analysis) -> str:
-    n_rejected = int((~analysis.moments.kept).sum())
+    n_rejected = int((~analysis.fitted.kept).sum())
     fewest = 0 if isinstance(analysis.tolerance, str) else analysis.tolerance.fewest_invalid
     if fewest is None or fewest > n_rejected:
         return "more moments must be invalid than were rejected"
-    if analysis.diagnostics["agreement"].get("p_value", 1) < SIZE:
+    if analysis.diagnostics["agreement"].get("p_value", 1) < SIZES["agreement"]:
         return "the trusted moments disagree with the kept ones"
     if analysis.kept_fail_together:
         return "the kept moments together fail their test"
@@ -263,46 +229,37 @@ def _against_kept_moments(analysis: Analysis) -> str:
 
 
 def _untested_precision(estimates: Mapping[str, Estimates]) -> list[Note]:
-    refit = estimates.get("refit")
-    two_stage = estimates.get("2sls")
-    if refit and two_stage:
-        gain = (two_stage.std_errors[: len(refit.names)] / refit.std_errors).max()
-        if gain > _SUSPECT_GAIN:
-            return [
-                doubt(
-                    f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the "
-                    "trusted instruments could not detect a bias of its width.",
-                    "The trusted instruments could not detect a bias of the refit's width.",
-                    ("refit",),
-                )
-            ]
-    return []
+    if not ((refit := estimates.get("refit")) and (two_stage := estimates.get("2sls"))):
+        return []
+    gain = (two_stage.std_errors[: len(refit.names)] / refit.std_errors).max()
+    text = (
+        f"The refit's interval is {gain:.0f} times shorter than that of 2SLS, so the trusted "
+        "instruments could not detect a bias of its width."
+    )
+    brief = "The trusted instruments could not detect a bias of the refit's width."
+    return [doubt(text, brief, ("refit",))] if gain > _SUSPECT_GAIN else []
 
 
 def _carried(estimates: Estimates) -> list[str]:
     return list(compress(estimates.names, estimates.degrees == 0))
 
 
-def _minding_few_observations(analysis: Analysis) -> Analysis:
+def _mind_few_observations(analysis: Analysis) -> None:
     """Withhold an interval that rests on one observation, and point out those that rest on few."""
-
-    unit = analysis.moments.sampling.unit
-    headline = analysis.estimates.get("ppel", Estimates.without_errors())
-    headline = headline.only(analysis.moments.focus)
-    warnings = []
+    unit = analysis.fitted.sampling.unit
     if alone := dict.fromkeys(chain(*map(_carried, analysis.estimates.values()))):
         methods = tuple(name for name, each in analysis.estimates.items() if _carried(each))
         labels = name_list(LABELS[name] for name in methods)
-        warnings.append(
-            doubt(
-                f"A single {unit} carries the estimate of {name_list(alone)} by {labels}, "
-                "and its error leaves no trace in the residuals. Such intervals are withheld.",
-                f"An estimate that rests on a single {unit} has no standard error.",
-                methods,
-            )
+        text = (
+            f"A single {unit} carries the estimate of {name_list(alone)} by {labels}, and its "
+            "error leaves no trace in the residuals. Such intervals are withheld."
         )
-        analysis = analysis.revised(lambda each: each.without_errors_for(_carried(each)))
-    warnings += [
+        brief = f"An estimate that rests on a single {unit} has no standard error."
+        analysis.notes.append(doubt(text, brief, methods))
+        analysis.revise(lambda each: each.without_errors_for(_carried(each)))
+    headline = analysis.estimates.get("ppel", Estimates.without_errors())
+    headline = headline.only(analysis.fitted.setup.focus)
+    analysis.notes += [
         doubt(
             f"A few {unit}s carry the estimate of {name}: its variance has only {degrees:.1f} "
             "degrees of freedom. The interval is widened to match, and is rough.",
@@ -310,23 +267,18 @@ def _minding_few_observations(analysis: Analysis) -> Analysis:
             NEEDING_TRUSTED,
         )
         for name, degrees in zip(headline.names, headline.degrees, strict=True)
-        if 0 < degrees < _FEW_DEGREES
+        if degrees < _FEW_DEGREES
     ]
-    return analysis.adding(*warnings)
 
 
-def _minding_bounds(analysis: Analysis) -> Analysis:
-    names: Collection[str] = on_bounds(analysis.moments)
-    if not names:
-        return analysis
-    warning = doubt(
+def _mind_bounds(analysis: Analysis) -> None:
+    if not (names := on_bounds(analysis.fitted)):
+        return
+    text = (
         f"On a bound at the solution: {name_list(names)}. The theory needs an interior point, so "
         "their standard errors and regions are withheld, and the others may be off. Widen the "
-        "bounds.",
-        "A parameter is on its bound, so intervals may be off.",
+        "bounds."
     )
-    return replace(
-        analysis.revised(lambda estimates: estimates.without_errors_for(names)),
-        regions=[each for each in analysis.regions if set(names).isdisjoint(each["targets"])],
-        notes=[warning, *analysis.notes],
-    )
+    analysis.notes.insert(0, doubt(text, "A parameter is on its bound, so intervals may be off."))
+    analysis.revise(lambda estimates: estimates.without_errors_for(names))
+    analysis.regions = [each for each in analysis.regions if set(names).isdisjoint(each["targets"])]

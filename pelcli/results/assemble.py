@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pelcli.arrays import difference
 from pelcli.diagnostics.tuning import tuning_warnings
-from pelcli.estimators.request import Targets
 from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
 from pelcli.notes import Kind, Note
@@ -24,16 +22,15 @@ from pelcli.version import __version__
 
 
 def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) -> Result:
-    setup = analysis.moments.setup
+    setup = analysis.fitted.setup
     model = setup.model
-    tuned = analysis.moments.path
+    tuned = analysis.fitted.path
     table = setup.table
     levels = spec.inference.levels
     notes = _ordered(
         *tuning_warnings(model, tuned, spec.tuning),
         *analysis.notes,
         *setup.all_notes,
-        *analysis.request.targets.notes,
     )
     content = {
         "format_version": FORMAT_VERSION,
@@ -42,16 +39,14 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
         "stages": tables.stages_table(analysis, levels[0]),
-        "families": analysis.moments.family_tests,
+        "families": analysis.fitted.setup.family_tests,
         "instruments": tables.instruments_table(analysis),
         "tolerance": tables.tolerance_table(analysis),
         "tolerant": tables.tolerant_record(analysis),
         "refit_set_aside": analysis.refit_set_aside,
         "tuning": tables.tuning_table(model, tuned),
         "path": tables.path_records(model, tuned, setup.focus),
-        "sensitivity": tables.sensitivity_table(analysis, levels)
-        if len(analysis.sensitivity) > 1
-        else [],
+        "sensitivity": tables.sensitivity_table(analysis, levels),
         "regions": analysis.regions,
         "penalized": _penalized(analysis),
         "base_levels": setup.base_levels,
@@ -76,7 +71,7 @@ def _ordered(*notes: Note) -> list[Note]:
     return list(by_text.values())
 
 
-def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]:
+def describe_model(spec: Spec, setup: Setup) -> dict[str, Any]:
     """Return the content of check.json."""
     model = setup.model
     parameters = setup.model.parameters
@@ -95,7 +90,7 @@ def describe_model(spec: Spec, setup: Setup, targets: Targets) -> dict[str, Any]
             *({"kind": "control", "name": name, "role": "projected"} for name in projected),
         ],
         "jacobian_error": setup.starting_jacobian_error,
-        "warnings": [note.text for note in _ordered(*setup.all_notes, *targets.notes)],
+        "warnings": [note.text for note in _ordered(*setup.all_notes)],
         "spec": resolved_spec(spec, setup),
     }
 
@@ -124,13 +119,13 @@ def sample_record(setup: Setup) -> dict[str, Any]:
 
 
 def _penalized(analysis: Analysis) -> dict[str, list[str]]:
-    parameters = analysis.moments.model.parameters
-    theta = analysis.moments.point.theta
+    parameters = analysis.fitted.model.parameters
+    theta = analysis.fitted.point.theta
     names = np.array(parameters.names)
     return {
         "kept": names[parameters.penalized & (theta != 0)].tolist(),
         "zero": names[parameters.penalized & (theta == 0)].tolist(),
-        "predicting": names[difference(analysis.moments.active, analysis.moments.nonzero)].tolist(),
+        "predicting": names[np.setdiff1d(analysis.fitted.active, analysis.fitted.nonzero)].tolist(),
     }
 
 

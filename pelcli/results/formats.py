@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,8 @@ FORMAT_VERSION = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-@dataclass(frozen=True)
-class Columns:
-    """A table as plain columns. Making a DataFrame takes longer than a small fit's inference."""
-
-    by_name: Mapping[str, Any]
-
-    def records(self) -> list[dict[str, Any]]:
-        rows = zip(*map(plain, self.by_name.values()), strict=True)
-        return [dict(zip(self.by_name, row, strict=True)) for row in rows]
-
-
 def plain(value: Any) -> Any:
     """Return a copy made of JSON's types. A number that is not finite becomes None."""
-    if isinstance(value, Columns):
-        return value.records()
     if isinstance(value, pd.DataFrame):
         return plain(value.to_dict("records"))
     if isinstance(value, np.ndarray | np.generic):

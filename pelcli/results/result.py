@@ -11,7 +11,7 @@ import pandas as pd
 from pelcli.diagnostics.each_family import FAMILY_COLUMNS
 from pelcli.errors import OutputError, name_list
 from pelcli.results.files import write_files
-from pelcli.results.formats import Columns, csv_text, json_text, plain
+from pelcli.results.formats import csv_text, json_text, plain
 from pelcli.results.saved import read_saved, saved_file
 from pelcli.results.tables import ESTIMATE_COLUMNS, STAGE_COLUMNS, TOLERANCE_COLUMNS
 
@@ -101,8 +101,6 @@ class Result:
     def _frame(self, name: str) -> pd.DataFrame:
         """Return a new copy, so that a user's edits never reach what is saved."""
         table = self._content.get(name, [])
-        if isinstance(table, Columns):
-            return pd.DataFrame(dict(table.by_name), copy=True)
         frame = pd.DataFrame(table, columns=None if table else _EMPTY_COLUMNS.get(name))
         # A numeric column that holds only nulls has no type of its own.
         untyped = [key for key in frame if frame[key].dtype == object and key not in _TEXT_COLUMNS]

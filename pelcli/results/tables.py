@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Record
 from pelcli.diagnostics.each_moment import ValidityTests
 from pelcli.engine.tuning import TuningPath
 from pelcli.estimators.estimates import Estimates
@@ -14,17 +14,8 @@ from pelcli.estimators.methods import CAVEATS
 from pelcli.inference.distributions import holm, t_p_values, t_quantile
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.results.analysis import Analysis
-from pelcli.results.formats import Columns
 
-_INTERVAL_COLUMNS = [
-    "parameter",
-    "estimate",
-    "std_error",
-    "level",
-    "ci_lower",
-    "ci_upper",
-    "p_value",
-]
+_INTERVAL_COLUMNS = ["estimate", "std_error", "level", "ci_lower", "ci_upper", "p_value"]
 _ROLE_NAMES = np.array([role.name.lower() for role in Role])
 TOLERANCE_COLUMNS = [
     "parameter",
@@ -37,8 +28,13 @@ TOLERANCE_COLUMNS = [
     "estimate",
     "uses_herd",
 ]
-STAGE_COLUMNS = ["equation", "instrument", *_INTERVAL_COLUMNS[1:], "df"]
-ESTIMATE_COLUMNS = ["method", *_INTERVAL_COLUMNS, "caveat", "df"]
+STAGE_COLUMNS = ["equation", "instrument", *_INTERVAL_COLUMNS, "df"]
+ESTIMATE_COLUMNS = ["method", "parameter", *_INTERVAL_COLUMNS, "caveat", "df"]
+
+
+def _records(columns: Record) -> list[Record]:
+    lists = (each.tolist() if isinstance(each, np.ndarray) else each for each in columns.values())
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 def _wald(
@@ -49,117 +45,102 @@ def _wald(
     return {"ci_lower": values - margin, "ci_upper": values + margin, "p_value": p_values}
 
 
-def _finite_degrees(degrees: Floats) -> Floats:
-    return np.where(np.isinf(degrees), np.nan, degrees)
-
-
 def _intervals(
     groups: Mapping[Any, Estimates], label: str, levels: Sequence[float]
-) -> dict[str, Any]:
-    """Return columns with a row for each group, parameter and level."""
-    rows = [
-        (group, name, *numbers, level)
-        for group, each in groups.items()
-        for name, *numbers in zip(
-            each.names, each.values, each.std_errors, each.degrees, strict=True
+) -> list[Record]:
+    """Return a row for each group, parameter and level."""
+    rows = []
+    for group, each in groups.items():
+        values, std_errors, degrees = np.repeat(
+            [each.values, each.std_errors, each.degrees], len(levels), axis=1
         )
-        for level in levels
-    ]
-    values, std_errors, degrees, row_levels = np.array([row[2:] for row in rows]).reshape(-1, 4).T
-    return {
-        label: [row[0] for row in rows],
-        "parameter": [row[1] for row in rows],
-        "estimate": values,
-        "std_error": std_errors,
-        "level": row_levels,
-        **_wald(values, std_errors, degrees, row_levels),
-        "df": _finite_degrees(degrees),
-    }
+        columns: Record = {
+            "parameter": [name for name in each.names for _ in levels],
+            "estimate": values,
+            "std_error": std_errors,
+            "level": np.tile(levels, len(each.names)),
+        }
+        columns |= _wald(values, std_errors, degrees, columns["level"]) | {"df": _finite(degrees)}
+        rows += [{label: group} | row for row in _records(columns)]
+    return rows
 
 
-def estimates_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
-    columns = _intervals(analysis.estimates, "method", levels)
-    set_aside = {
-        ("refit", name): f"Do not report it: {reason}. "
-        for name, reason in analysis.refit_set_aside.items()
-    }
-    columns["caveat"] = [
-        set_aside.get((method, name), "") + CAVEATS.get(method, "")
-        for method, name in zip(columns["method"], columns["parameter"], strict=True)
-    ]
-    return Columns({name: columns[name] for name in ESTIMATE_COLUMNS})
+def estimates_table(analysis: Analysis, levels: Sequence[float]) -> list[Record]:
+    rows = _intervals(analysis.estimates, "method", levels)
+    for row in rows:
+        row["caveat"] = CAVEATS.get(row["method"], "")
+        if row["method"] == "refit" and (reason := analysis.refit_set_aside.get(row["parameter"])):
+            row["caveat"] = f"Do not report it: {reason}. {row['caveat']}"
+    return [{name: row[name] for name in ESTIMATE_COLUMNS} for row in rows]
 
 
-def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> Columns:
-    return Columns(_intervals(dict(sorted(analysis.sensitivity.items())), "zeta", levels))
+def sensitivity_table(analysis: Analysis, levels: Sequence[float]) -> list[Record]:
+    by_zeta = dict(sorted(analysis.sensitivity.items()))
+    return _intervals(by_zeta, "zeta", levels) if len(by_zeta) > 1 else []
 
 
-def stages_table(analysis: Analysis, level: float) -> Columns:
-    columns = _intervals(analysis.stages, "equation", [level])
-    columns["instrument"] = columns["parameter"]
-    return Columns({name: columns[name] for name in STAGE_COLUMNS})
+def stages_table(analysis: Analysis, level: float) -> list[Record]:
+    rows = (
+        row | {"instrument": row["parameter"]}
+        for row in _intervals(analysis.stages, "equation", [level])
+    )
+    return [{name: row[name] for name in STAGE_COLUMNS} for row in rows]
 
 
-def moments_table(analysis: Analysis, level: float) -> Columns:
-    moments = analysis.moments
-    model = moments.model
-    point = moments.point
+def moments_table(analysis: Analysis, level: float) -> list[Record]:
+    fitted = analysis.fitted
+    model = fitted.model
+    point = fitted.point
     unit = model.units.moments.factor
     multipliers = model.units.user_multipliers(point.multipliers)
     tests = analysis.validity or ValidityTests.none(model.n_moments)
-    tested = tests.estimates
-    std_errors = tests.std_errors
-    wald = _wald(tested, std_errors, tests.degrees, level)
-    columns: dict[str, Any] = {
+    wald = _wald(tests.estimates, tests.std_errors, tests.degrees, level)
+    columns: Record = {
         "moment": list(model.moment_names),
         "role": _ROLE_NAMES[model.roles],
-        "selected": point.auxiliary == 0,
+        "selected": fitted.kept,
         "binding": multipliers != 0,
         # Adding zero turns -0.0 into 0.0.
         "xi": point.auxiliary * unit + 0.0,
         "multiplier": multipliers + 0.0,
-        "scale": moments.scale.moments * moments.scale.leeway * unit
-        if moments.is_standardized
+        "scale": fitted.scale.moments * fitted.scale.leeway * unit
+        if fitted.spec.tuning.standardize
         else np.ones_like(unit),
-        "xi_estimate": tested,
-        "std_error": std_errors,
+        "xi_estimate": tests.estimates,
+        "std_error": tests.std_errors,
         **wald,
         "p_holm": holm(wald["p_value"]),
-        "df": _finite_degrees(tests.degrees),
+        "df": _finite(tests.degrees),
     }
-    if moments.family_tests:
+    if fitted.setup.family_tests:
         family = np.full(model.n_moments, "", dtype=object)
-        for each in moments.families:
+        for each in fitted.setup.families:
             family[each.members] = each.name
         columns["family"] = family.tolist()
-    if controls := moments.controls:
-        # Their moments hold by construction, and so have no multiplier.
-        fixed = {
-            "role": "valid",
-            "selected": True,
-            "binding": False,
-            "xi": 0.0,
-            "multiplier": 0.0,
-            "family": "",
-        }
-        names = controls.names + columns.pop("moment")
-        columns = {"moment": names} | {
-            key: np.append([fixed.get(key, np.nan)] * len(controls.columns), values)
-            for key, values in columns.items()
-        }
-    return Columns(columns)
+    # The projected controls' moments hold by construction, and so have no multiplier.
+    fixed = {
+        "role": "valid",
+        "selected": True,
+        "binding": False,
+        "xi": 0.0,
+        "multiplier": 0.0,
+        "family": "",
+    }
+    projected = {key: fixed.get(key, np.nan) for key in columns}
+    names = fitted.setup.controls.names if fitted.setup.controls else []
+    return [projected | {"moment": name} for name in names] + _records(columns)
 
 
-def instruments_table(analysis: Analysis) -> Columns | list[Any]:
+def instruments_table(analysis: Analysis) -> list[Record]:
     own = analysis.own
     if own is None:
         return []
-    model = analysis.moments.model
-    return Columns(
+    model = analysis.fitted.model
+    return _records(
         {
             "instrument": [model.moment_names[position] for position in own.moments],
             "role": _ROLE_NAMES[model.roles[own.moments]],
-            "selected": analysis.moments.kept[own.moments],
+            "selected": analysis.fitted.kept[own.moments],
             "parameter": [model.parameters.names[0]] * len(own.moments),
             "estimate": own.estimates,
             "std_error": own.std_errors,
@@ -170,7 +151,7 @@ def instruments_table(analysis: Analysis) -> Columns | list[Any]:
     )
 
 
-def tolerance_table(analysis: Analysis) -> list[dict[str, Any]]:
+def tolerance_table(analysis: Analysis) -> list[Record]:
     if isinstance(tolerance := analysis.tolerance, str):
         return []
     rows = []
@@ -183,7 +164,7 @@ def tolerance_table(analysis: Analysis) -> list[dict[str, Any]]:
     return [dict(zip(TOLERANCE_COLUMNS, row, strict=True)) for row in rows]
 
 
-def tolerant_record(analysis: Analysis) -> dict[str, Any]:
+def tolerant_record(analysis: Analysis) -> Record:
     """Return each parameter's first curve whole, with its pieces, and the numbers read off it."""
     if isinstance(tolerance := analysis.tolerance, str):
         return {"withheld": tolerance}
@@ -207,33 +188,27 @@ def tolerant_record(analysis: Analysis) -> dict[str, Any]:
     return first | {"others": others}
 
 
-def tuning_table(model: MomentModel, tuned: TuningPath) -> Columns:
-    rows = []
-    for each in tuned.grid:
-        fit = each.fit
-        uncertain = model.uncertain
-        rows.append(
-            {
-                "pi": each.pi,
-                "nu": each.nu,
-                "bic": each.bic,
-                "el_ratio": fit.el_ratio if fit.converged else np.nan,
-                "df": each.df,
-                "n_selected": int((fit.point.auxiliary[uncertain] == 0).sum()),
-                "n_binding": int(np.count_nonzero(fit.point.multipliers[uncertain])),
-                "converged": fit.converged,
-                "kkt_residual": _finite(fit.kkt_residual),
-                "chosen": each is tuned.chosen,
-                "valid_excess": _finite(each.valid_excess),
-                "passes_guard": each.passes_guard,
-            }
-        )
-    return Columns({key: [row[key] for row in rows] for key in rows[0]})
+def tuning_table(model: MomentModel, tuned: TuningPath) -> list[Record]:
+    return [
+        {
+            "pi": each.pi,
+            "nu": each.nu,
+            "bic": each.bic,
+            "el_ratio": each.fit.el_ratio if each.fit.converged else np.nan,
+            "df": each.df,
+            "n_selected": int((each.fit.point.auxiliary[model.uncertain] == 0).sum()),
+            "n_binding": int(np.count_nonzero(each.fit.point.multipliers[model.uncertain])),
+            "converged": each.fit.converged,
+            "kkt_residual": _finite(each.fit.kkt_residual),
+            "chosen": each is tuned.chosen,
+            "valid_excess": _finite(each.valid_excess),
+            "passes_guard": each.passes_guard,
+        }
+        for each in tuned.grid
+    ]
 
 
-def path_records(
-    model: MomentModel, tuned: TuningPath, focus: Sequence[str]
-) -> list[dict[str, Any]]:
+def path_records(model: MomentModel, tuned: TuningPath, focus: Sequence[str]) -> list[Record]:
     """Return the PEL estimate of each focus parameter at each grid point that converged."""
     positions = {name: model.parameters.names.index(name) for name in focus}
     return [
@@ -245,5 +220,5 @@ def path_records(
     ]
 
 
-def _finite(value: float) -> float:
-    return value if np.isfinite(value) else np.nan
+def _finite(values: Any) -> Any:
+    return np.where(np.isfinite(values), values, np.nan)[()]

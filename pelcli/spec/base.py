@@ -4,7 +4,6 @@ import ast
 import inspect
 import os
 from collections.abc import Iterable, Mapping
-from functools import cache
 from itertools import pairwise
 from typing import Annotated, Any, Self, TypeVar
 
@@ -48,16 +47,11 @@ class Section(BaseModel):
     def _known_keys(cls, value: Any) -> Any:
         if not isinstance(value, Mapping):
             return value
-        known = _keys_of(cls)
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in value:
             if key not in known:
                 raise fault(f"unknown key '{key}'. {suggestion(str(key), known)}", str(key))
         return {key: entry for key, entry in value.items() if entry is not None}
-
-
-@cache
-def _keys_of(section: type[Section]) -> list[str]:
-    return [field.alias or name for name, field in section.model_fields.items()]
 
 
 def fault(message: str, *key: str) -> PydanticCustomError:

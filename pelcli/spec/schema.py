@@ -116,7 +116,7 @@ class Data(Section):
         return self
 
 
-class Penalty(Section):
+class PenaltyShapes(Section):
     """The shapes of the two penalties."""
 
     auxiliary: Literal["scad", "mcp", "l1"] = "scad"
@@ -332,7 +332,7 @@ class Spec(Section):
     model: ModelSection
     instruments: Instruments = Field(default_factory=Instruments)
     moments: Moments = Field(default_factory=Moments)
-    penalty: Penalty = Field(default_factory=Penalty)
+    penalty: PenaltyShapes = Field(default_factory=PenaltyShapes)
     tuning: Tuning = Field(default_factory=Tuning)
     inference: Inference = Field(default_factory=Inference)
     stability: Stability = Field(default_factory=Stability)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 from pelcli import limits
 from pelcli.spec.base import Name, Number, OneOrMore, Section, Version, as_list
 from pelcli.spec.designs import APPLIED_DESIGNS, CHAIN_DESIGNS, SEVERITIES, STRESS_DESIGNS, Design
-from pelcli.spec.schema import JointSets, MaxInvalid, Output, Penalty, Tuning
+from pelcli.spec.schema import JointSets, MaxInvalid, Output, PenaltyShapes, Tuning
 
 _PAPER_SIZES = [
     (100, 120, 6),
@@ -69,7 +69,7 @@ class StudySpec(Section):
     draws: int = Field(default=500, ge=2, le=limits.DRAWS)
     """Data sets drawn from each design."""
     seed: int = Field(default=0, ge=0)
-    penalty: Penalty = Field(default_factory=Penalty)
+    penalty: PenaltyShapes = Field(default_factory=PenaltyShapes)
     tuning: Tuning = Field(default_factory=Tuning)
     inference: StudyInference = Field(default_factory=StudyInference)
     output: Output = Field(default_factory=Output)

@@ -1,24 +1,24 @@
 """One draw of a study: its data, its fit, and how far each method landed from the truth."""
 
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pelcli.design.sample import Sampling
-from pelcli.diagnostics import meaning
 from pelcli.diagnostics.approximation import approximation_doubts
+from pelcli.diagnostics.checks import SIZES
 from pelcli.errors import DataError, FitError, ModelError, WithheldError
 from pelcli.estimators.estimates import Estimates
-from pelcli.estimators.ppel import projection_for
+from pelcli.estimators.ppel import estimate_jointly, project
 from pelcli.estimators.regions import el_statistic, wald_statistic
-from pelcli.estimators.request import Positions, Request, Targets
 from pelcli.estimators.tolerant import Answer, asked_counts
-from pelcli.inference.covariance import Covariance, Influence
+from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.distributions import chi_square_test, holm
 from pelcli.inference.score_test import ConfidenceSet
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
+from pelcli.models.setup import Positions, Targets
 from pelcli.pipeline import fit, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
@@ -68,30 +68,29 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
         spec["inference"]["max_invalid"] = [n_invalid, 2 * n_invalid, "100%"]
     try:
         job = open_job(spec, drawn.data)
-        setup, targets = prepare(job)
-        analysis = analyze(
-            fit(job.spec, setup), Request.of(job.spec, Targets(targets.single, [])), True
-        )
+        setup = prepare(job)
+        targets = setup.targets
+        analysis = analyze(fit(job.spec, replace(setup, targets=Targets(targets.single, []))), True)
     except (DataError, FitError, ModelError) as error:
         return outcome | {"failure": str(error)}
 
     model = setup.model
     invalid = np.isin(model.moment_names, drawn.invalid)[model.uncertain]
-    selected = analysis.moments.kept[model.uncertain]
-    estimates = {**analysis.estimates, **_benchmarks(drawn, setup.sampling)}
+    selected = analysis.fitted.kept[model.uncertain]
+    estimates = {**analysis.estimates, **_oracle(drawn, setup.sampling)}
     if (tests := analysis.validity) and not invalid.all():
         p_values = tests.p_values[model.uncertain]
         outcome["test_size"] = (p_values[~invalid] < 0.05).mean()
-    if analysis.moments.family_tests:
+    if analysis.fitted.setup.family_tests:
         outcome["families"] = [
-            [each["family"], "", each["rejected"]] for each in analysis.moments.family_tests
+            [each["family"], "", each["rejected"]] for each in analysis.fitted.setup.family_tests
         ]
     if setup.design and len(model.valid) and not setup.with_herd:
         outcome["meaning_warning"] = (
-            analysis.diagnostics["direct_effects"].get("p_value", 1) < meaning.SIZE
+            analysis.diagnostics["direct_effects"].get("p_value", 1) < SIZES["direct_effects"]
         )
     if "scores" in (record := analysis.diagnostics["approximation"]):
-        outcome["rough_warning"] = bool(approximation_doubts(record))
+        outcome["rough_warning"] = any(approximation_doubts(record))
     if not invalid.any():
         outcome["false_alarm"] = _calls_some_invalid(analysis)
     outcome |= {
@@ -147,8 +146,8 @@ def _tolerant_answers(analysis: Analysis) -> dict[tuple[str, str], Answer]:
     """Name the answers by method and parameter."""
     if isinstance(tolerance := analysis.tolerance, str):
         return {}
-    size = len(analysis.moments.model.uncertain)
-    asked = asked_counts(analysis.request.settings.max_invalid or [], size)
+    size = len(analysis.fitted.model.uncertain)
+    asked = asked_counts(analysis.fitted.spec.inference.max_invalid or [], size)
     methods = ["tolerant", "tolerant_twice", "tolerant_all"]
     if len(asked) != len(methods) or asked[1] != min(2 * asked[0], asked[2]):
         methods = ["tolerant", *(f"tolerant_{count}" for count in asked[1:])]
@@ -159,37 +158,31 @@ def _tolerant_answers(analysis: Analysis) -> dict[tuple[str, str], Answer]:
     }
 
 
-def _benchmarks(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
-    """Return OLS and the paper's oracle, both given the controls that matter."""
+def _oracle(drawn: Draw, sampling: Sampling) -> dict[str, Estimates]:
+    """Return the paper's oracle: 2SLS on the instruments and the controls that matter."""
     if not drawn.oracle:
         return {}
     columns, oracle = (drawn.data[names].to_numpy().T for names in (["x", "y"], drawn.oracle))
     controls = drawn.data[drawn.controls].assign(const=1.0)
-    benchmarks = {}
-    for method, excluded in (("ols", columns[:1]), ("oracle", oracle)):
-        system = LinearSystem.of(
-            columns, controls.to_numpy().T, DenseMatrix(excluded), sampling.by_row
-        )
-        with suppress(np.linalg.LinAlgError):
-            values, residual = system.two_stage()
-            influence = Influence(
-                system.effective_instruments(), residual, Covariance.plain(sampling)
-            )
-            benchmarks[method] = Estimates(
-                ["x", *controls], values, influence.std_errors, influence.degrees
-            )
-    return benchmarks
+    system = LinearSystem.of(columns, controls.to_numpy().T, DenseMatrix(oracle), sampling.by_row)
+    try:
+        values, residual = system.two_stage()
+    except np.linalg.LinAlgError:
+        return {}
+    errors = Scores.of_estimates(system.effective_instruments(), residual)
+    return {"oracle": Estimates.of(["x", *controls], values, errors, Covariance.plain(sampling))}
 
 
 def _joint_tests(analysis: Analysis, group: Positions, drawn: Draw) -> list[list[Any]]:
     """Test the true values: a region covers them exactly when its test does not reject."""
     truth = np.array([drawn.truth[name] for name in group])
     try:
-        estimate = projection_for(analysis.moments, analysis.request).estimate(list(group.values()))
-        degrees = float(estimate.influence.degrees.min())
+        projection = project(analysis.fitted, analysis.fitted.spec.inference.zeta[0])
+        estimate = estimate_jointly(projection, list(group.values()))
+        degrees = float(estimate.covariance.degrees(estimate.scores).min())
         statistics = {
             "ppel_wald": wald_statistic(estimate, truth),
-            "ppel_el_ratio": el_statistic(estimate, truth),
+            "ppel_el_ratio": el_statistic(estimate)(truth),
         }
     except WithheldError:
         statistics = {"ppel_wald": np.nan, "ppel_el_ratio": np.nan}

@@ -65,7 +65,7 @@ def run_stability(job: Job, workers: Workers, progress: Listener | None = None) 
     result = run(job, intervals=True)
     full = result.to_dict()
     settings = job.spec.stability
-    setup = prepare(job)[0]
+    setup = prepare(job)
     table = setup.table
     clusters = setup.sampling.clusters
     clusters = setup.sample.observations if setup.panel else clusters

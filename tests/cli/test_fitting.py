@@ -6,15 +6,7 @@ import pandas as pd
 import pytest
 
 import pelcli
-from tests.helpers import (
-    LINEAR_DATA,
-    LINEAR_SPEC,
-    ROOT,
-    changed,
-    linear_draw,
-    pel,
-    save_job,
-)
+from tests.helpers import LINEAR_DATA, LINEAR_SPEC, ROOT, changed, linear_draw, pel, save_job
 
 
 def test_the_table_leads_with_ppel_and_names_the_rejected(tmp_path, monkeypatch):

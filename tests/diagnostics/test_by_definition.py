@@ -1,11 +1,16 @@
 """Each default test and diagnostic, from its formula."""
 
+import copy
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import pelcli
 from tests.definitions import CROSSED, squared_skewness, study
+from tests.helpers import changed, method
 
 crossed = pytest.mark.parametrize("case", CROSSED)
 
@@ -133,3 +138,91 @@ def test_the_move_of_two_stage_when_uncertain_instruments_become_controls(case, 
     record = s.diagnostics["direct_effects"]
     assert_allclose([record["confounded"], record["direct"]], estimates, rtol=1e-6)
     assert_allclose([record["statistic"], record["p_value"]], [statistic, p_value], rtol=1e-6)
+
+
+def family_test(s, members):
+    spec = changed(s.spec, instruments={"uncertain": [{"family": "all", "members": members}]})
+    return pelcli.select(spec, s.data).to_dict()["families"][0]
+
+
+@pytest.mark.parametrize("case", ["rows", "clusters+weights+effects", "two_way+effects"])
+def test_a_small_family_is_tested_by_the_rise_in_j(case):
+    s = study(case)
+    both = np.c_[s.trusted, s.uncertain]
+    rise = s.hansen(both, s.theta("2sls"))[1] - s.hansen(s.trusted, s.theta("2sls"))[1]
+    record = family_test(s, "u?")
+    assert_chi_square(record, rise, 3)
+    assert record["rejected"] == (record["p_value"] < 0.05)
+
+
+def with_more_instruments(s, count):
+    rng = np.random.default_rng(1)
+    names = [f"v{at}" for at in range(count)]
+    more = rng.normal(size=(len(s.data), count)) + s.data[["u1"]].to_numpy() / 2
+    s = copy.copy(s)
+    s.data = s.data.join(pd.DataFrame(more, columns=names))
+    return s, s.net(names)
+
+
+@pytest.mark.parametrize("case", ["rows+effects", "clusters+weights+effects"])
+def test_a_large_family_is_tested_by_its_sum_of_squares(case):
+    s = study(case, "x x2")
+    s, members = with_more_instruments(s, s.n_obs // 3 - 2)
+    theta = s.theta("2sls")
+    g, derivatives = s.moments(members, theta)
+    size = np.linalg.norm(g, axis=0)
+    scores, slopes = g / size, derivatives / size[:, None]
+    effects = s.moments(s.trusted, theta)[0] @ s.efficient(s.trusted, theta).T / s.n_obs
+    apart = 1 - np.eye(s.n_obs)
+    cross = np.einsum("gh,gkp,hk->hp", apart, slopes, scores, optimize=True) @ effects.T
+    square = np.einsum("gh,gkp,hkq->pq", apart, slopes, slopes, optimize=True)
+    form = scores @ scores.T * apart - cross - cross.T + effects @ square @ effects.T
+    variances = [s.sandwich(each, s.residual(theta)).item() for each in members.T]
+    excess = (g.sum(axis=0) ** 2 / variances).sum() - len(size) - form.trace()
+    spectrum = np.linalg.eigvalsh(form * apart)
+    df = min((spectrum**2).sum() ** 3 / max((spectrum**3).sum(), 1e-9) ** 2, len(size))
+    record = family_test(s, "v*")
+    assert record["test"] == "sum of squares"
+    assert_chi_square(record, df + excess * np.sqrt(df / (spectrum**2).sum()), df)
+    assert family_test(s, [f"v{at}" for at in range(1, len(size))])["test"] == "difference in J"
+
+
+def test_a_large_family_of_dependent_moments_is_tested_by_its_largest_ratio():
+    s, members = with_more_instruments(study("hac+effects", valid="z1"), 6)
+    theta = s.theta("2sls")
+    jacobian = s.moments(members, theta)[1].mean(axis=0)
+    projected = members - s.trusted @ (jacobian @ s.efficient(s.trusted, theta)).T
+    totals = s.residual(theta) @ projected
+    variances = [
+        s.sandwich(z, s.residual(theta), t).item() for z, t in zip(projected.T, totals, strict=True)
+    ]
+    ratio = max(abs(totals) / np.sqrt(variances))
+    degrees = s.sandwich.most_degrees()
+    record = family_test(s, "v*")
+    wanted = [ratio, degrees, min(12 * stats.t.sf(ratio, degrees), 1)]
+    assert_allclose([record[key] for key in ("statistic", "df", "p_value")], wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", ["rows", "clusters+weights", "two_way", "hac+weights"])
+def test_a_typed_residual_has_the_linear_models_errors_and_a_slope_with_its_own_f(case):
+    s = study(case, valid="z1")
+    model = {
+        "kind": "nonlinear_iv",
+        "residual": "y - b*x - g*c - a",
+        "parameters": dict.fromkeys("bga", 0),
+    }
+    spec = s.spec | {"model": model, "instruments": {"valid": ["z1", "c"]}}
+    result = pelcli.estimate(spec, s.data)
+    columns = ["estimate", "std_error", "df"]
+    assert_allclose(method(result, "ppel")[columns], s.rows("ppel")[columns], rtol=1e-5)
+
+    theta = s.theta("2sls")
+    loadings = s.efficient(s.trusted, theta)
+    effects = s.moments(s.trusted, theta)[0] @ loadings.T
+    following = effects.T @ effects[:, 0] / (effects[:, 0] @ effects[:, 0])
+    slopes = -(s.trusted @ loadings[0]) * (s.regressors @ following)
+    sandwich = s.sandwich_after(np.zeros((len(slopes), 1)))
+    count = min(way.shape[1] for way in sandwich.ways)
+    variance = sandwich(slopes, np.ones(len(slopes)), s.n_obs).item() * count / (count - 1)
+    record = result.to_dict()["diagnostics"]["slope_strength"]["strengths"][0]
+    assert record["conditional_f"] == pytest.approx(s.n_obs**2 / variance, rel=1e-5)

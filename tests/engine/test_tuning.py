@@ -70,7 +70,7 @@ def test_no_fit_on_the_path_rests_on_a_ledge(seed):
     """A rejected moment with no multiplier has a range of ξ, and SCAD is flat over all of it."""
     draw = linear_draw(seed, n=1000, instruments=32, invalid=6)
     job = open_job(draw.spec, draw.data)
-    path = fit(job.spec, prepare(job)[0]).path
+    path = fit(job.spec, prepare(job)).path
     for each in path.grid:
         point = each.fit.point
         loose = (point.auxiliary != 0) & (point.multipliers == 0)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg, optimize, stats
+from statsmodels.emplike.descriptive import DescStat
 
 import pelcli
 from tests.definitions import CROSSED, INDEPENDENT, Sandwich, draw, least_squares, study
-from tests.helpers import method
+from tests.helpers import changed, method
 
 crossed = pytest.mark.parametrize("case", CROSSED)
 one_or_two = pytest.mark.parametrize("endogenous", ["x", "x x2"])
@@ -199,7 +200,9 @@ def under_fixed_weights(s):
     jacobian = derivatives.mean(axis=0)
     fitted = len(g) * white @ jacobian
     members = s.sandwich.observations
-    left = derivatives - np.einsum("ig,i,ik,ip->gkp", members, s.weights, white, fitted, optimize=True)
+    left = derivatives - np.einsum(
+        "ig,i,ik,ip->gkp", members, s.weights, white, fitted, optimize=True
+    )
     slope = np.einsum("gkp,gk->p", left, g) / (g**2).sum()
     freed = jacobian - np.outer(g.mean(axis=0), slope)
     left -= g[:, :, None] * slope
@@ -323,3 +326,97 @@ def test_the_refit(case, endogenous):
         assert f"(F̃ = {strength:.1f}, below 3)" in " ".join(s.result.warnings)
     else:
         assert_allclose(s.rows("refit")[["estimate", "std_error", "df"]], wanted, rtol=1e-6)
+
+
+def test_a_model_with_no_residual_gives_students_interval_for_a_mean():
+    @pelcli.register("mean_of_y", parameters={"mean": 0})
+    def mean_of_y(theta, data):
+        return {"gap": data["y"] - theta["mean"]}
+
+    data = draw(30)
+    result = pelcli.estimate({"model": {"kind": "mean_of_y"}, "moments": {"valid": "gap"}}, data)
+    wanted = stats.ttest_1samp(data["y"], 0).confidence_interval()
+    assert_allclose(result.estimates[["ci_lower", "ci_upper"]], [wanted] * 4, rtol=1e-6)
+    (row,) = result.to_dict()["diagnostics"]["approximation"]["scores"]
+    assert row["skewness"] == pytest.approx(abs(stats.skew(data["y"])))
+
+
+@pytest.mark.parametrize(
+    "case", ["rows", "clusters+weights", "rows+weights+effects", "hac+effects"]
+)
+def test_a_joint_wald_test_and_its_region(case):
+    s = study(case, valid="z1")
+    spec = changed(s.spec, inference={"joint": [["x", "c"]], "hypothesis": {"x": 0.4, "c": -1}})
+    result = pelcli.estimate(spec, s.data)
+    (region,) = result.to_dict()["regions"]
+    instruments = effective(s.fitted, s.weights)[:, :2]
+    residual = s.residual(s.theta("2sls"))
+    covariance = s.sandwich(instruments, residual)
+    errors = s.sandwich.of_estimates(instruments, residual, residual)
+    assert_allclose(method(result, "ppel").loc[["x", "c"], ["std_error", "df"]], errors, rtol=1e-6)
+    assert_allclose(region["estimate"], s.rows("2sls")["estimate"][:2], rtol=1e-6)
+    assert_allclose(region["covariance"], covariance, rtol=1e-6)
+
+    def p_values(points):
+        gaps = np.atleast_2d(points) - region["estimate"]
+        statistics = np.vecdot(gaps @ np.linalg.inv(covariance), gaps)
+        degrees = errors[:, 1].min()
+        return stats.f.sf(statistics * (degrees - 1) / (2 * degrees), 2, degrees - 1)
+
+    assert_allclose(region["tests"]["wald"]["p_value"], p_values([0.4, -1]), rtol=1e-5)
+    boundary = np.array(region["sets"][0]["boundary"])
+    assert_allclose(p_values(boundary), np.full(48, 0.05), rtol=1e-5)
+    assert_allclose(boundary.mean(axis=0), region["estimate"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["x", "c"])
+def test_an_el_ratio_is_divided_by_the_sandwichs_correction(name):
+    s = study("clusters+weights+effects", valid="z1")
+    spec = changed(s.spec, inference={"el_ratio": True, "targets": name, "levels": [0.95, 0.999]})
+    (region,) = pelcli.estimate(spec, s.data).to_dict()["regions"]
+    instrument = effective(s.fitted, s.weights)[:, ["x", "c"].index(name)]
+    residual = s.residual(s.theta("2sls"))
+    members = s.sandwich.observations
+    scores = instrument * s.weights * residual @ members
+    correction = s.sandwich(instrument, residual).item() / (scores @ scores)
+    slopes = instrument * s.weights * s.regressors[:, 0] @ members if name == "x" else 1 / s.n_obs
+    degrees = s.sandwich.degrees(instrument, residual)
+    for each in region["sets"][2:]:
+        for end in each["pieces"][0]:
+            ratio = DescStat(scores - slopes * (end - region["estimate"][0])).test_mean(0)[0]
+            critical = stats.f.ppf(each["level"], 1, degrees)
+            assert ratio / correction == pytest.approx(critical, rel=1e-4)
+
+
+@pytest.mark.parametrize("target", ["x", "xi[u3]"])
+def test_the_papers_projection_takes_the_least_weights(target):
+    s = study("rows+effects", uncertain="u1 u2 u3", projection="paper", zeta=0.9, targets=target)
+    table = s.result.moments.iloc[1:]
+    instruments = np.c_[s.trusted, s.uncertain] / table["scale"].to_numpy()
+    theta = s.theta("pel")
+    g, derivatives = s.moments(instruments, theta)
+    unit = np.linalg.norm(s.residual(theta)) / np.linalg.norm(s.regressors)
+    jacobian = np.c_[derivatives.mean(axis=0) * unit, -np.eye(6)[:, 3:]]
+    at = 0 if target == "x" else 3
+    slack = 0.9 * np.sqrt(np.log(4) / s.n_obs)
+    rows = np.c_[jacobian.T, -jacobian.T]
+    limits = np.r_[slack + np.eye(4)[at], slack - np.eye(4)[at]]
+    weights = np.subtract(
+        *optimize.linprog(np.ones(12), np.r_[rows, -rows], limits).x.reshape(2, 6)
+    )
+
+    xi = (table["xi"] / table["scale"]).to_numpy()
+    slope = weights @ jacobian[:, at]
+    step = -weights @ (g.mean(axis=0) - xi) / slope
+    if target == "x":
+        theta = theta + step * unit
+        estimate = theta[0]
+    else:
+        xi = xi + step * np.eye(6)[5]
+        unit = table["scale"].iloc[5] * s.n_obs / (s.n_obs - 7)
+        estimate = xi[5] * unit
+    variance = s.sandwich(instruments @ weights, s.residual(theta), s.n_obs * weights @ xi).item()
+    wanted = [estimate, variance**0.5 * unit / abs(slope) / s.n_obs]
+    assert_allclose(
+        s.rows("ppel").loc[target, ["estimate", "std_error"]].to_numpy(float), wanted, rtol=1e-6
+    )

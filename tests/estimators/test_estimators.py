@@ -84,14 +84,14 @@ def test_select_solves_no_linear_program(small, monkeypatch):
     assert result.moments.equals(expected)
 
 
-@pytest.mark.parametrize("origin", [0, 1e7])
 @pytest.mark.parametrize("kind", ["several_valid", "unequal_clusters", "weighted", "serial"])
-def test_ppel_for_all_targets_at_once_is_ppel_for_each(kind, origin, monkeypatch):
+def test_ppel_does_not_depend_on_a_regressors_origin(kind):
     draw = applied(kind)
-    data = draw.data.assign(x=draw.data["x"] + origin)
+    near, far = (
+        method(pelcli.estimate(draw.spec, draw.data.assign(x=draw.data["x"] + origin)), "ppel")
+        for origin in (0, 1e7)
+    )
     columns = ["estimate", "std_error", "df"]
-    together = method(pelcli.estimate(draw.spec, data), "ppel")[columns]
-    monkeypatch.delattr("pelcli.estimators.ppel.EfficientProjection.at_once")
-    singly = method(pelcli.estimate(draw.spec, data), "ppel")[columns]
-    assert len(singly) > 1
-    np.testing.assert_allclose(together, singly, rtol=1e-6)
+    np.testing.assert_allclose(
+        far.loc[["x"], columns].to_numpy(float), near.loc[["x"], columns].to_numpy(float), rtol=1e-6
+    )

@@ -10,21 +10,13 @@ from scipy import optimize, stats
 
 import pelcli
 from pelcli.inference.bounded_score import CAPS, BoundedScore
+from pelcli.inference.linearized import linearized
 from pelcli.inference.robust_fit import Screen
 from pelcli.pipeline import fit, open_job, prepare
 from pelcli.spec.designs import DynamicDesign, PanelDesign
 from pelcli.studies.designs import draw
 from pelcli.studies.dynamic import draw_dynamic
-from tests.helpers import (
-    LINEAR_SPEC,
-    applied,
-    changed,
-    method,
-    pel,
-    plain,
-    save_job,
-    warned,
-)
+from tests.helpers import LINEAR_SPEC, applied, changed, method, pel, plain, save_job, warned
 
 SLOPE = 2 * stats.norm.cdf(1.5) - 1
 SQUARE = stats.norm.expect(lambda value: np.clip(value, -1.5, 1.5) ** 2)
@@ -82,8 +74,8 @@ def test_the_ends_agree_with_enumeration_of_the_dropped_sets(size, count):
     drawn = applied("same_direction", n=1500, instruments=size, invalid=count, violation=0.03)
     spec = changed(plain(drawn.spec), inference={"max_invalid": count})
     job = open_job(spec, drawn.data)
-    moments = fit(job.spec, prepare(job)[0])
-    screen = Screen(moments.linearized)
+    moments = fit(job.spec, prepare(job))
+    screen = Screen(linearized(moments))
     basin = screen.basins()[0]
     score = BoundedScore(screen, basin, 0)
     plan = score.plan(np.array([count]))
@@ -113,9 +105,9 @@ def test_the_ends_agree_with_enumeration_of_the_dropped_sets(size, count):
 def test_of_two_fits_that_need_as_many_the_one_that_condemns_fewer_leads(seed):
     drawn = applied("chain_s2", seed, trusted=False)
     job = open_job(changed(drawn.spec, inference={"max_invalid": 6}), drawn.data)
-    moments = fit(job.spec, prepare(job)[0])
-    first, second, *_ = Screen(moments.linearized).basins()
-    is_valid = ~np.isin(moments.model.moment_names, drawn.invalid)[moments.linearized.moments]
+    moments = fit(job.spec, prepare(job))
+    first, second, *_ = Screen(linearized(moments)).basins()
+    is_valid = ~np.isin(moments.model.moment_names, drawn.invalid)[linearized(moments).moments]
     assert first.n_needed == second.n_needed
     assert second.gross[is_valid].any()
     assert not first.gross[is_valid].any()

@@ -9,34 +9,62 @@ from numpy.testing import assert_allclose
 
 import pelcli
 from pelcli.design.sample import Sampling
-from pelcli.inference.covariance import Covariance
-from pelcli.inference.scores import Scores
+from pelcli.inference.covariance import Covariance, Scores
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.spec.designs import APPLIED_DESIGNS, DynamicDesign
 from pelcli.studies.dynamic import draw_dynamic
 from tests.helpers import applied, changed, method, plain, warned
 
 
-@pytest.mark.parametrize(
-    ("absorb", "expected"),
-    [
-        ([], [[0.19041666848, 6.2005332955], [0.12612679307, 8.4329325650]]),
-        (["f"], [[0.15336391584, 7.7306632625], [0.21024767089, 9.0367673843]]),
-    ],
-)
-def test_weighted_clusters_agree_with_clubsandwich(absorb, expected):
-    """The figures are coef_test(lm(y ~ x + c, weights = w), "CR2", g) in clubSandwich 0.5.8."""
+def as_in_r(absorb, inference):
+    """Return the errors of the regression in tests/fixtures/sandwiches.R."""
     i = np.arange(1, 151)
     g = i * i % 25 + i % 3
     data = pd.DataFrame({"g": g, "f": i % 7, "x": np.sin(i) + np.cos(g), "c": np.cos(3 * i)})
     data["w"] = np.exp(1.5 * np.sin(5 * g) + 0.5 * np.cos(7 * i))
     data["y"] = data["x"] + np.sin(11 * i) + np.sin(2 * g)
-    spec = {
-        "model": {"outcome": "y", "controls": ["x", "c"], "absorb": absorb},
-        "inference": {"cluster": "g", "weights": "w"},
-    }
-    ours = method(pelcli.estimate(spec, data), "2sls").loc[["x", "c"], ["std_error", "df"]]
-    assert_allclose(ours, expected, rtol=1e-8)
+    model = {"outcome": "y", "controls": ["x", "c"], "absorb": absorb}
+    result = pelcli.estimate({"model": model, "inference": inference}, data)
+    return method(result, "2sls").loc[["x", "c"], ["std_error", "df"]].to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("absorb", "inference", "expected"),
+    [
+        ([], {}, [0.087618885723, 59.832310138, 0.11841869698, 96.610448581]),
+        ([], {"cluster": "g"}, [0.12940597329, 15.345407559, 0.088063651429, 20.018199945]),
+        ([], {"weights": "w"}, [0.15656550262, 11.011522492, 0.18332111422, 18.113443195]),
+        (
+            [],
+            {"weights": "w", "cluster": "g"},
+            [0.19041666848, 6.2005332955, 0.12612679307, 8.432932565],
+        ),
+        (["f"], {}, [0.090000335581, 60.218207826, 0.12028270049, 95.90989323]),
+        (["f"], {"cluster": "g"}, [0.12606655598, 15.507304543, 0.10231691773, 19.674512859]),
+        (["f"], {"weights": "w"}, [0.13357790792, 12.28723215, 0.18413177129, 20.362766683]),
+        (
+            ["f"],
+            {"weights": "w", "cluster": "g"},
+            [0.15336391584, 7.7306632625, 0.21024767089, 9.0367673843],
+        ),
+    ],
+)
+def test_the_defaults_agree_with_clubsandwich(absorb, inference, expected):
+    """The figures are CR2 errors and Satterthwaite's degrees, from clubSandwich 0.5.8."""
+    assert_allclose(as_in_r(absorb, inference).ravel(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("inference", "expected"),
+    [
+        ({"covariance": "hac", "lags": 5}, [0.12797101175, 0.16546163804]),
+        ({"cluster": ["g", "f"]}, [0.18234684483, 0.14152568352]),
+    ],
+)
+def test_the_plain_sandwich_agrees_with_rs(inference, expected):
+    """The figures are from NeweyWest and vcovCL in sandwich 3.0.2."""
+    found = as_in_r([], inference | {"weights": "w", "small_sample": False})
+    assert_allclose(found[:, 0], expected, rtol=1e-8)
 
 
 def rare_dummy(n_events):

@@ -65,7 +65,7 @@ def test_symbolic_derivatives_match_differences(small, function):
     spec = typed(
         f"y - {function}(0.4 + a * logistic(x)) / (b + z1**2)**2 * (z2 > 0)", {"a": 0.3, "b": 1}
     )
-    assert_derivatives_match(prepare(open_job(spec, small.data))[0].model, np.array([0.3, 1.0]))
+    assert_derivatives_match(prepare(open_job(spec, small.data)).model, np.array([0.3, 1.0]))
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_the_panel_fit_meets_the_conditions_whatever_the_column_order():
 def test_the_panel_model_never_overflows(rate):
     drawn = panel_draw(0)
     assert_derivatives_match(
-        prepare(open_job(drawn.spec, drawn.data))[0].model, np.array([rate, -2.0])
+        prepare(open_job(drawn.spec, drawn.data)).model, np.array([rate, -2.0])
     )
 
 

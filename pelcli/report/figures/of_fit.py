@@ -11,10 +11,7 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from pelcli.arrays import Floats
 from pelcli.estimators.methods import CAVEATS, LABELS
 from pelcli.report import answers, wording
-from pelcli.report.digits import (
-    Record,
-    percent,
-)
+from pelcli.report.digits import Record, percent
 from pelcli.report.figures.of_tolerance import tolerance_plot
 from pelcli.report.figures.style import (
     ACCENT,

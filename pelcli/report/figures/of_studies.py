@@ -6,9 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pelcli.estimators.methods import LABELS
-from pelcli.report.digits import (
-    Record,
-)
+from pelcli.report.digits import Record
 from pelcli.report.figures.style import (
     ACCENT,
     ALERT,

@@ -1,39 +1,15 @@
-"""What the spec asks of the methods, with its names turned into positions in ψ = (θ, ξ)."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+"""The spec's targets for PPEL, as positions in ψ = (θ, ξ)."""
 
 from pelcli import limits
 from pelcli.errors import Key, SpecError, suggestion
 from pelcli.models.protocol import MomentModel
-from pelcli.models.setup import Setup
-from pelcli.notes import Note, withheld
+from pelcli.models.setup import Positions, Setup, Targets
+from pelcli.notes import withheld
 from pelcli.reading.names import Names
-from pelcli.spec.schema import Inference, Spec
+from pelcli.spec.schema import Inference
 
-Positions = dict[str, int]
 # Each target costs a linear program, and nobody reads a hundred fixed effects.
 _MOST_DUMMIES = 30
-
-
-@dataclass(frozen=True)
-class Targets:
-    """The targets that get an interval each, and the sets that get a joint region."""
-
-    single: Positions
-    joint: list[Positions]
-    notes: Sequence[Note] = ()
-
-
-@dataclass(frozen=True)
-class Request:
-    settings: Inference
-    projection: str
-    targets: Targets
-
-    @classmethod
-    def of(cls, spec: Spec, targets: Targets) -> "Request":
-        return cls(spec.inference, spec.projection, targets)
 
 
 def resolve_targets(section: Inference, setup: Setup) -> Targets:
