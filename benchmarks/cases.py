@@ -188,7 +188,7 @@ def wide_sample() -> Lines:
 
 
 def _census_ours(path: Path, rows: int | None = None, **sections: Any) -> pelcli.Result:
-    spec = open_job(ROOT / "specs" / "quarter_of_birth.yaml", path).spec
+    spec = open_job(ROOT / "specs" / "published" / "quarter_of_birth.yaml", path).spec
     data = pd.read_parquet(path)
     document = spec.model_dump(by_alias=True, exclude_defaults=True) | sections
     return pelcli.estimate(document, data.sample(rows, random_state=0) if rows else data)
@@ -235,7 +235,7 @@ def _reference(name: str) -> Path:
 
 
 def _study(name: str) -> dict[str, Any]:
-    return yaml.safe_load((ROOT / "specs" / f"{name}.yaml").read_text("utf-8"))
+    return yaml.safe_load((ROOT / "specs" / "published" / f"{name}.yaml").read_text("utf-8"))
 
 
 def _whole_process(spec: dict[str, Any], path: Path) -> str:

@@ -1,4 +1,4 @@
-"""Print the tables of docs/evidence.md from runs of specs/evidence*.yaml.
+"""Print the tables of docs/evidence.md from runs of specs/evidence/.
 
 python benchmarks/evidence_tables.py studies/*/simulation.csv
 """

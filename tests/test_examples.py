@@ -35,7 +35,7 @@ SPLIT_NUMBER = re.compile(r"…|(?<![\w.])-$|\de[-+]?$|\[-?[\d.e-]+,?$|\(-inf,$"
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "specs").glob("*.yaml")), ids=lambda path: path.stem
+    "path", sorted((ROOT / "specs").rglob("*.yaml")), ids=lambda path: path.stem
 )
 def test_every_spec_runs_and_fits_80_columns(path, tmp_path, request, monkeypatch):
     spec = yaml.safe_load(path.read_text("utf-8"))

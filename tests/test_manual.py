@@ -120,7 +120,7 @@ def test_yaml_is_part_of_a_valid_spec_and_of_the_file_that_it_quotes(page):
         model = TableSpec if "columns" in shown else Spec
         jsonschema.Draft202012Validator(as_fragment(model.model_json_schema())).validate(shown)
         introduction = text_of(page)[: each.start()].rstrip().rpartition("\n\n")[2]
-        for name in re.findall(r"\[(specs/\w+\.yaml)\]", introduction):
+        for name in re.findall(r"\[(specs/[\w/]+\.yaml)\]", introduction):
             assert is_part(shown, yaml.safe_load((ROOT / name).read_text("utf-8"))), name
 
 

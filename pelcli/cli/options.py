@@ -1,6 +1,7 @@
 """The options that the commands share."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import click
@@ -63,12 +64,16 @@ def formats_option(*others: str) -> Callable[[Any], Any]:
 format_option = formats_option("csv", "json")
 
 
+def run_options(*formats: str) -> Callable[[Command], Command]:
+    """Add the options of every command that fits."""
+    shared = (out_option, formats_option(*formats), set_option, jobs_option, quiet_option)
+    return lambda command: reduce(
+        lambda each, add: add(each), [debug_option, *shared[::-1]], command
+    )
+
+
 def spec_options(command: Command) -> Command:
-    """Add the SPEC argument and the options of every command that runs a spec."""
-    shared = (out_option, format_option, set_option, jobs_option, quiet_option, debug_option)
-    for option in reversed((spec_argument, *shared)):
-        command = option(command)
-    return command
+    return spec_argument(run_options("csv", "json")(command))
 
 
 def example(*lines: str) -> str:

@@ -4,29 +4,17 @@ from pathlib import Path
 
 import click
 
-from pelcli.cli.options import (
-    data_option,
-    debug_option,
-    example,
-    formats_option,
-    jobs_option,
-    out_option,
-    quiet_option,
-    set_option,
-)
+from pelcli.cli.options import data_option, example, run_options
 
 _SUFFIXES = {"latex": "tex", "markdown": "md", "html": "html", "csv": "csv"}
 
 
-@click.command(epilog=example("pel table specs/card_table.yaml --format latex > returns.tex"))
+@click.command(
+    epilog=example("pel table specs/published/card_table.yaml --format latex > returns.tex")
+)
 @click.argument("source", metavar="TABLE", type=click.Path(allow_dash=True))
 @data_option
-@out_option
-@formats_option(*_SUFFIXES)
-@set_option
-@jobs_option
-@quiet_option
-@debug_option
+@run_options(*_SUFFIXES)
 def table(
     source: str,
     data: str | None,

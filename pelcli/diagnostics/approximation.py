@@ -6,8 +6,6 @@ series that move too slowly for their length.
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from pelcli.arrays import Record
 from pelcli.errors import name_list
 from pelcli.estimators.methods import NEEDING_TRUSTED
@@ -24,24 +22,24 @@ _MOST_WIDENING = 8 / 7
 
 def approximation(fitted: Fitted) -> Record:
     """Describe the trusted moments' score for each parameter of main interest."""
-    model = fitted.model
-    names = [model.parameters.names[index] for index in fitted.active]
-    at = [position for position, name in enumerate(names) if name in fitted.setup.focus]
     values = fitted.at(fitted.first_step)
     loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
-    scores = fitted.errors(values, loadings[at])
-    columns: Record = {"parameter": [names[position] for position in at]}
-    if values.by_row.residual is None:
-        columns["skewness"] = [squared_skewness(each[None]) ** 0.5 for each in scores.instruments]
-        columns["n_carrying"] = np.full(len(at), fitted.sampling.n_rows)
-    else:
-        columns["skewness"] = np.full(len(at), squared_skewness(scores.series) ** 0.5)
-        columns["n_carrying"] = fitted.covariance.carrying_rows(scores.columns)
-    if fitted.sampling.is_serial:
-        columns["persistence"] = fitted.covariance.persistence(scores)
-        columns["widening"] = fitted.covariance.kernel_widening(columns["persistence"])
-    rows = zip(*columns.values(), strict=True)
-    return {"scores": [dict(zip(columns, row, strict=True)) for row in rows]}
+    covariance = fitted.covariance
+    rows = []
+    for index, row in zip(fitted.active.tolist(), loadings, strict=True):
+        if (name := fitted.model.parameters.names[index]) not in fitted.setup.focus:
+            continue
+        scores = fitted.errors(values, row[None])
+        has_residual = values.by_row.residual is not None
+        skewness = squared_skewness(scores.series if has_residual else scores.instruments) ** 0.5
+        carrying = (
+            covariance.carrying_rows(scores.columns) if has_residual else [fitted.sampling.n_rows]
+        )
+        rows.append({"parameter": name, "skewness": skewness, "n_carrying": carrying[0]})
+        if fitted.sampling.is_serial:
+            rho = covariance.persistence(scores)
+            rows[-1] |= {"persistence": rho[0], "widening": covariance.kernel_widening(rho)[0]}
+    return {"scores": rows}
 
 
 def approximation_doubts(record: Record) -> Iterator[Note]:

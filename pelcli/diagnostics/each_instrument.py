@@ -1,38 +1,25 @@
 """What does each instrument, by itself, say the effect is?"""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Record
 from pelcli.design.terms import Use
 from pelcli.inference.covariance import Scores
 from pelcli.inference.distributions import t_quantile
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.score_test import bounded_ends, pencil
+from pelcli.models.protocol import Role
 
 
-@dataclass(frozen=True)
-class OwnEstimates:
-    """In the user's units, for the `moments` at these positions. An unbounded set has no ends."""
-
-    moments: Indices
-    estimates: Floats
-    std_errors: Floats
-    lower: Floats
-    upper: Floats
-    strengths: Floats
-
-
-def own_estimates(fitted: Fitted, level: float) -> OwnEstimates | None:
-    """Return z'y / z'x for each instrument z, net of the controls, if there is one regressor.
+def own_estimates(fitted: Fitted, level: float) -> Record:
+    """Tabulate z'y / z'x for each instrument z, net of the controls, if there is one regressor.
 
     Most of a herd is weak, so the interval is Anderson and Rubin's: the β at which z'(y - xβ) is
-    within t standard errors of zero. `strengths` are the first stages' t-ratios. Both take the
-    reduced form's residuals, so a lone valid instrument's row agrees with its diagnostics.
+    within t standard errors of zero. It and the first stage's t-ratio take the reduced
+    form's residuals, so a lone trusted instrument's row agrees with its diagnostics.
     """
     if fitted.spec.model.kind != "linear_iv" or fitted.regression.system.n_endogenous != 1:
-        return None
+        return {}
     regression = fitted.regression
     system = regression.system
     form = regression.reduced_form
@@ -60,5 +47,14 @@ def own_estimates(fitted: Fitted, level: float) -> OwnEstimates | None:
         std_errors = np.sqrt(np.einsum("ja,jab,jb->j", mix, own_forms, mix)) / np.abs(on_x)
         strengths = on_x / np.sqrt(first_stage[:, 0, 0])
     unit = fitted.model.units.parameters.factor[0]
-    lower, upper = ends.T * unit
-    return OwnEstimates(chosen, slopes * unit, std_errors * unit, lower, upper, strengths)
+    return {
+        "instrument": regression.design.names_at(chosen),
+        "role": [Role(each).name.lower() for each in fitted.model.roles[chosen].tolist()],
+        "selected": fitted.kept[chosen],
+        "parameter": [fitted.model.parameters.names[0]] * len(chosen),
+        "estimate": slopes * unit,
+        "std_error": std_errors * unit,
+        "ci_lower": ends[:, 0] * unit,
+        "ci_upper": ends[:, 1] * unit,
+        "first_stage_t": strengths,
+    }

@@ -21,7 +21,7 @@ from pelcli.linalg.matrix import DenseMatrix, Matrix, indicators
 
 # Leverage that is only approximated may not take a row past this.
 _MOST_DIFFUSE = 0.9
-# In very unequal clusters, none of the way covers 0.92, and all of it 0.98.
+# In very unequal clusters, none of the way covers too seldom, and all of it 0.98.
 _TOWARDS_CORRELATED = 1 / 3
 # Degrees of freedom are exact up to this many rows, and this many operations.
 _EXACT_ROWS = 50_000

@@ -7,7 +7,7 @@ score of any other form is followed outwards until its test first rejects.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -132,59 +132,37 @@ def first_crossings(
     `function` takes points and says which of the B each is for. A bracket is closed by the Illinois
     method, to within `tolerance` of the first step. Each result depends on its own function alone.
     """
-    if at_first_steps is None:
-        at_first_steps = function(starts + steps, np.arange(len(starts)))
-    given = np.array([starts, steps, at_starts, at_first_steps]).T.tolist()
-    searches = [_crossing(start, step, low, high, tolerance) for start, step, low, high in given]
-    roots = np.empty(len(starts))
-    values: dict[int, Any] = dict.fromkeys(range(len(starts)))
-    while True:
-        trials = {}
-        for row, value in values.items():
-            try:
-                trials[row] = searches[row].send(value)
-            except StopIteration as done:
-                roots[row] = done.value
-        if not trials:
-            return roots
-        found = function(np.array(list(trials.values())), np.array(list(trials)))
-        values = dict(zip(trials, found.tolist(), strict=True))
-
-
-def _crossing(
-    inner: float, step: float, low: float, high: float, tolerance: float
-) -> Generator[float, float, float]:
-    """Search for one crossing. It yields each point to try, and is sent the value there."""
-    outer = inner + step
+    inner = starts.copy()
+    outer = starts + steps
+    low = at_starts.copy()
+    high = (
+        function(outer, np.arange(len(starts))) if at_first_steps is None else at_first_steps.copy()
+    )
     for taken in range(1, _WALK_STEPS):
-        if high > 0:
-            break
-        inner = outer
-        low = high
-        outer += step * _WALK_GROWTH**taken
-        high = yield outer
-    if not low <= 0 < high:
-        return math.nan
-    root = math.nan
-    was_beyond = None
+        if len(rows := np.flatnonzero(~(high > 0))):
+            inner[rows] = outer[rows]
+            low[rows] = high[rows]
+            outer[rows] += steps[rows] * _WALK_GROWTH**taken
+            high[rows] = function(outer[rows], rows)
+    roots = np.full(len(starts), np.nan)
+    was_beyond = np.full(len(starts), -1)
+    rows = np.flatnonzero((low <= 0) & (high > 0))
     for _ in range(_MOST_TRIALS):
-        earlier = root
-        root = inner + (outer - inner) * low / (low - high)
-        if abs(root - earlier) < tolerance * abs(step):
+        earlier = roots[rows]
+        roots[rows] = inner[rows] + (outer - inner)[rows] * low[rows] / (low - high)[rows]
+        if not len(
+            rows := rows[~(np.abs(roots[rows] - earlier) < tolerance * np.abs(steps[rows]))]
+        ):
             break
-        value = yield root
-        is_beyond = value > 0
-        fading = 2 if is_beyond == was_beyond else 1
-        if is_beyond:
-            outer = root
-            high = value
-            low /= fading
-        else:
-            inner = root
-            low = value
-            high /= fading
-        was_beyond = is_beyond
-    return root
+        values = function(roots[rows], rows)
+        is_beyond = values > 0
+        fading = np.where(is_beyond == was_beyond[rows], 2, 1)
+        inner[rows] = np.where(is_beyond, inner[rows], roots[rows])
+        outer[rows] = np.where(is_beyond, roots[rows], outer[rows])
+        low[rows] = np.where(is_beyond, low[rows] / fading, values)
+        high[rows] = np.where(is_beyond, values, high[rows] / fading)
+        was_beyond[rows] = is_beyond
+    return roots
 
 
 def scanned(excess: Callable[[Floats], Floats], grid: Floats) -> ConfidenceSet:

@@ -15,8 +15,6 @@ _BLOCK_SIZE = 1 << 17
 # From this many columns on, Householder's QR is slow. Cholesky's is as exact, if well conditioned.
 _MANY_COLUMNS = 64
 _MOST_CONDITION = 1e5
-# A product with an inverse is quicker than a solve, but its rounding grows with the condition.
-_SAFE_TO_INVERT = 1e3
 # A row of this length is worth a call of its own, to spare a copy.
 _LONG_ROW = 10_000
 # numpy passes runs shorter than this through a buffer, which takes longer than the work on them.
@@ -80,14 +78,9 @@ def _cholesky_qr(columns: Floats) -> tuple[Floats, Floats] | None:
     triangle = np.eye(len(columns))
     for _ in range(2):
         upper, failed = lapack.dpotrf(columns @ columns.T)
-        condition = np.inf if failed else np.linalg.cond(upper, 1)
-        if condition > _MOST_CONDITION:
+        if failed or np.linalg.cond(upper, 1) > _MOST_CONDITION:
             return None
-        if condition < _SAFE_TO_INVERT:
-            inverse = lapack.dtrtri(upper)[0]
-            columns = blas.dtrmm(1.0, inverse, columns.T, side=1, overwrite_b=True).T
-        else:
-            columns = blas.dtrsm(1.0, upper, columns.T, side=1, overwrite_b=True).T
+        columns = blas.dtrsm(1.0, upper, columns.T, side=1, overwrite_b=True).T
         triangle = upper @ triangle
     return columns, triangle
 

@@ -1,7 +1,7 @@
 """Which columns add something to the ones before them."""
 
 import numpy as np
-from scipy.linalg import lapack, qr
+from scipy.linalg import qr
 
 from pelcli.arrays import Floats, Mask
 from pelcli.progress import announce
@@ -20,10 +20,6 @@ def independent_in_order(gram: Floats) -> Mask:
     `gram`, whose rows come to hold the factor.
     """
     size = len(gram)
-    if size <= 4 * _PANEL:
-        factor, failed = lapack.dpotrf(gram, lower=True) if size else (gram, 0)
-        if not failed and (factor.diagonal() ** 2 > TOLERANCE).all():
-            return np.ones(size, dtype=bool)
     # Rounding in a pivot grows with the number of columns that went into it.
     least_pivots = np.maximum(TOLERANCE, 1e-13 * size * gram.diagonal())
     independent = np.zeros(size, dtype=bool)

@@ -199,6 +199,8 @@ class DenseMatrix(Matrix):
     def gram(
         self, chosen: Indices, first: Floats | None = None, second: Floats | None = None
     ) -> Floats:
+        if self.array.size <= _TINY:
+            return _weighted_gram(self.array.take(chosen, 0), first, second)
         if self.is_tall and _is_plain(first, second) and 2 * len(chosen) > len(self):
             return self._plain_gram[np.ix_(chosen, chosen)]
         total = np.zeros((len(chosen), len(chosen)))
@@ -214,7 +216,11 @@ class DenseMatrix(Matrix):
     def squares(self, weights: Floats | None = None) -> Floats:
         if weights is None:
             return np.einsum("ij,ij->i", self.array, self.array)
-        return super().squares(weights)
+        return (
+            np.square(self.array).dot(weights)
+            if self.array.size <= _TINY
+            else super().squares(weights)
+        )
 
     def take(self, chosen: Indices) -> Matrix:
         if self.is_tall:

@@ -53,8 +53,6 @@ class InstrumentedValues(MomentValues):
         return slopes
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
-        if len(parameters) <= _AT_ONCE:
-            return -self.columns.dot(self._slopes(parameters, weights), moments)
         total = np.empty((len(moments), len(parameters)))
         for part in blocks(len(parameters), len(weights), at_least=_AT_ONCE):
             total[:, part] = self.columns.dot(self._slopes(parameters[part], weights), moments)

@@ -29,21 +29,13 @@ class Names:
         self.all: list[str] = []
         self._noun, self._owner = noun, owner
         self._by_folded: dict[str, list[int]] = defaultdict(list)
-        self._unambiguous: dict[str, int] = {}
-        self._matches: dict[str, list[str]] = {}
         for name in names:
             self.append(name)
 
     def append(self, name: str) -> None:
         name = tidy(name)
-        alike = self._by_folded[name.casefold()]
-        if alike:
-            self._unambiguous.pop(self.all[alike[0]], None)
-        else:
-            self._unambiguous[name] = len(self.all)
-        alike.append(len(self.all))
+        self._by_folded[name.casefold()].append(len(self.all))
         self.all.append(name)
-        self._matches.clear()
 
     def __contains__(self, name: str) -> bool:
         return tidy(name).casefold() in self._by_folded
@@ -53,8 +45,6 @@ class Names:
 
     def position(self, name: str, key: Key = ()) -> int:
         """Find one name: exactly if possible, else in another case."""
-        if name in self._unambiguous:
-            return self._unambiguous[name]
         wanted = tidy(name)
         alike = self._by_folded.get(wanted.casefold(), [])
         if len(alike) == 1:
@@ -99,11 +89,6 @@ class Names:
         if not self.is_pattern(entry):
             self.position(entry, key)
             return [tidy(entry)]
-        if entry not in self._matches:
-            self._matches[entry] = self._matching(entry, key)
-        return list(self._matches[entry])
-
-    def _matching(self, entry: str, key: Key) -> list[str]:
         pattern = translate(tidy(entry))
         exact, loose = re.compile(pattern), re.compile(pattern, re.IGNORECASE)
         matched = [name for name in self.all if name and loose.match(name)]

@@ -8,7 +8,7 @@ from itertools import chain, compress
 from pelcli.arrays import Record
 from pelcli.diagnostics.checks import SIZES, recorded, run_checks
 from pelcli.diagnostics.each_family import suggested_families, withheld_notes
-from pelcli.diagnostics.each_instrument import OwnEstimates, own_estimates
+from pelcli.diagnostics.each_instrument import own_estimates
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.diagnostics.identification import on_bounds, require_identified
 from pelcli.diagnostics.meaning import herd_doubts, leak_doubts
@@ -56,7 +56,7 @@ class Analysis:
     sensitivity: dict[float, Estimates] = field(default_factory=dict)
     stages: dict[str, Estimates] = field(default_factory=dict)
     regions: Sequence[Record] = ()
-    own: OwnEstimates | None = None
+    own: Record = field(default_factory=dict)
     tolerance: Tolerance | str = "it comes from pel estimate"
     kept_fail_together: bool = False
     refit_set_aside: dict[str, str] = field(default_factory=dict)

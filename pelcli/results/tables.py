@@ -132,23 +132,7 @@ def moments_table(analysis: Analysis, level: float) -> list[Record]:
 
 
 def instruments_table(analysis: Analysis) -> list[Record]:
-    own = analysis.own
-    if own is None:
-        return []
-    model = analysis.fitted.model
-    return _records(
-        {
-            "instrument": [model.moment_names[position] for position in own.moments],
-            "role": _ROLE_NAMES[model.roles[own.moments]],
-            "selected": analysis.fitted.kept[own.moments],
-            "parameter": [model.parameters.names[0]] * len(own.moments),
-            "estimate": own.estimates,
-            "std_error": own.std_errors,
-            "ci_lower": own.lower,
-            "ci_upper": own.upper,
-            "first_stage_t": own.strengths,
-        }
-    )
+    return _records(analysis.own)
 
 
 def tolerance_table(analysis: Analysis) -> list[Record]:

@@ -1,10 +1,7 @@
 """Building blocks shared by the schemas of every kind of spec."""
 
-import ast
-import inspect
 import os
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -15,17 +12,6 @@ from pelcli.errors import suggestion
 T = TypeVar("T")
 
 
-def describe_keys(schema: dict[str, Any], section: Any) -> None:
-    """Give each key its docstring. pydantic would read them at import, which slows every run."""
-    for owner in reversed(section.__mro__[: section.__mro__.index(Section)]):
-        (definition,) = ast.parse(inspect.getsource(owner)).body
-        for neighbours in pairwise(ast.iter_child_nodes(definition)):
-            match neighbours:
-                case ast.AnnAssign(target=ast.Name(name)), ast.Expr(ast.Constant(str(text))):
-                    key = section.model_fields[name].alias or name
-                    schema["properties"][key]["description"] = inspect.cleandoc(text)
-
-
 class Section(BaseModel):
     """A mapping in a spec. A key left empty takes its default; an unknown key is an error."""
 
@@ -34,7 +20,7 @@ class Section(BaseModel):
         frozen=True,
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
-        json_schema_extra=describe_keys,
+        use_attribute_docstrings=True,
         defer_build=True,
     )
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from pelcli.errors import suggestion
-from pelcli.spec.base import Number, Section, describe_keys, fault
+from pelcli.spec.base import Number, Section, fault
 
 SEVERITIES = {"weak": (0.3, 0.5), "moderate": (0.5, 0.7), "strong": (0.7, 0.9)}
 Span = Annotated[list[Number], Field(min_length=2, max_length=2)]
@@ -146,15 +146,10 @@ CHAIN_DESIGNS = {
 }
 
 
-def _describe_with_kind(schema: dict[str, Any], section: Any) -> None:
-    describe_keys(schema, section)
-    schema["required"] = ["kind"]
-
-
 class AppliedDesign(Section):
     """A design shaped like applied work. Its kind sets the defaults of the other keys."""
 
-    model_config = ConfigDict(json_schema_extra=_describe_with_kind)
+    model_config = ConfigDict(json_schema_extra={"required": ["kind"]})
 
     kind: str
     n: Rows

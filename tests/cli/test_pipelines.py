@@ -79,7 +79,7 @@ def test_the_schema_accepts_the_examples_and_refuses_a_typo():
         jsonschema.Draft202012Validator.check_schema(schema)
         return jsonschema.Draft202012Validator(schema)
 
-    for path in (ROOT / "specs").glob("*.yaml"):
+    for path in (ROOT / "specs").rglob("*.yaml"):
         spec = yaml.safe_load(path.read_text("utf-8"))
         flags = ["--simulate"] * ("design" in spec) + ["--table"] * ("columns" in spec)
         validator(*flags).validate(spec)

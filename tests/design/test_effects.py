@@ -258,7 +258,7 @@ def test_without_an_endogenous_regressor_the_controls_stay():
     ],
 )
 def test_published_studies(reference, name, file, instruments, expected):
-    spec = yaml.safe_load((ROOT / "specs" / f"{name}.yaml").read_text("utf-8"))
+    spec = yaml.safe_load((ROOT / "specs" / "published" / f"{name}.yaml").read_text("utf-8"))
     if instruments:
         spec["instruments"] = instruments
     if name == "patent_examiners":

@@ -143,7 +143,7 @@ def test_the_real_stata_file_runs_with_a_filter(reference):
 
 
 def test_quarter_of_birth(reference):
-    spec = ROOT / "specs" / "quarter_of_birth.yaml"
+    spec = ROOT / "specs" / "published" / "quarter_of_birth.yaml"
     screened = pelcli.estimate(spec, reference / "ak70.parquet")
     assert screened.tuning["converged"].all()
     assert (screened.moments["role"] == "uncertain").sum() == 40

@@ -17,7 +17,9 @@ class Panel:
     """Unit i's moments are a_i - B_i θ. test_dynamic_panel.py checks these against their names."""
 
     def __init__(self, **model):
-        drawn = draw_dynamic(DynamicDesign(n=150, periods=6), np.random.default_rng(1))
+        drawn = draw_dynamic(
+            DynamicDesign(n=150, periods=6, persistence=0.4), np.random.default_rng(1)
+        )
         data = drawn.data
         spec = changed(drawn.spec, model=model)
         self.result = pelcli.estimate(spec, data)

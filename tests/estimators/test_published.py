@@ -16,7 +16,7 @@ from pelcli.inference.fitted import Fitted
 from pelcli.pipeline import fit, open_job, prepare
 from tests.helpers import ROOT, method, pel, plain
 
-COLONIAL = ROOT / "specs" / "colonial_origins.yaml"
+COLONIAL = ROOT / "specs" / "published" / "colonial_origins.yaml"
 PLAIN = "inference.small_sample=false"
 
 
@@ -92,7 +92,7 @@ def test_the_build_script_gives_the_56_countries(reference):
 
 def published(reference, spec, data, *overrides):
     changes = [part for each in overrides for part in ("--set", each)]
-    path = ROOT / "specs" / f"{spec}.yaml"
+    path = ROOT / "specs" / "published" / f"{spec}.yaml"
     run = pel("estimate", path, "--data", reference / data, "--format", "csv", *changes)
     assert run.exit_code == 0, run.stderr
     return pd.read_csv(io.StringIO(run.stdout)).set_index(["method", "parameter"])

@@ -64,7 +64,7 @@ def test_listed_dummies_are_a_set_as_a_category_is():
 @pytest.mark.parametrize("judge", range(1, 9))
 def test_an_effect_added_to_one_bail_judge(reference, judge):
     data = pd.read_parquet(reference / "bail_judges.parquet")
-    spec = ROOT / "specs" / "bail_judges.yaml"
+    spec = ROOT / "specs" / "published" / "bail_judges.yaml"
     result = pelcli.estimate(
         spec, data.assign(guilt=data["guilt"] + 0.04 * (data["judge_pre"] == judge))
     )
@@ -75,7 +75,7 @@ def test_an_effect_added_to_one_bail_judge(reference, judge):
 def test_every_bartik_share_is_tested_in_any_order(reference):
     data = pd.read_parquet(reference / "bartik.parquet")
     shares = list(data.filter(like="_init_sh_ind_"))
-    spec = yaml.safe_load((ROOT / "specs" / "bartik.yaml").read_text("utf-8"))
+    spec = yaml.safe_load((ROOT / "specs" / "published" / "bartik.yaml").read_text("utf-8"))
     forwards, backwards = (
         pelcli.estimate(changed(spec, instruments={"uncertain": each}), data)
         for each in (shares, shares[::-1])

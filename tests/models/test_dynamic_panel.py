@@ -38,7 +38,7 @@ def panel():
 def test_gmm_matches_plm(reference, name, steps, estimator, estimate, std_error):
     run = pel(
         "estimate",
-        ROOT / "specs" / f"{name}.yaml",
+        ROOT / "specs" / "published" / f"{name}.yaml",
         "--data",
         reference / "empluk.parquet",
         "--set",

@@ -116,7 +116,7 @@ def test_the_latex_compiles(tmp_path):
 
 
 def test_a_panels_table_has_its_tests_and_counts(reference):
-    table = ROOT / "specs" / "rd_firms_table.yaml"
+    table = ROOT / "specs" / "published" / "rd_firms_table.yaml"
     rows = cells(pel("table", table, "--data", reference / "rd_firms.parquet", "--format", "csv"))
     assert rows[1][1:5] == ["0.3264***", "0.4261***", "0.7036***", "0.6135***"]
     facts = {row[0]: row[1] for row in rows}

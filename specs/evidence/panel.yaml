@@ -1,5 +1,5 @@
 # The paper's 18 panel designs:
-#   pel simulate specs/evidence_panel.yaml --out studies/panel
+#   pel simulate specs/evidence/panel.yaml --out studies/panel
 version: 1
 design: paper_panel
 draws: 200

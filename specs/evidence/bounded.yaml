@@ -1,5 +1,5 @@
 # Every one of 40 instruments moves the outcome by exactly the bound, all in one direction:
-#   pel simulate specs/evidence_bounded.yaml --out studies/bounded
+#   pel simulate specs/evidence/bounded.yaml --out studies/bounded
 version: 1
 design: {kind: same_direction, invalid: 40, violation: 0.03}
 draws: 500

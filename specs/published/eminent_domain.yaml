@@ -1,6 +1,6 @@
 # Takings law and house prices outside cities: Belloni, Chen, Chernozhukov and Hansen (2012). The
 # data are not included; they are EminentDomain in the R package hdm.
-#   pel estimate specs/eminent_domain.yaml --data eminent_domain.parquet
+#   pel estimate specs/published/eminent_domain.yaml --data eminent_domain.parquet
 version: 1
 model:
   outcome: y

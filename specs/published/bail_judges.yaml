@@ -1,6 +1,6 @@
 # The effect of pretrial detention on a guilty verdict: Stevenson (2018), from the R package jive.
 # Eight judges are the only instruments, and none is trusted.
-#   pel estimate specs/bail_judges.yaml --data bail_judges.parquet
+#   pel estimate specs/published/bail_judges.yaml --data bail_judges.parquet
 version: 1
 model:
   outcome: guilt

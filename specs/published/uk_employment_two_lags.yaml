@@ -1,6 +1,6 @@
 # The firms of uk_employment.yaml, with Arellano and Bond's two lags and exogenous regressors. The
 # valid moments are too weak here for PPEL, which is withheld:
-#   pel estimate specs/uk_employment_two_lags.yaml --data empluk.csv
+#   pel estimate specs/published/uk_employment_two_lags.yaml --data empluk.csv
 version: 1
 data:
   unit: firm

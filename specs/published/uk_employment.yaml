@@ -1,6 +1,6 @@
 # Arellano and Bond's (1991) panel of 140 UK firms, EmplUK in the R package plm. Wages and capital
 # are endogenous, as in Blundell and Bond (1998):
-#   pel estimate specs/uk_employment.yaml --data empluk.csv
+#   pel estimate specs/published/uk_employment.yaml --data empluk.csv
 version: 1
 data:
   unit: firm

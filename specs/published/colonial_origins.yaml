@@ -1,7 +1,7 @@
 # The effect of institutions on income: Acemoglu, Johnson and Robinson (2001).
 # The data are theirs and are not included. Build the table from their two Stata files:
 #   python sample_data/build_colonial_origins.py maketable7.dta maketable8.dta ajr56.csv
-#   pel estimate specs/colonial_origins.yaml --data ajr56.csv
+#   pel estimate specs/published/colonial_origins.yaml --data ajr56.csv
 version: 1
 model:
   outcome: logpgp95 # log GDP per head in 1995

@@ -1,5 +1,5 @@
 # The tolerant set in the paper's designs, at its hardest, and among judges with none trusted:
-#   pel simulate specs/evidence_tolerant.yaml --out studies/tolerant
+#   pel simulate specs/evidence/tolerant.yaml --out studies/tolerant
 version: 1
 design:
   - {n: 100, instruments: 120, invalid: 6}

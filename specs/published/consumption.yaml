@@ -1,6 +1,6 @@
 # The elasticity of intertemporal substitution in the United States: Yogo (2004), from the
 # repository stuart-lane/oidrobust.
-#   pel estimate specs/consumption.yaml --data yogo_usa.txt
+#   pel estimate specs/published/consumption.yaml --data yogo_usa.txt
 version: 1
 data:
   time: DATE # quarters such as 1947.3

@@ -1,5 +1,5 @@
 # The coverage of joint regions, and of the interval for a violation ξ that is not zero.
-#   pel simulate specs/evidence_regions.yaml --out studies/regions
+#   pel simulate specs/evidence/regions.yaml --out studies/regions
 version: 1
 design:
   - {n: 200, instruments: 100, invalid: 6, severity: weak}

@@ -1,5 +1,5 @@
 # Income and democracy: Acemoglu, Johnson, Robinson and Yared (2008), from the R package pder.
-#   pel estimate specs/democracy.yaml --data democracy.parquet
+#   pel estimate specs/published/democracy.yaml --data democracy.parquet
 version: 1
 data:
   unit: country

@@ -1,6 +1,6 @@
 # Chinese imports and manufacturing jobs: Autor, Dorn and Hanson (2013). The data are not
 # included; they are ADH in the R package ShiftShareSE, with a column for each industry's share.
-#   pel estimate specs/china_shock.yaml --data china_shock.parquet
+#   pel estimate specs/published/china_shock.yaml --data china_shock.parquet
 version: 1
 model:
   outcome: d_sh_empl_mfg

@@ -1,6 +1,6 @@
 # The return to schooling: Angrist and Krueger (1991), on the 1970 census. The data are not
 # included; pass a file with the columns lwage, educ, yob and qob:
-#   pel estimate specs/quarter_of_birth.yaml --data ak70.parquet
+#   pel estimate specs/published/quarter_of_birth.yaml --data ak70.parquet
 version: 1
 data:
   derive: {first_quarter: "qob == 1"}

@@ -1,6 +1,6 @@
 # The inverse elasticity of labour supply: Goldsmith-Pinkham, Sorkin and Swift (2020), from the
 # repository paulgp/bartik-weight. The Bartik instrument is trusted, and its 684 shares are tested.
-#   pel estimate specs/bartik.yaml --data bartik.parquet
+#   pel estimate specs/published/bartik.yaml --data bartik.parquet
 version: 1
 model:
   outcome: wage_ch

@@ -1,5 +1,5 @@
 # The paper's 24 linear designs:
-#   pel simulate specs/evidence.yaml --out studies/evidence
+#   pel simulate specs/evidence/linear.yaml --out studies/evidence
 # If it is stopped, the same command resumes it.
 version: 1
 design: paper_linear

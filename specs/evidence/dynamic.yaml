@@ -1,6 +1,6 @@
 # Dynamic panels: all moments valid; both families invalid; the level moments slightly invalid; and
 # more moments than units.
-#   pel simulate specs/evidence_dynamic.yaml --out studies/dynamic
+#   pel simulate specs/evidence/dynamic.yaml --out studies/dynamic
 version: 1
 design:
   - dynamic

@@ -1,5 +1,5 @@
 # The designs shaped like applied work:
-#   pel simulate specs/evidence_applied.yaml --out studies/applied
+#   pel simulate specs/evidence/applied.yaml --out studies/applied
 version: 1
 design: applied
 draws: 500

@@ -1,6 +1,6 @@
 # The other designs on the evidence page: 300 penalized controls, the same fit given the five
 # that matter, and 100 clusters of 10 strongly correlated rows.
-#   pel simulate specs/evidence_more.yaml --out studies/more
+#   pel simulate specs/evidence/more.yaml --out studies/more
 version: 1
 design:
   - {n: 200, instruments: 31, invalid: 5, penalized_controls: 300}

@@ -1,5 +1,5 @@
 # Blundell and Bond's table, with instruments from t - 2 and from t - 3, and PPEL beside them.
-#   pel table specs/rd_firms_table.yaml --data rd_firms.parquet --format latex
+#   pel table specs/published/rd_firms_table.yaml --data rd_firms.parquet --format latex
 spec: rd_firms.yaml
 columns:
   - {label: Diff. t-2, method: difference_gmm}

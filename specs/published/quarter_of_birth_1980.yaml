@@ -1,6 +1,6 @@
 # The return to schooling: Angrist and Krueger (1991), on the 1980 census. The data are not
 # included; they are ak80 in the R package ManyIV.
-#   pel estimate specs/quarter_of_birth_1980.yaml --data ak80.parquet
+#   pel estimate specs/published/quarter_of_birth_1980.yaml --data ak80.parquet
 version: 1
 model:
   outcome: lwage

@@ -1,5 +1,5 @@
 # Direct effects, with and without a trusted instrument, and families of moments:
-#   pel simulate specs/evidence_direct.yaml --out studies/direct
+#   pel simulate specs/evidence/direct.yaml --out studies/direct
 version: 1
 design:
   - chain

@@ -1,6 +1,6 @@
 # What a patent does for a start-up: Farre-Mensa, Hegde and Ljungqvist (2020). The data are not
 # included; they are fhl in the R package ManyIV.
-#   pel estimate specs/patent_examiners.yaml --data patent_examiners.parquet
+#   pel estimate specs/published/patent_examiners.yaml --data patent_examiners.parquet
 version: 1
 model:
   outcome: ln_total_patents_appl # later applications

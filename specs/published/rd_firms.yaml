@@ -1,5 +1,5 @@
 # A production function: Blundell and Bond (2000), from the R package pder.
-#   pel estimate specs/rd_firms.yaml --data rd_firms.parquet
+#   pel estimate specs/published/rd_firms.yaml --data rd_firms.parquet
 version: 1
 data:
   unit: id

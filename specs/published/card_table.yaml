@@ -1,5 +1,5 @@
 # A paper's table for Card's data. docs/tutorial.md ends with it.
-#   pel table specs/card_table.yaml --data card.csv --format latex > returns.tex
+#   pel table specs/published/card_table.yaml --data card.csv --format latex > returns.tex
 spec: card.yaml
 columns:
   - {label: OLS, method: ols}

@@ -1,6 +1,6 @@
 # Logit demand for cars: Berry, Levinsohn and Pakes (1995). The data are not included; they are
 # BLP in the R package hdm.
-#   pel estimate specs/car_demand.yaml --data blp_cars.parquet
+#   pel estimate specs/published/car_demand.yaml --data blp_cars.parquet
 version: 1
 model:
   outcome: y # log share, less that of the outside good
