@@ -9,36 +9,32 @@ A journal lets a run go on later, and tries again only the changes that survived
 import argparse
 import ast
 import copy
+import gc
 import json
 import multiprocessing
 import os
+import pkgutil
 import random
 import signal
 import sys
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import import_module
-from importlib.machinery import SourceFileLoader
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import CodeType, FunctionType
+from typing import NamedTuple
 
 import coverage
 import pytest
 
+import pelcli
+
 ROOT = Path(__file__).parent.parent
-FOLDERS = ["pelcli/inference", "pelcli/estimators", "pelcli/diagnostics"]
+FOLDERS = ["inference", "estimators", "diagnostics", "tolerance"]
 # These compare numbers. Those of the manual, the report and the commands pin printed output.
-TESTS = ["tests/inference", "tests/estimators", "tests/diagnostics", "tests/models", "tests/design"]
-LIBRARIES = [
-    "scipy.stats",
-    "statsmodels.api",
-    "linearmodels",
-    "ivmodels.tests",
-    "sympy",
-    "pydantic",
-]
-SECONDS_A_CHANGE = 40
+TESTS = [f"tests/{each}" for each in (*FOLDERS, "models", "design")]
 SWAPS = {
     ast.Add: ast.Sub,
     ast.Sub: ast.Add,
@@ -69,6 +65,7 @@ class Change(NamedTuple):
 def changes(path: Path) -> Iterator[Change]:
     tree = ast.parse(path.read_text("utf-8"))
     statements = {}
+    seen: Counter[str] = Counter()
     for statement in ast.walk(tree):
         if isinstance(statement, ast.stmt):
             statements |= dict.fromkeys(ast.walk(statement), statement)
@@ -78,7 +75,9 @@ def changes(path: Path) -> Iterator[Change]:
             first = getattr(statement, "body", [statement])[0]
             last = max(first.lineno, node.end_lineno)
             lines = range(0) if statement in tree.body else range(statement.lineno, last + 1)
-            label = f"{path.name}: {ast.unparse(node)}  ->  {ast.unparse(new)}"
+            label = f"{path.parent.name}/{path.name}: {ast.unparse(node)}  ->  {ast.unparse(new)}"
+            seen[label] += 1
+            label += f" ({seen[label]})" * (seen[label] > 1)
             yield Change(str(path), number, lines, new, label)
 
 
@@ -102,92 +101,164 @@ def _variants(node: ast.AST, is_global: bool) -> Iterator[ast.AST]:
                 )
 
 
-class Recorder:
-    """Notes each test's time, and tells coverage which one is running."""
-
-    def __init__(self, measuring: coverage.Coverage):
-        self.measuring = measuring
-        self.seconds: dict[str, float] = {}
-
-    def pytest_runtest_setup(self, item: pytest.Item) -> None:
-        import_module("tests.definitions").study.cache_clear()
-        self.measuring.switch_context(item.nodeid)
-
-    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        if report.failed:
-            pytest.exit(f"{report.nodeid} fails without any change")
-        if report.when == "call":
-            self.seconds[report.nodeid] = report.duration
+# What the workers inherit: each test by its name, and the package's functions by their file.
+ITEMS: dict[str, pytest.Item] = {}
+FUNCTIONS: dict[str, list[FunctionType]] = defaultdict(list)
 
 
-def reaching(folders: list[str]) -> dict[str, Any]:
-    """Return each test's seconds, and for each line of each file the tests that run it."""
-    measuring = coverage.Coverage(None, include=[f"{each}*" for each in folders])
-    recorder = Recorder(measuring)
-    measuring.start()
-    if pytest.main(["-q", "-W", "ignore", *TESTS], plugins=[recorder]):
-        raise RuntimeError("the tests fail without any change")
-    measuring.stop()
+def fails(test: str) -> bool:
+    item = ITEMS[test]
+    item.ihook.pytest_runtest_protocol(item=item, nextitem=None)
+    return bool(item.session.testsfailed)
+
+
+def silence() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def reaching(tests: list[str]) -> list[tuple[str, float, dict[str, list[int]]]]:
+    """Return each test's seconds, and the lines of each file that it runs."""
+    silence()
+    found = []
+    measuring = coverage.Coverage(None, include=[f"pelcli/{each}/*" for each in FOLDERS])
+    with measuring.collect():
+        for test in tests:
+            import_module("tests.definitions").study.cache_clear()
+            measuring.switch_context(test)
+            started = time.process_time()
+            if fails(test):
+                raise RuntimeError(f"{test} fails without any change")
+            found.append((test, time.process_time() - started, {}))
     data = measuring.get_data()
-    lines = {path: data.contexts_by_lineno(path) for path in data.measured_files()}
-    return {"seconds": recorder.seconds, "lines": lines}
+    for test, _, lines in found:
+        data.set_query_context(test)
+        lines.update({path: data.lines(path) for path in data.measured_files()})
+    return found
 
 
-def tests_for(change: Change, reach: dict[str, Any]) -> list[str]:
-    """Put the quickest first, and one case of every test before a second of any."""
-    by_line = reach["lines"].get(change.path, {})
-    found = {test for line in change.lines or by_line for test in by_line.get(line, ()) if test}
-    taken: dict[str, int] = defaultdict(int)
-    rounds = {}
-    for test in sorted(
-        found & reach["seconds"].keys(), key=lambda test: (hash(test) % 3, reach["seconds"][test])
-    ):
-        taken[test.partition("[")[0]] += 1
-        rounds[test] = taken[test.partition("[")[0]] * (0.1 + reach["seconds"][test])
-    return sorted(rounds, key=lambda test: rounds[test] / (4 if "definition" in test else 1))
+def in_order(tests: set[str], seconds: dict[str, float], catches: Counter[str]) -> list[str]:
+    """Put the quickest first, and one case of every test before a second of any.
+
+    A test moves up with each change of the same file that it has caught.
+    """
+    taken: Counter[str] = Counter()
+    cost = {}
+    for test in sorted(tests, key=lambda test: (hash(test) % 3, seconds[test])):
+        function = test.partition("[")[0]
+        taken[function] += 1
+        promise = (1 + 4 * catches[test]) * (4 if "definition" in test else 1)
+        cost[test] = (1 if catches[test] else taken[function]) * (0.1 + seconds[test]) / promise
+    return sorted(cost, key=cost.get)
 
 
-class InOrder:
-    def __init__(self, tests: list[str]):
-        self.tests = tests
-
-    def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
-        by_name = {item.nodeid: item for item in items}
-        items[:] = [by_name[test] for test in self.tests if test in by_name]
+def nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for each in code.co_consts:
+        if isinstance(each, CodeType):
+            yield from nested(each)
 
 
-def survives(task: tuple[Change, list[str]]) -> tuple[Change, bool]:
-    """Run in a process of its own. A change that outlasts its time counts as surviving."""
-    change, tests = task
+def apply(change: Change) -> None:
+    """Change the code that is loaded: importing the package anew takes longer than most tests."""
     tree = ast.parse(Path(change.path).read_text("utf-8"))
     node = list(ast.walk(tree))[change.node]
-    vars(node).update(
-        {name: getattr(change.new, name) for name in node._fields if hasattr(change.new, name)}
-    )
-    code = compile(ast.fix_missing_locations(tree), change.path, "exec")
-    unchanged = SourceFileLoader.get_code
-    SourceFileLoader.get_code = lambda self, name: (
-        code if self.path == change.path else unchanged(self, name)
-    )
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    signal.signal(signal.SIGALRM, lambda *_: pytest.exit("out of time", 0))
-    signal.alarm(SECONDS_A_CHANGE)
-    # Importing the other packages' tests takes longer than most changes take to fail.
-    first = [test for test in tests if "definition" in test]
-    for some in filter(None, (first, [test for test in tests if test not in first])):
-        files = dict.fromkeys(test.partition("::")[0] for test in some)
-        options = ["-xq", "--tb=no", "-W", "ignore", "-p", "no:cacheprovider", "--assert=plain"]
-        if pytest.main([*options, *files], plugins=[InOrder(some)]):
-            return change, False
-    return change, True
+    vars(node).update({name: getattr(change.new, name, None) for name in node._fields})
+    ast.fix_missing_locations(tree)
+    if change.lines:
+        codes = nested(compile(tree, change.path, "exec"))
+        by_place = {(each.co_qualname, each.co_firstlineno): each for each in codes}
+        for function in FUNCTIONS[change.path]:
+            old = function.__code__
+            function.__code__ = by_place[old.co_qualname, old.co_firstlineno]
+        return
+    modules = [each for name, each in sys.modules.items() if name.startswith("pelcli.")]
+    (home,) = (each for each in modules if each.__file__ == change.path)
+    before = dict(vars(home))
+    assignments = [each for each in tree.body if isinstance(each, ast.Assign)]
+    exec(compile(ast.Module(assignments, []), change.path, "exec"), vars(home))
+    for module in modules:
+        for name in before.keys() & vars(module).keys():
+            if vars(module)[name] is before[name]:
+                setattr(module, name, vars(home)[name])
+
+
+def catching(change: Change, tests: list[str], seconds: int) -> str | None:
+    """Return the first test that fails, in a process of its own. Running out of time is none."""
+    silence()
+    apply(change)
+    signal.signal(signal.SIGALRM, lambda *_: pytest.exit("out of time"))
+    signal.alarm(seconds)
+    with suppress(pytest.exit.Exception):
+        return next(filter(fails, tests), None)
+    return None
+
+
+class Trial:
+    """A plugin that takes the place of pytest's own loop over the tests."""
+
+    def __init__(self, chosen: list[Change], journal: Path, seconds: int):
+        self.chosen = chosen
+        self.journal = journal
+        self.seconds = seconds
+
+    def pytest_runtestloop(self, session: pytest.Session) -> bool:
+        ITEMS.update({item.nodeid: item for item in session.items})
+        for module in pkgutil.walk_packages(pelcli.__path__, "pelcli."):
+            if not module.name.endswith("__main__"):
+                import_module(module.name)
+        for each in gc.get_objects():
+            if type(each) is FunctionType:
+                FUNCTIONS[each.__code__.co_filename].append(each)
+        gc.freeze()
+        with multiprocessing.get_context("fork").Pool(maxtasksperchild=1) as pool:
+            self.run(pool)
+        return True
+
+    def run(self, pool: "multiprocessing.pool.Pool") -> None:
+        workers = os.cpu_count() or 1
+        seconds = {}
+        reach = defaultdict(set)
+        for part in pool.map(reaching, [list(ITEMS)[at::workers] for at in range(workers)], 1):
+            for test, seconds[test], files in part:
+                for path, lines in files.items():
+                    for line in lines:
+                        reach[path, line].add(test)
+                        reach[path, 0].add(test)
+        self.journal.touch()
+        caught = dict(map(json.loads, self.journal.read_text("utf-8").splitlines()))
+        catches: dict[str, Counter[str]] = defaultdict(Counter)
+        waiting = []
+        for change in self.chosen:
+            if change.label in caught:
+                catches[change.path][caught[change.label]] += 1
+            else:
+                waiting.append(change)
+        running = {}
+        while waiting or running:
+            if waiting and len(running) < workers:
+                change = waiting.pop()
+                tests = set().union(*(reach[change.path, line] for line in change.lines or [0]))
+                order = in_order(tests, seconds, catches[change.path])
+                running[change] = pool.apply_async(catching, (change, order, self.seconds))
+            time.sleep(0.01)
+            for change in [each for each in running if running[each].ready()]:
+                if test := running.pop(change).get():
+                    caught[change.label] = test
+                    catches[change.path][test] += 1
+                    with self.journal.open("a") as journal:
+                        print(json.dumps([change.label, test]), file=journal)
+                else:
+                    print(f"survived at line {change.lines.start}, {change.label}", flush=True)
+        for is_operator, name in ((True, "operators"), (False, "constants")):
+            labels = [each.label for each in self.chosen if bool(each.lines) == is_operator]
+            print(f"{name}: {sum(each in caught for each in labels)} of {len(labels)} caught")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("paths", nargs="*", default=FOLDERS)
-    parser.add_argument(
-        "--share", type=float, default=1.0, help="try a random share of the changes"
-    )
+    parser.add_argument("paths", nargs="*", default=[f"pelcli/{each}" for each in FOLDERS])
+    parser.add_argument("--share", type=float, default=1.0, help="try this share, at random")
+    parser.add_argument("--seconds", type=int, default=40, help="the time allowed for a change")
     parser.add_argument("--journal", type=Path, default=Path(os.devnull))
     options = parser.parse_args()
     os.chdir(ROOT)
@@ -196,26 +267,8 @@ def main() -> None:
     ]
     every = [change for path in paths for change in changes(path.absolute())]
     chosen = random.Random(0).sample(every, round(options.share * len(every)))
-    caught = set()
-    with suppress(FileNotFoundError):
-        caught = set(map(json.loads, options.journal.read_text("utf-8").splitlines()))
-    for name in LIBRARIES:
-        import_module(name)
-
-    counts: Counter[tuple[bool, bool]] = Counter()
-    forking = multiprocessing.get_context("fork")
-    with forking.Pool(maxtasksperchild=1) as pool, options.journal.open("a") as journal:
-        reach = pool.apply(reaching, (options.paths,))
-        tasks = [(each, tests_for(each, reach)) for each in chosen if each.label not in caught]
-        counts.update((bool(each.lines), False) for each in chosen if each.label in caught)
-        for change, survived in pool.imap_unordered(survives, tasks):
-            counts[bool(change.lines), survived] += 1
-            if survived:
-                print(f"survived at line {change.lines.start}, {change.label}", flush=True)
-            else:
-                print(json.dumps(change.label), file=journal, flush=True)
-    for kind, name in ((True, "operators"), (False, "constants")):
-        print(f"{name}: {counts[kind, False]} caught, {counts[kind, True]} survived")
+    trial = Trial(chosen, options.journal, options.seconds)
+    sys.exit(pytest.main(["-qs", "--tb=no", "-W", "ignore", "--assert=plain", *TESTS], [trial]))
 
 
 if __name__ == "__main__":

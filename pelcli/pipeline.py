@@ -15,11 +15,9 @@ from pelcli.engine.problem import Penalties
 from pelcli.engine.starts import searched_start
 from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
 from pelcli.errors import DataError, FitError, SpecError, name_list
-from pelcli.estimators.tolerant import asked_counts
 from pelcli.inference.fitted import Fitted, with_corrected_scales
-from pelcli.inference.linearized import linearized
 from pelcli.inference.recentring import recentred
-from pelcli.inference.robust_fit import Screen
+from pelcli.inference.sums import sums_of
 from pelcli.models.build import build_setup, with_new_instruments
 from pelcli.models.setup import Setup
 from pelcli.models.smoothness import blaming_jumps
@@ -35,6 +33,8 @@ from pelcli.spec.loader import Override, SpecSource, load_spec
 from pelcli.spec.models import RegisteredSection
 from pelcli.spec.schema import Spec, grid_values
 from pelcli.threads import single_blas_thread
+from pelcli.tolerance.curves import asked_counts
+from pelcli.tolerance.inverse import agreeing_step
 
 DataSource: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
 
@@ -146,9 +146,9 @@ def _pilot(spec: Spec, setup: Setup, penalties: Penalties) -> Solution:
     """Fit the trusted moments or, with none, find where all but the tolerated ones agree best."""
     if (count := _tolerated(spec, setup)) is None:
         return default_pilot(setup.model, penalties)
-    start = given_pilot(setup.model, setup.model.parameters.starts[0])
-    sums = linearized(_before_the_fit(spec, setup, start))
-    return given_pilot(setup.model, sums.theta + Screen(sums).best_positions(count).delta[0])
+    start = setup.model.parameters.starts[0]
+    sums = sums_of(_before_the_fit(spec, setup, given_pilot(setup.model, start)))
+    return given_pilot(setup.model, start + agreeing_step(sums, count))
 
 
 def _tolerated(spec: Spec, setup: Setup) -> int | None:

@@ -8,10 +8,21 @@ import pytest
 import pelcli
 from tests.helpers import ROOT
 
-SHARED = {"arrays", "errors", "limits", "notes", "progress", "streams", "threads", "version"}
+SHARED = {
+    "arrays",
+    "confidence_set",
+    "errors",
+    "limits",
+    "notes",
+    "progress",
+    "streams",
+    "threads",
+    "version",
+}
 FLOW = [
     "spec",
     "linalg",
+    "tolerance",
     "reading",
     "design",
     "models",
@@ -39,7 +50,8 @@ def imports(path):
 
 NUMERICAL = {"pandas", "yaml", "rich", "click", "matplotlib", "jinja2"}
 BARRED = dict.fromkeys(
-    ["linalg", "design", "models", "engine", "inference", "estimators", "diagnostics"], NUMERICAL
+    ["linalg", "tolerance", "design", "models", "engine", "inference", "estimators", "diagnostics"],
+    NUMERICAL,
 ) | {
     "results": {"rich", "click", "matplotlib", "jinja2"},
 }

@@ -1,24 +1,22 @@
 """Does it matter what "invalid" means, and does the herd cast doubt on the trusted moments?"""
 
 from contextlib import suppress
-from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from pelcli.arrays import Indices, Record
 from pelcli.errors import WithheldError
 from pelcli.estimators.methods import NEEDING_TRUSTED, SHOWING_TOLERANT
-from pelcli.estimators.tolerant import Search, Tolerance
 from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.distributions import chi_square_test
 from pelcli.inference.fitted import Fitted
-from pelcli.inference.linearized import InstrumentSums
+from pelcli.inference.sums import regression_sums
 from pelcli.linalg.correlation import mean_squared_correlation
 from pelcli.linalg.dense import solve_semidefinite
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.notes import Note, doubt
+from pelcli.tolerance.curves import Tolerance, answers, scan_for
 
 # All of a herd this small beside the rows are controlled for, and otherwise the rejected ones.
 _SMALL_SHARE = 0.1
@@ -132,20 +130,27 @@ def leak_doubts(fitted: Fitted, tolerance: Tolerance) -> list[Note]:
     answer = first.curves[0].answers[tolerance.headline]
     if not answer.uses_herd or fitted.spec.model.kind != "linear_iv" or fitted.setup.with_herd:
         return []
-    sums = cast(InstrumentSums, first.inversion.search.screen.sums)
-    roots = np.sqrt(fitted.sampling.by_row)
-    if mean_squared_correlation(sums.columns, roots) < _CORRELATED:
+    if tolerance.scan.sums.crowding < _CORRELATED:
+        return []
+    sums = regression_sums(fitted)
+    if mean_squared_correlation(sums.columns, np.sqrt(fitted.sampling.by_row)) < _CORRELATED:
         return []
     other = "its set could be far wider"
     if 2 * len(sums.moments) <= fitted.sampling.n_rows and sums.constants is None:
         with suppress(np.linalg.LinAlgError):
-            screen = replace(first.inversion.search.screen, sums=sums.as_direct_effects())
-            direct = first.inversion.under(Search.of(screen)).answers([tolerance.headline])
-            low, high = direct[tolerance.headline].region.hull
+            curve = first.curves[0]
+            direct = sums.as_direct_effects().as_sums()
+            scan = scan_for(
+                first.target, direct, tolerance.scan.start, curve.level, curve.max_violation
+            )
+            (found,) = answers(
+                first.target, scan, [tolerance.headline], scan.fewest_invalid
+            ).values()
+            low, high = found.region.hull
             own_low, own_high = answer.region.hull
-            if not max(own_low - low, high - own_high) > _DIFFERENT * answer.width:
+            if not max(own_low - low, high - own_high) > _DIFFERENT * answer.region.width:
                 return []
-            other = f"the set for {first.name} is about [{low:.3g}, {high:.3g}]"
+            other = f"the set for {first.target.name} is about [{low:.3g}, {high:.3g}]"
     text = (
         'What "invalid" means matters for the tolerant set. The uncertain instruments are '
         "correlated, so one that acts on the outcome directly makes them all invalid. If "

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.confidence_set import WHOLE_LINE, ConfidenceSet
 from pelcli.errors import WithheldError
 from pelcli.inference.distributions import critical_value
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.regression import ReducedForm
-from pelcli.inference.score_test import WHOLE_LINE, ConfidenceSet, accepted, mixed_block, pencil
+from pelcli.inference.score_test import accepted, mixed_block, pencil
 from pelcli.linalg.dense import checked_inverse
 
 

@@ -17,11 +17,12 @@ from scipy.linalg import eigh
 from scipy.special import chdtr, ndtri, roots_legendre
 
 from pelcli.arrays import Floats
+from pelcli.confidence_set import ConfidenceSet
 from pelcli.errors import WithheldError
 from pelcli.estimators.anderson_rubin import set_record
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.regression import ReducedForm
-from pelcli.inference.score_test import ConfidenceSet, mixed_block, scanned
+from pelcli.inference.score_test import mixed_block, scanned
 
 _NODES, _NODE_WEIGHTS = roots_legendre(40)
 # Where the test is tried first: in standard errors from LIML, and in the data's own scale.

@@ -4,6 +4,7 @@ The analysis, the tables, the figures and the command line all read it. It impor
 so that `pel --help` can too.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -111,6 +112,7 @@ ASSUMPTIONS = {method.name: method.assumes for method in METHODS if method.assum
 SUBJECTS = {method.name: method.subject for method in METHODS}
 # A simulation also shows benchmarks that need the truth, and the coverage of regions.
 LABELS = {method.name: method.label for method in METHODS} | {
+    "tolerant_default": "Tolerant, default s",
     "tolerant_twice": "Tolerant, 2s",
     "tolerant_all": "Tolerant, all",
     "oracle": "Oracle",
@@ -127,3 +129,20 @@ def column_methods(kind: str | None = None) -> list[str]:
     """Name those that can fill a table's column, for one kind of model or for any."""
     methods = methods_giving(Gives.ESTIMATES, Gives.TOLERANCE)
     return list(dict.fromkeys(each.name for each in methods if kind is None or each.is_for(kind)))
+
+
+def weak_instrument_set(
+    diagnostics: dict[str, Any], parameter: str, level: float
+) -> tuple[str, dict[str, Any]] | None:
+    """Return the method and the record of the set that holds however weak the instruments are."""
+    for method in WEAK_INSTRUMENT_SETS:
+        for row in diagnostics.get(method, {}).get("sets", []):
+            if (row["parameter"], row["level"]) == (parameter, level):
+                return method, row
+    return None
+
+
+def effective_f(diagnostics: dict[str, Any], parameter: str) -> float:
+    """Return the first stage's, or infinity where there is none."""
+    rows = diagnostics.get("first_stage", {}).get("regressors", [])
+    return next((row["effective_f"] for row in rows if row["parameter"] == parameter), math.inf)

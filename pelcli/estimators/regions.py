@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pelcli.arrays import Floats
+from pelcli.confidence_set import ConfidenceSet, shape_words
 from pelcli.engine.multipliers import el_ratio
 from pelcli.errors import ModelError, WithheldError
 from pelcli.estimators.ppel import ProjectedEstimate, estimate_jointly, project, slack_notes
 from pelcli.inference.covariance import Covariance
 from pelcli.inference.distributions import chi_square_test, critical_value
 from pelcli.inference.fitted import Fitted
-from pelcli.inference.score_test import ConfidenceSet, shape_words
 from pelcli.linalg.dense import binary_units, checked_inverse
 from pelcli.models.protocol import DenseArray, NonFiniteMomentsError
 from pelcli.notes import Note, withheld

@@ -43,8 +43,6 @@ _BARTLETT_DEGREES = 1.5
 # With m rows for each unit of squared skewness, a 95% interval loses up to 0.25/m of its coverage.
 # Past this m the loss is under half a point, and the sandwich is left as it is.
 _ENOUGH_ROWS = 50
-# In a scale, the pooled variance counts as this many observations.
-_POOLED_ROWS = 50
 # The most by which a slow score's variance is multiplied.
 _MOST_WIDENING = 4.0
 # With effects, weights or clusters, exact degrees of freedom are found for one estimate at a time.
@@ -107,6 +105,7 @@ class Covariance:
     groupings: Sequence[Grouping]
     is_corrected: bool = False
     is_classical: bool = False
+    minds_skew: bool = True
     inflation: float = 1.0
     most_degrees: float = np.inf
     typical_residual: Floats | None = None
@@ -206,25 +205,6 @@ class Covariance:
             parts.append(totals.swapaxes(0, 1) @ totals.transpose(1, 2, 0))
         return self._joined(parts, Scores.of(DenseMatrix(terms[0]), None), jointly=False)
 
-    def steadied(self, forms: Floats, scores: Scores) -> Floats:
-        """Shrink the forms towards the pooled ones, for use as scales.
-
-        A scale from few rows moves with its own sum, and with skewed errors that biases every
-        t-ratio one way. Its own share is ν/(ν + 50), for the ν squares that it is worth. Clusters
-        and kernels change the pooled one by the mean of what they do to the others.
-        """
-        pooled = self._pooled(scores, jointly=False)
-        squares = scores.series[0] ** 2
-        relative_variance = max(len(squares) * (squares @ squares) / squares.sum() ** 2 - 1, 1e-12)
-        worth = self.carrying_rows(scores.columns) / relative_variance
-        if self.sampling.clusters is None and not self.sampling.is_serial:
-            pooled *= self.inflation
-        else:
-            pooled *= np.mean(forms[:, 0, 0] / np.maximum(pooled[:, 0, 0], 1e-300))
-            worth = np.minimum(worth, self.rough_degrees(scores.columns) / 2)
-        own_share = (worth / (worth + _POOLED_ROWS))[:, None, None]
-        return own_share * forms + (1 - own_share) * pooled
-
     def _sandwich(self, scores: Scores, jointly: bool) -> Floats:
         """Return semidefinite matrices: one for each column, or `jointly` one for all."""
         if self.is_classical:
@@ -235,8 +215,8 @@ class Covariance:
     def _joined(self, parts: Sequence[Floats], scores: Scores, jointly: bool) -> Floats:
         """Combine the groupings' sums of squares, and correct them."""
         total = self._two_way(*parts) if parts[1:] else parts[0]
-        if self.is_corrected:
-            total = self._raised_for_skew(total, scores, jointly)
+        if self.is_corrected and self.minds_skew:
+            total = self.raised_for_skew(total, scores, scores.series, jointly)
         if self.is_corrected and self.sampling.is_serial:
             total *= self.kernel_widening(self.persistence(scores, jointly))[:, None, None]
         diagonal = np.einsum("jaa->ja", total)
@@ -255,14 +235,17 @@ class Covariance:
         lowest = np.linalg.eigvalsh(inverse @ total @ inverse.mT)[:, 0]
         return np.where(lowest[:, None, None] < 0, floored, total)
 
-    def _raised_for_skew(self, own: Floats, scores: Scores, jointly: bool) -> Floats:
+    def raised_for_skew(
+        self, own: Floats, scores: Scores, skewed: Floats, jointly: bool = False
+    ) -> Floats:
         """Move a covariance towards the pooled one, but only upwards.
 
         A few rows' squared errors are too small just when they missed the error's long tail, which
         is also when their sum is off. Moving downwards would hide rows that are truly noisier.
-        With m carrying rows and the skewness γ, it moves a share 1 - m/(50 γ²) of the way.
+        It moves a share 1 - m/(50 γ²) of the way, for m carrying rows and the skewness γ of the
+        `skewed` series.
         """
-        needed = _ENOUGH_ROWS * squared_skewness(scores.series)
+        needed = _ENOUGH_ROWS * squared_skewness(skewed)
         if needed <= 1:
             return own
         shares = np.maximum(1 - self.carrying_rows(scores.columns, jointly) / needed, 0.0)
@@ -342,11 +325,14 @@ class Covariance:
     def _pooled(self, scores: Scores, jointly: bool) -> Floats:
         """Return Σ w²zz' times the residuals' mean square, as if their size ignored z."""
         weights = self.sampling.by_row
-        weighted = self.weighted(scores.series, self.groupings[0])
-        mean_squares = weighted @ weighted.T / (weights @ weights)
+        mean_squares = self.mean_squares(scores.series)
         if jointly:
             return np.kron(mean_squares, scores.columns.gram(scores.columns.every, weights))[None]
         return scores.columns.squares(weights**2)[:, None, None] * mean_squares
+
+    def mean_squares(self, series: Floats) -> Floats:
+        weighted = self.weighted(series, self.groupings[0])
+        return weighted @ weighted.T / (self.sampling.by_row @ self.sampling.by_row)
 
     def _row_parts(self) -> Floats:
         """Share a total equally among the observations, and then among each one's rows."""

@@ -6,22 +6,23 @@ the fixed effects. Every later step then reads the recentred moments.
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
+from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.errors import name_list
 from pelcli.inference.fitted import Fitted
-from pelcli.inference.linearized import InstrumentSums, regression_sums
-from pelcli.inference.robust_fit import Position, Ratios, Screen
+from pelcli.inference.sums import InstrumentSums, regression_sums
+from pelcli.tolerance.inverse import Scan
+from pelcli.tolerance.test import gross_cut, trimmed_squares
 
 # In each round, only violators within this share of the largest are believed. The rest may be its
 # echoes.
 _NEAR_LARGEST = 0.7
 _MOST_ROUNDS = 12
+_SIZE = 0.05
 # Echoes can pull a fit far off, so the violators that this many fits choose are all tried.
 _MOST_CHOICES = 4
 
@@ -32,9 +33,11 @@ def recentred(fitted: Fitted, max_invalid: int | None) -> Design | None:
     With `max_invalid`, no moment is trusted, and each round looks for the best θ anew.
     """
     sums = regression_sums(fitted)
+    assert sums.constants
+    sets = list(map(np.array, sparse.lil_array(sums.constants.membership.T).rows))
     current = _Recentring.of(fitted, sums, np.zeros(0, dtype=np.intp), max_invalid)
     for _ in range(_MOST_ROUNDS):
-        if not (choices := current.choices()):
+        if not (choices := current.choices(sets)):
             break
         tried = [_Recentring.of(fitted, sums, each, max_invalid) for each in choices]
         current = min(tried, key=_Recentring.misfit)
@@ -52,11 +55,11 @@ def recentred(fitted: Fitted, max_invalid: int | None) -> Design | None:
 
 @dataclass(frozen=True)
 class _Recentring:
-    """The moments without the echoes of some `violators`, and their robust fits, the best first."""
+    """The moments without some `violators`' echoes: their `sizes` at each θ, the best first."""
 
     violators: Indices
-    screen: Screen
-    fits: Position
+    sizes: Floats
+    cut: float
 
     @classmethod
     def of(
@@ -64,39 +67,47 @@ class _Recentring:
     ) -> "_Recentring":
         if len(violators):
             sums = sums.plus(_loadings(fitted, sums, violators), violators)
-        screen = Screen(sums)
-        if max_invalid is not None:
-            return cls(violators, screen, screen.best_positions(max_invalid))
-        return cls(violators, screen, reduce(add, (each.position for each in screen.basins())))
+        scan = Scan(
+            replace(sums.as_sums(), allowance=0 * sums.reach), np.zeros(len(sums.values) - 1), _SIZE
+        )
+        cut = gross_cut(scan.sums, _SIZE)
+        sizes = scan.fits[0].sizes
+        if max_invalid is None:
+            loss = (np.where(scan.sums.is_uncertain, sizes.clip(max=cut), sizes) ** 2).sum(axis=1)
+        else:
+            loss = trimmed_squares(scan.sums, scan.fits[0])[
+                :, min(max_invalid, scan.sums.n_uncertain - 1)
+            ]
+        beside = np.pad(loss, 1, constant_values=np.inf)
+        minima = np.flatnonzero((loss <= beside[:-2]) & (loss <= beside[2:]))
+        return cls(violators, sizes[minima[np.argsort(loss[minima])]], cut)
 
     def misfit(self) -> float:
         """Return the least sum of t², with the violators and all past the cut counted as at it."""
-        sizes = np.minimum(np.abs(Ratios(self.screen.sums, self.fits).ratios), self.screen.cut)
-        sizes[:, self.violators] = self.screen.cut
+        sizes = np.minimum(self.sizes, self.cut)
+        sizes[:, self.violators] = self.cut
         return float((sizes**2).sum(axis=1).min())
 
-    def choices(self) -> list[Indices]:
+    def choices(self, sets: list[Indices]) -> list[Indices]:
         """Return the violators with those that each fit would add; none if the best adds none."""
         found: dict[tuple[int, ...], Indices] = {}
-        for excesses in self.screen.excesses(Ratios(self.screen.sums, self.fits)):
-            violators = np.union1d(self.violators, self._largest(excesses))
+        for sizes in self.sizes:
+            violators = np.concatenate(
+                [self.violators, *(self._largest(sizes, each) for each in sets)]
+            )
+            violators.sort()
             if len(violators) > len(self.violators):
                 found[tuple(violators)] = violators
             if len(found) in (0, _MOST_CHOICES):
                 break
         return list(found.values())
 
-    def _largest(self, excesses: Floats) -> Indices:
-        """Return each set's largest gross violators, as long as they stay under half of it."""
-        assert self.screen.sums.constants
-        found: list[int] = []
-        for members in self.screen.sums.constants.sets:
-            rest = np.setdiff1d(members, self.violators)
-            rest = rest[np.argsort(-excesses[rest])]
-            large = excesses[rest] > max(self.screen.cut, _NEAR_LARGEST * excesses[rest[0]])
-            room = len(rest) - len(members) // 2 - 1
-            found += rest[large][:room].tolist()
-        return np.array(found, dtype=np.intp)
+    def _largest(self, sizes: Floats, members: Indices) -> Indices:
+        """Return a set's largest gross violators, as long as they stay under half of it."""
+        rest = np.setdiff1d(members, self.violators)
+        rest = rest[np.argsort(-sizes[rest])]
+        large = sizes[rest] > max(self.cut, _NEAR_LARGEST * sizes[rest[0]])
+        return rest[large][: len(rest) - len(members) // 2 - 1]
 
 
 def _mixed_design(fitted: Fitted, sums: InstrumentSums, violators: Indices) -> Design:
@@ -133,7 +144,7 @@ def _echoes(fitted: Fitted, sums: InstrumentSums, violators: Indices) -> Floats:
 def _loadings(fitted: Fitted, sums: InstrumentSums, violators: Indices) -> Floats:
     """Return (K, f) loadings on the violators, after which each shows only its own effect."""
     assert sums.constants
-    membership = sums.constants.membership
+    membership = sparse.csr_array(sums.constants.membership)
     same_set = (membership @ membership[violators].T).toarray()
     echoes = _echoes(fitted, sums, violators) * same_set
     own = echoes[violators]

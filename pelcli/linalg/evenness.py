@@ -45,6 +45,14 @@ def evenness(
     return even_count(first, second)
 
 
+def sizes_and_evenness(columns: Matrix, weights: Floats) -> tuple[Floats, Floats]:
+    """Return each column's weighted sum of squares too, from the same pass if it is dense."""
+    if not columns.is_dense:
+        return columns.squares(weights), evenness(columns, weights)
+    sizes, fourths = columns.powers(weights, weights**2)
+    return sizes, even_count(sizes, fourths)
+
+
 def even_count(total: Any, of_squares: Any) -> Any:
     """Return the number of equal shares that would have this total and this sum of squares."""
     return total**2 / np.maximum(of_squares, 1e-300)

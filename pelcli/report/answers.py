@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from pelcli.errors import counted
-from pelcli.estimators.methods import LABELS, WEAK_F, WEAK_INSTRUMENT_SETS
+from pelcli.estimators.methods import LABELS, WEAK_F, effective_f, weak_instrument_set
 from pelcli.report import wording
 from pelcli.report.digits import Record, confidence_set, estimate_cells, number, percent
 
@@ -54,10 +54,7 @@ def every_answer(result: Record, parameter: str) -> list[Claim]:
 def answers(result: Record, parameter: str) -> list[Claim]:
     """Return those that are worth reporting. With weak instruments, their own set leads."""
     found = [each for each in every_answer(result, parameter) if not each.reason]
-    first_stages = result["diagnostics"]["first_stage"].get("regressors", [])
-    is_weak = any(
-        row["parameter"] == parameter and row["effective_f"] < WEAK_F for row in first_stages
-    )
+    is_weak = effective_f(result["diagnostics"], parameter) < WEAK_F
     if is_weak and (weak := weak_instrument_answer(result, parameter)):
         return [
             weak,
@@ -68,13 +65,10 @@ def answers(result: Record, parameter: str) -> list[Claim]:
 
 
 def weak_instrument_answer(result: Record, parameter: str) -> Claim | None:
-    level = wording.first_level(result)
-    for method in WEAK_INSTRUMENT_SETS:
-        for row in result["diagnostics"].get(method, {}).get("sets", []):
-            if (row["parameter"], row["level"]) == (parameter, level):
-                extent = confidence_set(row, precision(result, parameter))
-                return Claim(method, _trust(result), "", extent)
-    return None
+    found = weak_instrument_set(result["diagnostics"], parameter, wording.first_level(result))
+    return found and Claim(
+        found[0], _trust(result), "", confidence_set(found[1], precision(result, parameter))
+    )
 
 
 def _trust(result: Record) -> str:
@@ -170,7 +164,9 @@ def set_aside(result: Record, parameters: list[str]) -> list[str]:
     for (method, reason), affected in names.items():
         subject = "" if affected == parameters else f" for {', '.join(affected)}"
         if method == "tolerant":
-            lines.append(f"Tolerant set{subject}: same as PPEL; {reason}.")
+            leading = answers(result, affected[0])[0].label
+            leading = leading if leading == "PPEL" else f"the {leading} set"
+            lines.append(f"Tolerant set{subject}: same as {leading}; {reason}.")
         else:
             lines.append(f"Refit{subject}: not shown, since {reason}.")
     return lines

@@ -26,10 +26,11 @@ from pelcli.estimators.methods import (
 )
 from pelcli.estimators.ppel import ppel
 from pelcli.estimators.regions import ppel_regions
-from pelcli.estimators.tolerant import Tolerance, tolerant
+from pelcli.estimators.tolerant import tolerant
 from pelcli.inference.fitted import Fitted
 from pelcli.notes import Note, doubt, withheld
 from pelcli.progress import announce
+from pelcli.tolerance.curves import Tolerance
 
 _SUSPECT_GAIN = 5
 _FEW_DEGREES = 10
@@ -164,7 +165,9 @@ def _find_tolerance(analysis: Analysis) -> None:
             raise WithheldError("a parameter is on a bound")
         if not len(fitted.model.uncertain):
             raise WithheldError("there are no uncertain moments")
-        analysis.tolerance = tolerance = tolerant(fitted, _first_row(analysis))
+        analysis.tolerance = tolerance = tolerant(
+            fitted, _first_row(analysis), analysis.diagnostics
+        )
     except WithheldError as reason:
         analysis.tolerance = str(reason)
         if settings.max_invalid is not None or any(settings.max_violation):

@@ -142,7 +142,7 @@ def tolerance_table(analysis: Analysis) -> list[Record]:
     for parameter, count in product(tolerance.parameters, tolerance.counts):
         for curve in parameter.curves:
             answer = curve.answers[count]
-            settings = (parameter.name, count, curve.max_violation, curve.level)
+            settings = (parameter.target.name, count, curve.max_violation, curve.level)
             numbers = map(_finite, (*answer.region.hull, answer.estimate))
             rows.append((*settings, answer.region.shape, *numbers, answer.uses_herd))
     return [dict(zip(TOLERANCE_COLUMNS, row, strict=True)) for row in rows]
@@ -154,12 +154,12 @@ def tolerant_record(analysis: Analysis) -> Record:
         return {"withheld": tolerance}
     first, *others = (
         {
-            "parameter": parameter.name,
+            "parameter": parameter.target.name,
             "max_invalid": tolerance.headline,
             "max_violation": parameter.curves[0].max_violation,
             "level": parameter.curves[0].level,
             "fewest_invalid": tolerance.fewest_invalid,
-            "hypothesis": parameter.hypothesis,
+            "hypothesis": parameter.target.hypothesis,
             "breakdown": parameter.breakdown,
             "curve": [
                 {"max_invalid": count, "estimate": answer.estimate, "uses_herd": answer.uses_herd}

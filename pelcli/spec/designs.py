@@ -144,6 +144,16 @@ CHAIN_DESIGNS = {
     "chain_s2": (2000, 9, 6, 1.0),
     "chain_ciiv": (2000, 20, 12, 1.0),
 }
+# Each of these tries one claim, and is in no suite.
+POINTED_DESIGNS = {
+    "few": (1000, 3, 1, 0.095),
+    "like_card": (3000, 5, 2, 0.09),
+    "examiners": (2500, 100, 0, 0.5),
+    "two_courts": (2500, 100, 0, 0.5),
+    "caseloads": (1920, 150, 0, 0.5),
+    "stacked": (8400, 20, 1, 0.15),
+}
+_NAMED = APPLIED_DESIGNS | CHAIN_DESIGNS | POINTED_DESIGNS
 
 
 class AppliedDesign(Section):
@@ -174,9 +184,7 @@ class AppliedDesign(Section):
             return value
         keys = ("n", "instruments", "invalid", "violation")
         given = {key: entry for key, entry in value.items() if entry is not None}
-        return (
-            dict(zip(keys, (APPLIED_DESIGNS | CHAIN_DESIGNS)[value["kind"]], strict=True)) | given
-        )
+        return dict(zip(keys, _NAMED[value["kind"]], strict=True)) | given
 
     @model_validator(mode="after")
     def _enough_instruments(self) -> Self:
@@ -241,8 +249,7 @@ def _with_known_kind(value: Any) -> Any:
         "dynamic",
         "feedback_panel",
         *STRESS_DESIGNS,
-        *APPLIED_DESIGNS,
-        *CHAIN_DESIGNS,
+        *_NAMED,
     ]
     if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
         raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
@@ -255,7 +262,7 @@ def _family(value: Any) -> str:
         return "<panel>"
     if kind in ("dynamic", "feedback_panel"):
         return "<dynamic>"
-    return "<applied>" if kind in APPLIED_DESIGNS | CHAIN_DESIGNS else "<linear>"
+    return "<applied>" if kind in _NAMED else "<linear>"
 
 
 _Design = Annotated[

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.spec.designs import AppliedDesign
 from pelcli.studies.designs import Draw, numbered
 
@@ -369,6 +369,76 @@ def _villages(draw: _Drawer) -> _Study:
     return study
 
 
+def _few(draw: _Drawer) -> _Study:
+    return draw.basic((1, 0.16), 0.32, 0.5)
+
+
+def _like_card(draw: _Drawer) -> _Study:
+    """The strengths are like those in Card's data: the last is far the strongest, and invalid."""
+    study = draw.basic((1, 0.08), 0.0, -0.3)
+    strengths = np.resize([0.49, 0.06, 0.18, 0.11, 0.03], draw.design.instruments)[::-1]
+    invalid = np.arange(draw.design.instruments)[::-1] < draw.design.invalid
+    study.x += strengths @ (study.herd - draw.design.violation * np.outer(invalid, study.error))
+    return study
+
+
+def _docket(draw: _Drawer, busy_share: float, load: float) -> tuple[Floats, Floats, Mask]:
+    """Return the judges' dummies, and each case's leniency and whether its judge is a busy one."""
+    count = draw.design.instruments
+    is_busy = np.arange(count) >= (1 - busy_share) * count
+    loads = np.where(is_busy, load, 1.0)
+    ends = np.round(np.cumsum(loads) / loads.sum() * draw.design.n)
+    judges = np.searchsorted(ends, np.arange(draw.design.n), "right")
+    herd = 1.0 * (judges == np.arange(count)[:, None])
+    return herd, draw.rng.standard_normal(count)[judges], is_busy[judges]
+
+
+def _selected(draw: _Drawer, correlation: Floats | float) -> tuple[Floats, Floats]:
+    """Return the outcome's error and the first stage's."""
+    error, noise = draw.normals(2)
+    return error, correlation * error + np.sqrt(1 - correlation**2) * noise
+
+
+def _examiners(draw: _Drawer) -> _Study:
+    """Selection on the error is stronger before the judges with few cases."""
+    herd, leniency, is_busy = _docket(draw, 0.3, 6)
+    error, shock = _selected(draw, np.where(is_busy, 0.2, 0.7))
+    return _with_dummies(draw, herd[:0], herd, 1.0 * (0.3 * leniency + shock > 0), error)
+
+
+def _two_courts(draw: _Drawer) -> _Study:
+    """The busy judges form a court of their own, which rarely treats."""
+    herd, leniency, is_busy = _docket(draw, 0.3, 6)
+    error, shock = _selected(draw, 0.7)
+    x = 1.0 * (0.3 * leniency - 1.5 * is_busy + shock > 0)
+    study = _with_dummies(draw, herd[:0], herd, x, error)
+    study.columns["court"] = 1 * is_busy
+    study.sections["model"] = {"absorb": ["court"]}
+    return study
+
+
+def _caseloads(draw: _Drawer) -> _Study:
+    """Most judges have six cases, with larger errors and more selection."""
+    herd, leniency, is_busy = _docket(draw, 0.2, 40 / 6)
+    error, shock = _selected(draw, np.where(is_busy, 0.2, 0.8))
+    error = error * np.where(is_busy, 1, 1.5)
+    return _with_dummies(draw, herd[:0], herd, 0.25 * leniency + shock, error)
+
+
+def _stacked(draw: _Drawer) -> _Study:
+    """Units share each period's shocks, and each unit's rows have an instrument of their own."""
+    count = draw.design.instruments + 1
+    period, unit = np.divmod(np.arange(draw.design.n), count)
+    shock, common = draw.rng.standard_normal((2, period.max() + 1))[:, period]
+    own, noise = 0.2 * draw.normals(2)
+    instruments = shock * (unit == np.arange(count)[:, None])
+    x = shock + 0.5 * (common + own) + noise
+    study = _with_dummies(draw, instruments[:1], instruments[1:], x, common + own)
+    study.columns["period"] = period
+    study.sections["inference"] = {"cluster": "period"}
+    return study
+
+
 def _event(normal: Floats, chance: float) -> Floats:
     """Return whether a standard normal is in its upper tail, less the chance of that."""
     return (normal > ndtri(1 - chance)) - chance
@@ -447,6 +517,12 @@ _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
         _spending,
         _rare_judges,
         _villages,
+        _few,
+        _like_card,
+        _examiners,
+        _two_courts,
+        _caseloads,
+        _stacked,
         _chain_s1,
         _chain_s2,
         _chain_ciiv,
@@ -482,7 +558,7 @@ def draw_applied(design: AppliedDesign, rng: np.random.Generator) -> Draw:
             {"family": name, "members": each} for name, each in herd.items() if each
         ]
     spec |= {name: spec.get(name, {}) | keys for name, keys in study.sections.items()}
-    if not design.trusted:
+    if not (design.trusted and len(study.trusted)):
         spec["instruments"]["uncertain"] += spec["instruments"].pop("valid")
         spec["inference"] = spec.get("inference", {}) | {"max_invalid": design.invalid}
     if design.meaning:

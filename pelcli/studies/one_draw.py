@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pelcli.confidence_set import ConfidenceSet
 from pelcli.design.sample import Sampling
 from pelcli.diagnostics.approximation import approximation_doubts
 from pelcli.diagnostics.checks import SIZES
@@ -12,10 +13,8 @@ from pelcli.errors import DataError, FitError, ModelError, WithheldError
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.ppel import estimate_jointly, project
 from pelcli.estimators.regions import el_statistic, wald_statistic
-from pelcli.estimators.tolerant import Answer, asked_counts
 from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.distributions import chi_square_test, holm
-from pelcli.inference.score_test import ConfidenceSet
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.models.setup import Positions, Targets
@@ -29,6 +28,7 @@ from pelcli.studies.designs import Draw, draw
 from pelcli.studies.dynamic import draw_dynamic
 from pelcli.studies.journal import Outcome
 from pelcli.studies.summary import UNBOUNDED
+from pelcli.tolerance.curves import Answer, asked_counts
 
 # JSON has no infinity, and this many degrees of freedom give the normal distribution.
 _NORMAL = 1e15
@@ -132,14 +132,9 @@ def _sets(analysis: Analysis, drawn: Draw) -> list[list[Any]]:
     for (method, name), answer in _tolerant_answers(analysis).items():
         sets[method, name] = answer.region
     return [
-        [method, name, drawn.truth[name] in found, min(_width(found), UNBOUNDED)]
+        [method, name, drawn.truth[name] in found, min(found.width, UNBOUNDED)]
         for (method, name), found in sets.items()
     ]
-
-
-def _width(found: ConfidenceSet) -> float:
-    low, high = found.hull
-    return high - low if found.pieces else 0.0
 
 
 def _tolerant_answers(analysis: Analysis) -> dict[tuple[str, str], Answer]:
@@ -151,10 +146,11 @@ def _tolerant_answers(analysis: Analysis) -> dict[tuple[str, str], Answer]:
     methods = ["tolerant", "tolerant_twice", "tolerant_all"]
     if len(asked) != len(methods) or asked[1] != min(2 * asked[0], asked[2]):
         methods = ["tolerant", *(f"tolerant_{count}" for count in asked[1:])]
+    counts = dict(zip(methods, asked, strict=True)) | {"tolerant_default": tolerance.default}
     return {
-        (method, parameter.name): parameter.curves[0].answers[count]
+        (method, parameter.target.name): parameter.curves[0].answers[count]
         for parameter in tolerance.parameters
-        for method, count in zip(methods, asked, strict=True)
+        for method, count in counts.items()
     }
 
 

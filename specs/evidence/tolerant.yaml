@@ -15,5 +15,12 @@ design:
   - {kind: rare_judges, trusted: false}
   - {kind: rare_judges, trusted: false, invalid: 4}
   - {kind: judges, trusted: false, instruments: 200, n: 2000}
+  - few
+  - like_card
+  - {kind: few, instruments: 5, invalid: 3, violation: 0.126}
+  - examiners
+  - two_courts
+  - caseloads
+  - stacked
 draws: 500
 seed: 1

@@ -1,116 +1,17 @@
-"""The tolerant estimate and interval, against enumeration and on what they must not depend on."""
+"""The tolerant set of a fit: what it claims, and what it must not depend on."""
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
 
 import pelcli
-from pelcli.inference.bounded_score import CAPS, BoundedScore
-from pelcli.inference.linearized import linearized
-from pelcli.inference.robust_fit import Screen
-from pelcli.pipeline import fit, open_job, prepare
+from pelcli.confidence_set import ConfidenceSet
 from pelcli.spec.designs import DynamicDesign, PanelDesign
 from pelcli.studies.designs import draw
 from pelcli.studies.dynamic import draw_dynamic
-from tests.helpers import LINEAR_SPEC, applied, changed, method, pel, plain, save_job, warned
-
-SLOPE = 2 * stats.norm.cdf(1.5) - 1
-SQUARE = stats.norm.expect(lambda value: np.clip(value, -1.5, 1.5) ** 2)
-
-
-def residual(columns, on):
-    return columns - on @ np.linalg.lstsq(on, columns)[0]
-
-
-class FromTheData:
-    """The method's t-ratios and weights for one trusted instrument, written out."""
-
-    def __init__(self, data, at_pel):
-        controls = data[["c_1"]].assign(const=1.0).to_numpy()
-        self.x, self.y, trusted = residual(data[["x", "y", "w1_1"]].to_numpy(), controls).T
-        herd = residual(data.filter(regex="w[23]_").to_numpy(), np.c_[controls, trusted])
-        self.z = np.c_[trusted, herd]
-        squares = (self.y - at_pel * self.x) ** 2
-        worth = (self.z**2).sum(0) ** 2 / (self.z**4).sum(0) / stats.variation(squares) ** 2
-        self.own_share = worth / (worth + 50)
-
-    def at(self, beta):
-        error = self.y - beta * self.x
-
-        def form(one, other):
-            pooled = (self.z**2).sum(0) * np.mean(one * other)
-            return self.own_share * (one * other @ self.z**2) + (1 - self.own_share) * pooled
-
-        scales = np.sqrt(form(error, error))
-        ratios = error @ self.z / scales
-        strengths = (self.x @ self.z - form(error, self.x) / scales * ratios) / scales
-        return ratios, strengths, self.z * error[:, None] / scales
-
-    def weights(self, beta, cap_in_mean_strengths, centre):
-        cap = cap_in_mean_strengths * np.abs(self.at(centre)[1][1:]).mean()
-        strengths = self.at(beta)[1]
-        return np.r_[strengths[0], np.clip(strengths[1:], -cap, cap)]
-
-    def least_statistic(self, beta, weights, side, count):
-        """Try every choice of `count` to drop, each with its own variance."""
-        ratios, _, scores = self.at(beta)
-        terms = side * weights * np.r_[ratios[0], np.clip(ratios[1:], -1.5, 1.5)]
-        scores = (scores - scores.mean(0)) * weights * np.r_[1, np.full(len(terms) - 1, SLOPE)]
-        totals, variances = [], []
-        for dropped in combinations(range(1, len(terms)), count):
-            left = np.delete(np.arange(len(terms)), dropped)
-            totals.append(terms[left].sum())
-            rest = (SQUARE - SLOPE**2) * weights[left[1:]] @ weights[left[1:]]
-            variances.append((scores[:, left].sum(1) ** 2).sum() + rest)
-        return min(totals) / np.sqrt(variances)
-
-
-@pytest.mark.parametrize(("size", "count"), [(9, 1), (16, 2), (24, 3)])
-def test_the_ends_agree_with_enumeration_of_the_dropped_sets(size, count):
-    drawn = applied("same_direction", n=1500, instruments=size, invalid=count, violation=0.03)
-    spec = changed(plain(drawn.spec), inference={"max_invalid": count})
-    job = open_job(spec, drawn.data)
-    moments = fit(job.spec, prepare(job))
-    screen = Screen(linearized(moments))
-    basin = screen.basins()[0]
-    score = BoundedScore(screen, basin, 0)
-    plan = score.plan(np.array([count]))
-    unit = moments.model.units.parameters.factor[0]
-    at_pel = unit * moments.point.theta[0]
-    centre = at_pel + unit * basin.position.delta.item()
-    cap = CAPS[plan.cap.item()]
-
-    theirs = FromTheData(drawn.data, at_pel)
-    (row,) = pelcli.estimate(spec, drawn.data).to_dict()["tolerance"]
-    assert row["uses_herd"]
-    assert stats.norm.isf(0.0475) <= plan.critical.item() <= stats.norm.isf(0.0475 / 2) + 1e-6
-
-    def whole_score(beta):
-        ratios = theirs.at(beta)[0]
-        return theirs.weights(beta, cap, centre) @ np.r_[ratios[0], np.clip(ratios[1:], -1.5, 1.5)]
-
-    assert row["estimate"] == pytest.approx(optimize.brentq(whole_score, 0.2, 0.8), abs=1e-4)
-    for side, end in ((1, row["ci_lower"]), (-1, row["ci_upper"])):
-        by_choice = theirs.least_statistic(end, theirs.weights(end, cap, centre), side, count)
-        # The variance is that of one choice, which is near the largest.
-        assert by_choice.min() == pytest.approx(plan.critical.item(), rel=0.06)
-        assert by_choice.min() - 0.02 < plan.critical.item() < by_choice.max()
-
-
-@pytest.mark.parametrize("seed", [38, 81])
-def test_of_two_fits_that_need_as_many_the_one_that_condemns_fewer_leads(seed):
-    drawn = applied("chain_s2", seed, trusted=False)
-    job = open_job(changed(drawn.spec, inference={"max_invalid": 6}), drawn.data)
-    moments = fit(job.spec, prepare(job))
-    first, second, *_ = Screen(linearized(moments)).basins()
-    is_valid = ~np.isin(moments.model.moment_names, drawn.invalid)[linearized(moments).moments]
-    assert first.n_needed == second.n_needed
-    assert second.gross[is_valid].any()
-    assert not first.gross[is_valid].any()
+from tests.helpers import LINEAR_SPEC, applied, changed, method, pel, save_job, warned
 
 
 def test_the_curve_its_default_and_its_breakdown():
@@ -119,7 +20,7 @@ def test_the_curve_its_default_and_its_breakdown():
     result = pelcli.estimate(spec, drawn.data)
     table = result.tolerance.set_index("max_invalid")
     record = result.to_dict()["tolerant"]
-    assert (record["fewest_invalid"], record["max_invalid"]) == (4, 4 + 36 // 5)
+    assert (record["fewest_invalid"], record["max_invalid"]) == (4, 4 + 8)
     assert table["shape"].tolist()[:3] == ["empty", "empty", "bounded"]
     assert table.loc[4:11, "uses_herd"].all()
     assert ((table["ci_lower"] < 0.5) & (table["ci_upper"] > 0.5))[2:].all()
@@ -290,7 +191,7 @@ def test_the_first_lines_say_what_to_report():
     head = " ".join(" ".join(str(pelcli.estimate(LINEAR_SPEC)).splitlines()[:12]).split())
     for phrase in (
         "PPEL",
-        "at most 9 of 29",
+        "at most 10 of 29",
         "Refit",
         "Report the first row",
         "a common effect",
@@ -323,3 +224,78 @@ def test_the_report_can_lead_with_it(tmp_path):
     for results in ([tmp_path], [tmp_path, tmp_path, "--label", "a", "--label", "b"]):
         run = pel("report", *results, "--method", "tolerant", "--format", "markdown")
         assert f"| x | {estimate:.4f} |" in run.stdout
+
+
+def test_the_default_leaves_room_for_an_unseen_violator_and_a_share_rounds_down():
+    drawn = applied("few", invalid=0)
+    record = pelcli.estimate(drawn.spec, drawn.data).to_dict()["tolerant"]
+    assert (record["fewest_invalid"], record["max_invalid"]) == (0, 1)
+    asked = pelcli.estimate(changed(drawn.spec, inference={"max_invalid": "20%"}), drawn.data)
+    assert asked.tolerance["max_invalid"].tolist() == [0]
+
+
+def test_data_stacked_long_and_laid_out_wide_give_the_same_counts():
+    drawn = applied("stacked", violation=0.1)
+    data = drawn.data.assign(y=drawn.data["y"] - 0.5 * drawn.data["c_1"] - 1)
+    spec = changed(drawn.spec, model={"controls": [], "intercept": False})
+    long = pelcli.estimate(spec, data)
+    assert long.moments["p_holm"].min() < 1e-6
+
+    names = list(data.filter(regex="^w"))
+    wide = data.assign(unit=np.arange(len(data)) % 21).pivot(index="period", columns="unit")
+    columns = {f"{each}{unit}": wide[each][unit] for each in "xy" for unit in range(21)}
+
+    @pelcli.register("laid_out_wide", parameters=["x"])
+    def laid_out_wide(theta, data):
+        return {
+            name: data["shock"] * (data[f"y{unit}"] - theta["x"] * data[f"x{unit}"])
+            for unit, name in enumerate(names)
+        }
+
+    across = pelcli.estimate(
+        {"model": {"kind": "laid_out_wide"}, "moments": {"valid": "w1_1", "uncertain": "rest"}},
+        pd.DataFrame(columns | {"shock": wide["w1_1"][0]}),
+    )
+    records = [each.to_dict()["tolerant"] for each in (long, across)]
+    assert [(each["fewest_invalid"], each["breakdown"]) for each in records] == [(1, 20)] * 2
+
+
+def test_with_weak_instruments_nothing_is_ruled_out_that_the_leading_set_holds():
+    drawn = applied("few", 3, n=100, invalid=0)
+    content = pelcli.estimate(drawn.spec, drawn.data).to_dict()
+    (leading,) = content["diagnostics"]["anderson_rubin_robust"]["sets"]
+    assert content["diagnostics"]["first_stage"]["regressors"][0]["effective_f"] < 10
+    assert content["tolerant"]["curve"][-1]["pieces"] == leading["pieces"]
+
+    (row,) = (
+        each
+        for each in content["estimates"]
+        if each["method"] == "ppel" and each["parameter"] == "x"
+    )
+    beyond = next(
+        value
+        for value in (row["ci_lower"] - 1e-3, row["ci_upper"] + 1e-3)
+        if value in ConfidenceSet([tuple(map(float, each)) for each in leading["pieces"]])
+    )
+    spec = changed(drawn.spec, inference={"hypothesis": {"x": beyond}})
+    assert pelcli.estimate(spec, drawn.data).to_dict()["tolerant"]["breakdown"] in (None, 0, 1, 2)
+
+
+@pytest.mark.parametrize("strength", [0.0, 1.0])
+def test_judges_who_hardly_differ_give_a_set_and_no_crash(strength):
+    drawn = applied("caseloads", 28)
+    noise = np.random.default_rng(0).normal(size=len(drawn.data))
+    data = drawn.data.assign(x=strength * drawn.data["x"] + (1 - strength) * noise)
+    (row,) = pelcli.estimate(drawn.spec, data).to_dict()["tolerance"]
+    assert row["shape"].startswith("bounded" if strength else "unbounded")
+
+
+@pytest.mark.parametrize("kind", ["examiners", "two_courts"])
+def test_judges_of_unequal_caseloads_leave_the_estimate_unbiased(kind):
+    """A strength that is cleaned with a pooled covariance is off by one deviation and more."""
+    errors = []
+    for seed in range(12):
+        drawn = applied(kind, seed)
+        (row,) = pelcli.estimate(drawn.spec, drawn.data).to_dict()["tolerance"]
+        errors.append((row["estimate"] - 0.5) / (row["ci_upper"] - row["ci_lower"]) * 4)
+    assert abs(np.mean(errors)) < 2.5 / np.sqrt(len(errors))

@@ -57,6 +57,7 @@ def test_the_figures_are_those_of_separate_fits(unbroken):
         "ols",
         "oracle",
         "tolerant",
+        "tolerant_default",
         "tolerant_twice",
         "tolerant_all",
         "anderson_rubin",

@@ -1,0 +1,139 @@
+"""All that the tolerant set reads, and the t-ratios that it makes of that.
+
+There are K sums and q parameters, the first of which is the target. A leading axis of length B runs
+over the values of θ that are tried together.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pelcli.arrays import Floats, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The members of a complete set share a free constant, which moves their sums by `slopes` (K).
+
+    `membership` (K, sets) may be sparse. Each constant is one more parameter, but they do not
+    overlap, and so are fitted set by set.
+    """
+
+    membership: Any
+    slopes: Floats
+
+    def totals(self, values: Floats) -> Floats:
+        """Give each member its set's total of the (..., K) values, and any other sum zero."""
+        by_set = values.reshape(-1, len(self.slopes)) @ self.membership
+        return (by_set @ self.membership.T).reshape(values.shape)
+
+    def fitted(self, values: Floats, scales: Floats, weights: Floats) -> Floats:
+        """Return the weighted fit of (B, a, K) values on the constants' strengths."""
+        strengths = (self.slopes / scales)[:, None]
+        weighted = strengths * weights[:, None]
+        return (
+            strengths
+            * self.totals(weighted * values)
+            / (self.totals(weighted * strengths) + 1e-300)
+        )
+
+
+@dataclass(frozen=True)
+class Sums:
+    """At the point c = (1, -θ), sum j is c @ `values`[:, j], and its variance is c' `forms`[j] c.
+
+    The first `n_trusted` are trusted. The forms may be shrunk towards one another, and `own_forms`
+    are not. `combination` takes (B, K) coefficients and B points, and returns each combined sum's
+    variance and degrees of freedom. `crowding` is tr(R²)/K, for the sums' correlations R. A valid
+    sum's mean may lie anywhere within its `allowance` (K) of zero.
+    """
+
+    values: Floats
+    forms: Floats
+    own_forms: Floats
+    combination: Callable[[Floats, Floats], tuple[Floats, Floats]]
+    allowance: Floats
+    n_trusted: int = 0
+    crowding: float = 1.0
+    constants: Constants | None = None
+
+    @property
+    def n_uncertain(self) -> int:
+        return len(self.forms) - self.n_trusted
+
+    @property
+    def is_uncertain(self) -> Mask:
+        return np.arange(len(self.forms)) >= self.n_trusted
+
+    @property
+    def has_others(self) -> bool:
+        """Say whether there is any parameter beside the target."""
+        return len(self.values) > 2 or self.constants is not None
+
+    def targeting(self, parameter: int) -> "Sums":
+        """Let this parameter change places with the first."""
+        order = np.arange(len(self.values))
+        order[[1, 1 + parameter]] = 1 + parameter, 1
+        return replace(
+            self,
+            values=self.values[order],
+            forms=self.forms[:, order[:, None], order],
+            own_forms=self.own_forms[:, order[:, None], order],
+            combination=lambda coefficients, points: self.combination(
+                coefficients, points[:, order]
+            ),
+        )
+
+    def free_of_constants(self, values: Floats, scales: Floats, weights: Floats) -> Floats:
+        return values - self.constants.fitted(values, scales, weights) if self.constants else values
+
+
+class Ratios(NamedTuple):
+    """At B `points`: the `scales` σ (B, K), the t-ratios `t`, and their `strengths` d (B, q, K).
+
+    `sizes` are what may be held against each sum: |t| beyond its allowance, on the larger of its
+    shrunk and own scales.
+    """
+
+    points: Floats
+    scales: Floats
+    t: Floats
+    strengths: Floats
+    sizes: Floats
+
+    def take(self, rows: Indices) -> "Ratios":
+        return Ratios(*(each[rows] for each in self))
+
+
+def ratios(sums: Sums, thetas: Floats, offsets: Floats | float = 0.0) -> Ratios:
+    """Return t = c'v/σ, and its strength -∂t/∂θ less the part that t predicts (Kleibergen 2005):
+
+        d = v_θ/σ - t (F c)_θ / c'Fc.
+
+    F is the sum's own form: a pooled one would leave some of its noise in d. `offsets` (B, K) are
+    what the constants take from the sums.
+    """
+    points = np.concatenate([np.ones((len(thetas), 1)), -thetas], axis=1)
+    variances = np.maximum(quadratic(sums.forms, points), 1e-14 * sums.forms[:, 0, 0] + 1e-300)
+    products = own_products(sums, points)
+    own = np.maximum((points[:, None] @ products)[:, 0], 1e-12 * variances)
+    scales = np.sqrt(variances)
+    values = points @ sums.values - offsets
+    t = values / scales
+    strengths = sums.values[1:] / scales[:, None] - products[:, 1:] * (t / own)[:, None]
+    sizes = np.maximum(np.abs(values) - sums.allowance, 0) / np.sqrt(np.maximum(own, variances))
+    return Ratios(points, scales, t, strengths, sizes)
+
+
+def quadratic(forms: Floats, points: Floats) -> Floats:
+    """Return c'F_j c, as (B, K)."""
+    pairs = points[:, :, None] * points[:, None]
+    return pairs.reshape(len(points), forms[0].size) @ forms.reshape(len(forms), -1).T
+
+
+def own_products(sums: Sums, points: Floats) -> Floats:
+    """Return F_j c for the own forms, as (B, 1 + q, K)."""
+    flat = sums.own_forms.transpose(1, 2, 0).reshape(len(sums.values), -1)
+    return (points @ flat).reshape(len(points), *sums.values.shape)

@@ -1,0 +1,302 @@
+"""The tolerant set's test, written out on exact normal sums, and its inverse against it."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from pelcli.tolerance import test as tolerance
+from pelcli.tolerance.curves import Target, tolerate
+from pelcli.tolerance.inverse import Scan
+from pelcli.tolerance.sums import Constants, Sums, ratios
+
+SIZE = 0.05
+SLOPE = 2 * stats.norm.cdf(1.5) - 1
+SQUARE = stats.norm.expect(lambda value: np.clip(value, -1.5, 1.5) ** 2)
+CAPS = [0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 1, 1.5, 2.5, 100]
+
+
+def normal_sums(rng, strengths, shifts=0.0, trusted=0, shared=0.0, degrees=np.inf):
+    """Draw independent sums with known forms. The true θ is zero, and `strengths` are (q, K).
+
+    `shared` is the correlation that the combinations claim between any two sums.
+    """
+    strengths = np.atleast_2d(strengths)
+    count, size = strengths.shape
+    deviations = rng.uniform(0.5, 2, size)
+    correlations = rng.uniform(0.2, 0.6, size)[:, None, None]
+    forms = correlations + (1 - correlations) * np.eye(1 + count)
+    noise = (np.linalg.cholesky(forms) @ rng.normal(size=(size, 1 + count, 1)))[..., 0].T
+    values = (np.vstack([np.broadcast_to(shifts, size), strengths]) + noise) * deviations
+    forms = forms * deviations[:, None, None] ** 2
+
+    def combination(coefficients, points):
+        terms = coefficients * np.sqrt(np.einsum("ba,jac,bc->bj", points, forms, points))
+        variances = (1 - shared) * (terms**2).sum(1) + shared * terms.sum(1) ** 2
+        return variances, np.full(len(points), degrees)
+
+    return Sums(values, forms, forms, combination, np.zeros(size), trusted)
+
+
+class Written:
+    """One θ, a sum at a time."""
+
+    def __init__(self, sums, theta):
+        self.sums = sums
+        point = np.r_[1, -np.atleast_1d(theta)]
+        self.scales = np.sqrt([point @ form @ point for form in sums.forms])
+        own = np.array([point @ form @ point for form in sums.own_forms])
+        self.t = point @ sums.values / self.scales
+        covariances = np.array([(form @ point)[1:] for form in sums.own_forms]).T
+        self.d = sums.values[1:] / self.scales - covariances / own * self.t
+        self.noise = (sums.own_forms[:, 1, 1] - covariances[0] ** 2 / own) / self.scales**2
+        beyond = np.maximum(abs(point @ sums.values) - sums.allowance, 0)
+        self.sizes = beyond / np.maximum(self.scales, np.sqrt(own))
+        self.gross = self.sizes > stats.norm.isf(SIZE / 20 / 2 / len(own))
+        self.uncertain = np.arange(len(own)) >= sums.n_trusted
+        self.candidates = np.flatnonzero(self.uncertain & ~self.gross)
+
+    def misfit(self, count):
+        dropped = np.sort(self.sizes[self.uncertain])[::-1][:count]
+        return self.sizes @ self.sizes - dropped @ dropped
+
+    def tenable(self, count, excess=0.0):
+        crowding = self.sums.crowding
+        bound = crowding * stats.chi2.isf(SIZE / 20, (len(self.t) - count) / crowding)
+        few_gross = self.gross.sum() <= count and not self.gross[~self.uncertain].any()
+        return few_gross and self.misfit(count) <= bound + excess
+
+    def spare(self, count):
+        return max(count - self.gross[self.uncertain].sum(), 0)
+
+    def weights(self, cap):
+        return np.where(self.uncertain, self.d[0].clip(-cap, cap) * ~self.gross, self.d[0])
+
+    def each_drop(self, count, cap):
+        """Return the least and the greatest score, and the greatest deviation, over every drop."""
+        spare = self.spare(count)
+        weights = self.weights(cap)
+        clips = np.where(self.uncertain & (spare > 0), 1.5, np.inf)
+        moves = self.sums.allowance / self.scales
+        ends = np.sort(
+            [weights * (self.t + each).clip(-clips, clips) for each in (-moves, moves)], 0
+        )
+        variances = weights**2 * np.where(clips < np.inf, SQUARE, 1)
+        lowest, highest, deviation = np.inf, -np.inf, 0
+        for number in range(spare + 1):
+            for dropped in combinations(self.candidates, number):
+                left = np.delete(np.arange(len(weights)), dropped)
+                lowest = min(lowest, ends[0, left].sum())
+                highest = max(highest, ends[1, left].sum())
+                if number == spare:
+                    deviation = max(deviation, np.sqrt(variances[left].sum()))
+        return lowest, highest, deviation
+
+    def side(self, count, cap, critical):
+        lowest, highest, deviation = self.each_drop(count, cap)
+        return int(lowest > critical * deviation) - int(highest < -critical * deviation)
+
+    def predicted(self, count, cap, inflation):
+        """Return the half-width that a cap promises."""
+        spare = self.spare(count)
+        weights = self.weights(cap)
+        slope = SLOPE if spare else 1
+        bias = 1.5 * np.sort(abs(weights[self.uncertain]))[::-1][:spare].sum()
+        bias += slope * abs(weights) @ (self.sums.allowance / self.scales)
+        noise = stats.norm.isf(SIZE / 2) * self.each_drop(count, cap)[2] * np.sqrt(inflation)
+        gains = weights * self.d[0] - self.noise * (abs(self.d[0]) < cap) * self.uncertain
+        herd = slope * (1 - spare / len(self.candidates)) * gains[self.candidates].sum()
+        return (bias + noise) / (gains[~self.uncertain].sum() + herd)
+
+
+def example(seed, trusted=1, bound=0.0, **settings):
+    """Nine sums, of which one is grossly invalid and one faintly. The pooled forms differ."""
+    rng = np.random.default_rng(seed)
+    strengths = rng.uniform(1, 9, 9) * rng.choice([-1, 1], 9)
+    strengths[:trusted] = 3
+    sums = normal_sums(rng, strengths, np.r_[np.zeros(7), 2.5, 7], trusted, **settings)
+    pooled = sums.forms * rng.uniform(0.8, 1.2, (9, 1, 1))
+    pooled[:, 1, 1] *= 1.1
+    return replace(sums, forms=pooled, allowance=bound * sums.is_uncertain * rng.uniform(0.5, 1, 9))
+
+
+def fixed_plan(size, count, cap, critical=2.0, excess=0.0):
+    return tolerance.Plan(*(np.full(size, each) for each in (count, cap, critical, excess)))
+
+
+@pytest.mark.parametrize("bound", [0.0, 0.4])
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("trusted", [0, 2])
+def test_the_three_tests_agree_with_enumeration_of_every_dropped_set(trusted, count, bound):
+    sums = replace(example(count, trusted, bound), crowding=1.4)
+    values = np.linspace(-1.2, 1.2, 97)
+    plan = fixed_plan(len(values), count, cap=4.0, excess=0.7)
+    written = [Written(sums, each) for each in values]
+    sides = [each.side(count, 4.0, 2.0) for each in written]
+    assert set(sides) == {-1, 0, 1}
+    at = ratios(sums, values[:, None])
+    assert tolerance.score_test(sums, at, plan, SIZE)[1].tolist() == sides
+    tenable = np.array([each.tenable(count, 0.7) for each in written])
+    gross = tolerance.n_gross(sums, at, SIZE)
+    misfits = tolerance.trimmed_squares(sums, at)[:, count]
+    assert (tolerance.is_tenable(sums, gross, misfits, plan.counts, SIZE, 0.7) == tenable).all()
+    rejected = tolerance.rejects(sums, np.zeros(1), values, plan, SIZE)
+    assert (rejected == ~(tenable & np.equal(sides, 0))).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_plan_takes_the_cap_that_promises_the_shortest_interval(seed):
+    count = 1 + seed % 4
+    sums = example(seed, trusted=1 + seed % 2, bound=0.3 * (seed > 4), shared=0.2, degrees=15)
+    scan = Scan(sums, np.zeros(1), SIZE)
+    written = [Written(sums, each) for each in scan.grid]
+    best, first = (min(written, key=lambda at: at.misfit(s)) for s in (count, scan.fewest_invalid))
+    assert scan.fewest_invalid == min(s for s in range(8) for at in written if at.tenable(s))
+
+    def inflation(at, weights):
+        point = np.c_[1, -scan.grid[written.index(at)]]
+        return sums.combination(weights[None] / at.scales, point)[0].item() / (weights @ weights)
+
+    def cap(at, share):
+        return share * abs(at.d[0, at.uncertain]).mean()
+
+    def rough(share):
+        by_cap = inflation(first, first.weights(cap(first, share)))
+        return best.predicted(count, cap(best, share), by_cap)
+
+    chosen = cap(best, min(CAPS, key=rough))
+    weights = best.weights(chosen)
+    weights[sorted(best.candidates, key=lambda j: abs(best.d[0, j]))[: best.spare(count)]] = 0
+    measured = inflation(best, weights)
+    plan, is_worthwhile = scan.plan(np.array([count]))
+    assert plan.caps.item() == pytest.approx(chosen)
+    assert plan.critical.item() == pytest.approx(stats.t.isf(0.9 * SIZE / 2, 15) * measured**0.5)
+    assert plan.excess.item() == pytest.approx(max(best.misfit(count) - (9 - count), 0))
+    assert is_worthwhile.item() == (best.predicted(count, chosen, measured) < 0.9 * rough(0))
+
+
+def with_others(seed, trusted=0, constants=False):
+    rng = np.random.default_rng(seed)
+    strengths = rng.normal(3, 5, (3 - constants, 24))
+    shifts = np.r_[np.zeros(22), 9, -9]
+    sums = normal_sums(rng, strengths, shifts, trusted)
+    if not constants:
+        return sums
+    membership = np.eye(3)[np.arange(24) % 3][:, :2]
+    slopes = rng.uniform(1, 3, 24) * membership.sum(1)
+    values = sums.values + np.outer([1, 0, 0], slopes * (membership @ [1.5, -1]))
+    return replace(sums, values=values, constants=Constants(membership, slopes))
+
+
+def nuisance_strengths(sums, at):
+    found = at.strengths[0, 1:]
+    if sums.constants:
+        found = np.r_[found, sums.constants.membership.T * sums.constants.slopes / at.scales]
+    return found
+
+
+@pytest.mark.parametrize("constants", [False, True])
+def test_other_parameters_solve_hubers_equations_and_the_score_ignores_them(constants):
+    sums = with_others(1, trusted=1, constants=constants)
+    at = tolerance.profiles(sums, np.zeros(len(sums.values) - 1), np.array([0.05]), SIZE)[0]
+    others = nuisance_strengths(sums, at)
+    gross = at.sizes[0] > tolerance.gross_cut(sums, SIZE)
+    assert np.flatnonzero(gross).tolist() == [22, 23]
+    pull = np.sqrt((others.T @ np.linalg.solve(others @ others.T, others)).diagonal())
+    terms = np.minimum(pull[1:].mean() / pull, 1) * at.t[0].clip(-1.5, 1.5) * ~gross
+    terms[0] = at.t[0, 0]
+    assert others @ terms == pytest.approx(0, abs=0.02)
+
+    along = tolerance.target_strengths(sums, at, 4.0, SIZE)[0]
+    weights = np.r_[along[0], SLOPE * (along.clip(-4, 4) * ~gross)[1:]]
+    assert others @ weights / np.linalg.norm(others, axis=1) == pytest.approx(0, abs=0.02)
+    assert np.linalg.lstsq(others.T, along - at.strengths[0, 0])[1] == pytest.approx(0, abs=1e-12)
+
+
+CASES = {
+    "one parameter": lambda seed: example(seed),
+    "a bound, none trusted": lambda seed: example(seed, 0, 0.3),
+    "weak": lambda seed: normal_sums(np.random.default_rng(seed), np.full(12, 0.9)),
+    "others": lambda seed: with_others(seed, trusted=2),
+    "constants": lambda seed: with_others(seed, constants=True),
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("case", CASES)
+def test_a_value_is_in_the_set_exactly_when_the_test_does_not_reject_it(case, seed):
+    sums = CASES[case](seed)
+    scan = Scan(sums, np.zeros(len(sums.values) - 1), SIZE)
+    counts = scan.fewest_invalid + np.arange(3)
+    found = scan.inverted(counts)
+    assert found
+    values = np.tan(np.linspace(-1.5, 1.5, 601))
+    for count, (_, region) in found.items():
+        plan = scan.plan(np.array([count]))[0].take(np.zeros(len(values), int))
+        passes = ~tolerance.rejects(sums, scan.start, values, plan, SIZE)
+        ends = np.ravel(region.pieces)
+        is_clear = ~np.isclose(values[:, None], ends, rtol=3e-3, atol=1e-3).any(axis=1)
+        inside = np.array([each in region for each in values])
+        assert passes[inside & is_clear].all()
+        # What passes and is left out must be a piece from which the score repels.
+        at = tolerance.profiles(sums, scan.start, values, SIZE)[0]
+        sides = np.pad(tolerance.score_test(sums, at, plan, SIZE)[1], 1)
+        for first, after in np.flatnonzero(np.diff(passes, prepend=0, append=0)).reshape(-1, 2):
+            if not (inside | ~is_clear)[first:after].all():
+                assert sides[first] < 0 or sides[after + 1] > 0
+
+
+def test_with_strong_valid_sums_it_is_the_inverse_variance_interval():
+    sums = normal_sums(np.random.default_rng(0), np.linspace(200, 900, 6))
+    estimate, region = Scan(sums, np.zeros(1), SIZE).inverted(np.array([0]))[0]
+    outcome, regressor = sums.values / np.sqrt(sums.forms[:, 0, 0])
+    error = 1 / np.linalg.norm(regressor)
+    assert estimate == pytest.approx(outcome @ regressor * error**2, abs=0.02 * error)
+    margins = np.array([-1, 1]) * stats.norm.isf(0.9 * SIZE / 2) * error
+    assert region.hull == pytest.approx(estimate + margins, abs=0.02 * error)
+
+
+def test_the_estimate_is_the_root_of_the_whole_score():
+    sums = example(1)
+    scan = Scan(sums, np.zeros(1), SIZE)
+    cap = scan.plan(np.array([3]))[0].caps.item()
+
+    def score(value):
+        at = Written(sums, value)
+        return at.weights(cap) @ np.r_[at.t[0], at.t[1:].clip(-1.5, 1.5)]
+
+    root = optimize.brentq(score, -0.3, 0.3)
+    assert scan.inverted(np.array([3]))[3].estimate == pytest.approx(root, abs=1e-3)
+
+
+@pytest.mark.parametrize(("size", "count", "weakest"), [(6, 0, 0.5), (6, 2, 6), (40, 4, 3)])
+def test_its_size_holds_when_the_strongest_sums_are_off_too_little_to_see(size, count, weakest):
+    rng = np.random.default_rng(size + count)
+    strengths = np.geomspace(weakest, 8, size)
+    shifts = 2.3 * (np.arange(size) >= size - count)
+    plan = fixed_plan(1, count, cap=4.0, critical=stats.norm.isf(0.9 * SIZE / 2))
+    rejected = [
+        tolerance.rejects(normal_sums(rng, strengths, shifts), np.zeros(1), np.zeros(1), plan, SIZE)
+        for _ in range(2000)
+    ]
+    # The margin is two Monte Carlo errors. The lower bound says that the violations do hurt.
+    assert 0.01 < np.mean(rejected) < SIZE + 0.01
+
+
+def test_the_answers_are_in_the_users_units_and_the_breakdown_is_the_last_s_that_excludes():
+    rng = np.random.default_rng(0)
+    sums = normal_sums(rng, rng.uniform(2, 9, (2, 60)), np.r_[np.zeros(57), 8, 8, -8])
+    targets = [Target("b", 1, hypothesis=11.0, origin=10.0, unit=2.0)]
+    found = tolerate(sums, np.zeros(2), targets, [0.95], [], [0])
+    assert (found.fewest_invalid, found.headline) == (3, 3 + 12)
+    assert found.counts == [0, 1, 3, 6, 12, 15, 18, 30, 60]
+
+    swapped = Scan(sums.targeting(1), np.zeros(2), SIZE).inverted(np.arange(3, 30))
+    holds = [0.5 in each.region for each in swapped.values()]
+    (parameter,) = found.parameters
+    assert parameter.breakdown == 3 + holds.index(True) - 1
+    answer = parameter.curves[0].answers[6]
+    assert answer.estimate == pytest.approx(10 + 2 * swapped[6].estimate)
+    assert answer.region.hull == pytest.approx(10 + 2 * np.array(swapped[6].region.hull))
