@@ -22,6 +22,7 @@ METHODS = {
     "2sls": "2SLS",
     "ppel": "PPEL",
     "tolerant": "tolerant",
+    "tolerant_default": "default s",
     "refit": "refit",
     "difference_gmm": "difference GMM",
     "system_gmm": "system GMM",

@@ -22,9 +22,9 @@ from pelcli.estimators.estimates import Estimates, long_run_effects, of_controls
 from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import Combination, trusted_combination
-from pelcli.linalg.dense import solve_upper
+from pelcli.linalg.dense import solve_semidefinite, solve_upper
 from pelcli.linalg.sparsest import sparsest_combination
-from pelcli.models.protocol import MomentValues, NonFiniteMomentsError
+from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError
 from pelcli.models.setup import Positions
 from pelcli.models.units import Units
 from pelcli.notes import Note, doubt
@@ -115,8 +115,7 @@ def ppel(fitted: Fitted, zeta: float | None = None, targets: Positions | None = 
 def project(fitted: Fitted, zeta: float) -> Projection:
     """The paper holds θ at PEL. The efficient projection holds it where the trusted moments put it.
 
-    In a linear model, that is θ - L mean g for their loadings L. With p penalized parameters chosen
-    for their fit, variances are multiplied by n/(n - p).
+    With p penalized parameters chosen for their fit, variances are multiplied by n/(n - p).
     """
     model = fitted.model
     slack = zeta * _rate(fitted)
@@ -128,14 +127,39 @@ def project(fitted: Fitted, zeta: float) -> Projection:
         covariance = fitted.covariance.widened(inflation)
         return Projection(fitted, slack, frame, fitted.point.theta, fitted.values, covariance, None)
     trusted = trusted_combination(fitted, fitted.active)
-    theta = trusted.theta
-    if model.is_linear:
-        means = trusted.values.weighted_sum(model.equal_weights, fitted.trusted)
-        theta = theta - fitted.whole(trusted.loadings[:, fitted.trusted] @ means)
-    values = fitted.at(theta)
+    theta, values = _stepped(fitted, trusted)
     covariance = trusted.covariance.widened(inflation)
     covariance = replace(covariance, typical_residual=values.by_row.residual)
     return Projection(fitted, slack, frame, theta, values, covariance, trusted)
+
+
+def _stepped(fitted: Fitted, trusted: Combination) -> tuple[Floats, MomentValues]:
+    """Return θ - L mean g, for the loadings L, with the moments there.
+
+    On a ridge, that can be far from any fit. So a nonlinear model takes the step only if it leaves
+    the trusted combinations within one standard error of zero.
+    """
+    model = fitted.model
+
+    def step(values: MomentValues) -> Floats:
+        means = values.weighted_sum(model.equal_weights, fitted.trusted)
+        return trusted.loadings[:, fitted.trusted] @ means
+
+    theta = trusted.theta - fitted.whole(step(trusted.values))
+    if model.is_linear:
+        return theta, model.at(theta)
+    with suppress(NonFiniteMomentsError):
+        values = _within_bounds(model, theta)
+        left = step(values)
+        if model.n_obs * left @ solve_semidefinite(trusted.mean_square, left) < 1:
+            return theta, values
+    return trusted.theta, trusted.values
+
+
+def _within_bounds(model: MomentModel, theta: Floats) -> MomentValues:
+    if ((theta < model.parameters.lower) | (theta > model.parameters.upper)).any():
+        raise NonFiniteMomentsError
+    return model.at(theta)
 
 
 def estimate_jointly(projection: Projection, targets: Sequence[int]) -> ProjectedEstimate:
@@ -393,10 +417,7 @@ class _ProjectedMoments:
 
     def _values(self, point: Floats) -> MomentValues:
         theta = self._projection.theta + self._theta_steps @ (point - self.start)
-        bounds = self._model.parameters
-        if ((theta < bounds.lower) | (theta > bounds.upper)).any():
-            raise NonFiniteMomentsError
-        return self._model.at(theta)
+        return _within_bounds(self._model, theta)
 
     def offsets(self, point: Floats) -> Floats:
         """Return A ξ."""

@@ -73,7 +73,7 @@ class Combination:
 
     Chosen from the data, they fit the Jacobian's noise as well as its signal. An estimate from
     them errs by about -stretch @ loadings @ mean g, with this `covariance`. `values` are the
-    moments at θ, and `spread` (p) is each combination's root mean square at PEL.
+    moments at θ, and `mean_square` (p, p) is the combinations' at PEL.
     """
 
     theta: Floats
@@ -81,7 +81,11 @@ class Combination:
     loadings: Floats
     stretch: Floats
     covariance: Covariance
-    spread: Floats
+    mean_square: Floats
+
+    @property
+    def spread(self) -> Floats:
+        return np.sqrt(self.mean_square.diagonal())
 
 
 def trusted_combination(fitted: Fitted, parameters: Indices) -> Combination:
@@ -105,8 +109,8 @@ def trusted_combination(fitted: Fitted, parameters: Indices) -> Combination:
     weigh = under_el_weights if weighs_freely else _under_fixed_weights
     loadings, stretch, covariance = weigh(fitted, values, chosen, parameters)
     mean_square = fitted.values.gram(chosen, fitted.model.equal_roots)
-    spread = np.sqrt(np.vecdot(loadings[:, chosen] @ mean_square, loadings[:, chosen]))
-    return Combination(theta, values, loadings, stretch, covariance, spread)
+    mean_square = loadings[:, chosen] @ mean_square @ loadings[:, chosen].T
+    return Combination(theta, values, loadings, stretch, covariance, mean_square)
 
 
 def under_el_weights(

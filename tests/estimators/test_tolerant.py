@@ -261,7 +261,7 @@ def test_data_stacked_long_and_laid_out_wide_give_the_same_counts():
 
 
 def test_with_weak_instruments_nothing_is_ruled_out_that_the_leading_set_holds():
-    drawn = applied("few", 3, n=100, invalid=0)
+    drawn = applied("few", n=200, invalid=0)
     content = pelcli.estimate(drawn.spec, drawn.data).to_dict()
     (leading,) = content["diagnostics"]["anderson_rubin_robust"]["sets"]
     assert content["diagnostics"]["first_stage"]["regressors"][0]["effective_f"] < 10
