@@ -14,9 +14,8 @@ from pelcli.tolerance.sums import Ratios, Sums, ratios
 _NEAR = 6 * np.tan(np.linspace(-1.56, 1.56, 81))
 _OWN_ESTIMATES = 41
 _NEAR_TRUSTED = np.linspace(-1, 1, 21)
-# Each round cuts the bracket around an end into four, so that it is found to 1/256 of a step.
-_ROUNDS = 4
-_CUTS = np.array([0.25, 0.5, 0.75])
+# An end is found to 1/256 of a step: in two rounds of 16 parts or, with many sums, in four of 4.
+_MANY_SUMS = 200
 _COUNTS_AT_ONCE = 64
 
 
@@ -126,11 +125,12 @@ class Scan:
         edges = runs[pieces, sides]
         inner = self.grid[edges - sides]
         step = self.grid[edges + sides - 1] - inner
-        each_cut = plan.take(pieces.repeat(len(_CUTS)))
-        for _ in range(_ROUNDS * bool(len(pieces))):
-            trials = inner[:, None] + step[:, None] * _CUTS
+        parts, rounds = (16, 2) if len(self.sums.forms) < _MANY_SUMS else (4, 4)
+        each_cut = plan.take(pieces.repeat(parts - 1))
+        for _ in range(rounds * bool(len(pieces))):
+            step = step / parts
+            trials = inner[:, None] + step[:, None] * np.arange(1, parts)
             rejected = test.rejects(self.sums, self.start, trials.ravel(), each_cut, self.size)
-            step = step * _CUTS[0]
             inner = inner + step * (~rejected).reshape(trials.shape).cumprod(axis=1).sum(axis=1)
         ends[pieces, sides] = inner + step
         return ends

@@ -2,5 +2,5 @@
 #   pel simulate specs/evidence/applied.yaml --out studies/applied
 version: 1
 design: applied
-draws: 500
+draws: 1000
 seed: 1
