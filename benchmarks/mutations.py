@@ -53,11 +53,16 @@ SWAPS = {
 
 
 class Change(NamedTuple):
-    """The `node`th node of a file becomes `new`. `lines` are those of its statement."""
+    """The `node`th node of a file becomes `new`. A test can notice that only if it runs `lines`.
+
+    Those are its statement's or, outside any function, those that use what it defines.
+    """
 
     path: str
     node: int
-    lines: range
+    lines: tuple[int, ...]
+    is_global: bool
+    is_constant: bool
     new: ast.AST
     label: str
 
@@ -74,11 +79,21 @@ def changes(path: Path) -> Iterator[Change]:
             statement = statements[node]
             first = getattr(statement, "body", [statement])[0]
             last = max(first.lineno, node.end_lineno)
-            lines = range(0) if statement in tree.body else range(statement.lineno, last + 1)
+            lines = tuple(range(statement.lineno, last + 1))
+            if is_global := statement in tree.body:
+                defined = {each.id for each in ast.walk(statement) if _is_name(each, ast.Store)}
+                names = (each for each in ast.walk(tree) if _is_name(each, ast.Load))
+                lines = tuple(each.lineno for each in names if each.id in defined)
             label = f"{path.parent.name}/{path.name}: {ast.unparse(node)}  ->  {ast.unparse(new)}"
             seen[label] += 1
             label += f" ({seen[label]})" * (seen[label] > 1)
-            yield Change(str(path), number, lines, new, label)
+            yield Change(
+                str(path), number, lines, is_global, node is statement and is_global, new, label
+            )
+
+
+def _is_name(node: ast.AST, context: type) -> bool:
+    return isinstance(node, ast.Name) and isinstance(node.ctx, context)
 
 
 def _variants(node: ast.AST, is_global: bool) -> Iterator[ast.AST]:
@@ -136,18 +151,20 @@ def reaching(tests: list[str]) -> list[tuple[str, float, dict[str, list[int]]]]:
     return found
 
 
-def in_order(tests: set[str], seconds: dict[str, float], catches: Counter[str]) -> list[str]:
-    """Put the quickest first, and one case of every test before a second of any.
+def in_order(
+    tests: set[str], sizes: dict[str, tuple[int, float]], catches: Counter[str]
+) -> list[str]:
+    """Put the quickest first, and the case of every test that runs most lines before any other.
 
     A test moves up with each change of the same file that it has caught.
     """
     taken: Counter[str] = Counter()
     cost = {}
-    for test in sorted(tests, key=lambda test: (hash(test) % 3, seconds[test])):
+    for test in sorted(tests, key=sizes.get, reverse=True):
         function = test.partition("[")[0]
         taken[function] += 1
         promise = (1 + 4 * catches[test]) * (4 if "definition" in test else 1)
-        cost[test] = (1 if catches[test] else taken[function]) * (0.1 + seconds[test]) / promise
+        cost[test] = (1 if catches[test] else taken[function]) * (0.1 + sizes[test][1]) / promise
     return sorted(cost, key=cost.get)
 
 
@@ -164,7 +181,7 @@ def apply(change: Change) -> None:
     node = list(ast.walk(tree))[change.node]
     vars(node).update({name: getattr(change.new, name, None) for name in node._fields})
     ast.fix_missing_locations(tree)
-    if change.lines:
+    if not change.is_global:
         codes = nested(compile(tree, change.path, "exec"))
         by_place = {(each.co_qualname, each.co_firstlineno): each for each in codes}
         for function in FUNCTIONS[change.path]:
@@ -185,9 +202,12 @@ def apply(change: Change) -> None:
 def catching(change: Change, tests: list[str], seconds: int) -> str | None:
     """Return the first test that fails, in a process of its own. Running out of time is none."""
     silence()
-    apply(change)
-    signal.signal(signal.SIGALRM, lambda *_: pytest.exit("out of time"))
-    signal.alarm(seconds)
+    try:
+        apply(change)
+    except (TypeError, ZeroDivisionError):
+        return "the import"
+    signal.signal(signal.SIGPROF, lambda *_: pytest.exit("out of time"))
+    signal.setitimer(signal.ITIMER_PROF, seconds)
     with suppress(pytest.exit.Exception):
         return next(filter(fails, tests), None)
     return None
@@ -216,16 +236,18 @@ class Trial:
 
     def run(self, pool: "multiprocessing.pool.Pool") -> None:
         workers = os.cpu_count() or 1
-        seconds = {}
+        sizes = {}
         reach = defaultdict(set)
         for part in pool.map(reaching, [list(ITEMS)[at::workers] for at in range(workers)], 1):
-            for test, seconds[test], files in part:
+            for test, seconds, files in part:
+                sizes[test] = sum(map(len, files.values())), seconds
                 for path, lines in files.items():
                     for line in lines:
                         reach[path, line].add(test)
                         reach[path, 0].add(test)
         self.journal.touch()
         caught = dict(map(json.loads, self.journal.read_text("utf-8").splitlines()))
+        caught = {label: test for label, test in caught.items() if test in ITEMS}
         catches: dict[str, Counter[str]] = defaultdict(Counter)
         waiting = []
         for change in self.chosen:
@@ -237,8 +259,9 @@ class Trial:
         while waiting or running:
             if waiting and len(running) < workers:
                 change = waiting.pop()
-                tests = set().union(*(reach[change.path, line] for line in change.lines or [0]))
-                order = in_order(tests, seconds, catches[change.path])
+                tests = set().union(*(reach[change.path, line] for line in change.lines))
+                tests = tests or reach[change.path, 0]
+                order = in_order(tests, sizes, catches[change.path])
                 running[change] = pool.apply_async(catching, (change, order, self.seconds))
             time.sleep(0.01)
             for change in [each for each in running if running[each].ready()]:
@@ -248,9 +271,9 @@ class Trial:
                     with self.journal.open("a") as journal:
                         print(json.dumps([change.label, test]), file=journal)
                 else:
-                    print(f"survived at line {change.lines.start}, {change.label}", flush=True)
-        for is_operator, name in ((True, "operators"), (False, "constants")):
-            labels = [each.label for each in self.chosen if bool(each.lines) == is_operator]
+                    print(f"survived: {change.label}, near line {change.lines[:1]}", flush=True)
+        for is_constant, name in ((False, "operators"), (True, "constants")):
+            labels = [each.label for each in self.chosen if each.is_constant == is_constant]
             print(f"{name}: {sum(each in caught for each in labels)} of {len(labels)} caught")
 
 

@@ -47,7 +47,6 @@ def validity_tests(fitted: Fitted) -> ValidityTests:
     columns = rows.columns.lazily_plus(-jacobian, rows.columns.combine(loadings))
     scores = Scores.of(columns, rows.residual, centre=(means - values.shift) * model.n_obs)
     std_errors = fitted.covariance.std_errors(scores) / model.n_obs
-    tested = np.full(model.n_moments, np.nan)
-    tested[model.uncertain] = 1.0
-    unit = model.units.moments.factor * tested
-    return ValidityTests(means * unit, std_errors * unit, fitted.degrees * tested)
+    unit = model.units.moments.factor
+    found = [means * unit, std_errors * unit, fitted.degrees]
+    return ValidityTests(*np.where(model.is_uncertain, found, np.nan))

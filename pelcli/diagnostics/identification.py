@@ -38,6 +38,6 @@ def on_bounds(fitted: Fitted) -> list[str]:
     """Name the parameters that sit on a bound, other than those shrunk to zero."""
     parameters = fitted.model.parameters
     theta = fitted.point.theta
-    margin = 1e-9 * fitted.scale.parameters
-    touching = (theta <= parameters.lower + margin) | (theta >= parameters.upper - margin)
+    room = np.minimum(theta - parameters.lower, parameters.upper - theta)
+    touching = room <= 1e-9 * fitted.scale.parameters
     return [parameters.names[index] for index in fitted.nonzero if touching[index]]

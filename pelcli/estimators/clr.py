@@ -40,6 +40,10 @@ def clr_sets(fitted: Fitted) -> dict[str, Any]:
 
 
 def _clr_set(form: ReducedForm, position: int, level: float) -> ConfidenceSet:
+    return scanned(partial(_excess, form, level), trial_values(form))
+
+
+def trial_values(form: ReducedForm) -> Floats:
     """Search around two estimates: LIML has little bias, and one GMM step from it little noise."""
     on_x, on_y = form.slopes.T
     least = eigh(form.slopes.T @ form.slopes, form.residual_products)[1][:, 0]
@@ -51,8 +55,7 @@ def _clr_set(form: ReducedForm, position: int, level: float) -> ConfidenceSet:
     stepped = weights @ on_y / (weights @ on_x)
     (xx, xy), (_, yy) = form.residual_products
     far = (xy + np.sqrt(xx * yy - xy**2) * _FAR) / xx
-    grid = np.unique(np.r_[liml + std_error * _NEAR, stepped, far])
-    return scanned(partial(_excess, form, level), grid)
+    return np.unique(np.r_[liml + std_error * _NEAR, stepped, far])
 
 
 def _excess(form: ReducedForm, level: float, betas: Floats) -> Floats:

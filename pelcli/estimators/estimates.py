@@ -66,8 +66,9 @@ class Estimates:
         return self.only(name for name in self.names if name not in names)
 
     def without_errors_for(self, names: Collection[str]) -> "Estimates":
-        factor = np.where([name in names for name in self.names], np.nan, 1.0)
-        return replace(self, std_errors=self.std_errors * factor, degrees=self.degrees * factor)
+        is_named = [name in names for name in self.names]
+        std_errors, degrees = np.where(is_named, np.nan, [self.std_errors, self.degrees])
+        return replace(self, std_errors=std_errors, degrees=degrees)
 
     def __add__(self, other: "Estimates") -> "Estimates":
         return Estimates(

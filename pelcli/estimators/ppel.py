@@ -211,7 +211,7 @@ def _efficient_row(projection: Projection, direction: Floats) -> _Row:
         if not joining.any():
             break
         imposed |= joining
-    others = _other_weights(projection, trusted, wanted, jacobian) * (own == 0)
+    others = np.where(own, 0.0, _other_weights(projection, trusted, wanted, jacobian))
     wanted = wanted - others @ jacobian
     weights = own + others + wanted @ trusted.loadings
     return _Row(

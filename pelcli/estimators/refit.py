@@ -169,7 +169,7 @@ class _RidgeStep:
 
 def inverse_signal(signal: Floats) -> Floats:
     """Invert H (p, p). Raise LinAlgError if leaving each observation out has left no signal."""
-    checked_inverse((signal + signal.T) / 2)
+    checked_inverse(signal + signal.T)
     return np.linalg.inv(signal)
 
 

@@ -204,7 +204,7 @@ def _loadings(
     loadings = np.zeros((jacobian.shape[1], model.n_moments))
     slope = combinations.T @ jacobian
     try:
-        checked_inverse((slope + slope.T) / 2)
+        checked_inverse(slope + slope.T)
     except np.linalg.LinAlgError:
         raise WithheldError(_UNIDENTIFIED) from None
     loadings[:, chosen] = np.linalg.solve(slope, combinations.T)

@@ -78,7 +78,7 @@ class Leverage:
         is_exact = self.is_affordable(len(instruments))
         correlation = 0.0 if residual is None else self._correlation(residual)
         found = np.array([self._degrees(each, is_exact, correlation) for each in instruments])
-        return found * (self.hat.unseen_share(DenseMatrix(instruments)) <= _UNSEEN)
+        return np.where(self.hat.unseen_share(DenseMatrix(instruments)) <= _UNSEEN, found, 0.0)
 
     def _degrees(self, instrument: Floats, is_exact: bool, correlation: float) -> float:
         weighted = instrument * self.hat.weights

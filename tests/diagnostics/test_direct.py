@@ -143,3 +143,17 @@ def test_each_instruments_own_estimate(small):
     at_the_end = sm.OLS(y - rows["ci_upper"]["w1"] * x, z).fit(cov_type="HC0")
     assert at_the_end.tvalues.item() == pytest.approx(-1.959964)
     assert (rows["ci_lower"].isna() == (rows["first_stage_t"].abs() < 1.959964)).all()
+
+
+def test_a_larger_direct_effect_moves_its_estimate_and_leaves_its_error_and_scale():
+    spec = changed(DRAWN.spec, inference={"cluster": "group"})
+    small, large = (
+        pelcli.select(spec, DATA.assign(y=DATA["y"] + effect * DATA["w3_4"]))
+        .moments.set_index("moment")
+        .loc["w3_4"]
+        for effect in (-1, -5)
+    )
+    assert large["xi_estimate"] - small["xi_estimate"] == pytest.approx(-4)
+    assert large[["std_error", "scale"]].tolist() == pytest.approx(
+        small[["std_error", "scale"]].tolist(), rel=0.02
+    )

@@ -1,5 +1,7 @@
 """Each method's default standard error and degrees of freedom, from its formula."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,8 +9,11 @@ from scipy import integrate, linalg, optimize, stats
 from statsmodels.emplike.descriptive import DescStat
 
 import pelcli
+from pelcli.estimators.clr import trial_values
+from pelcli.estimators.ppel import estimate_jointly, project
+from pelcli.pipeline import fit, open_job, prepare
 from tests.definitions import CROSSED, INDEPENDENT, Sandwich, draw, least_squares, study
-from tests.helpers import changed, method
+from tests.helpers import changed, linear_draw, method, warned
 
 crossed = pytest.mark.parametrize("case", CROSSED)
 one_or_two = pytest.mark.parametrize("endogenous", ["x", "x x2"])
@@ -367,6 +372,7 @@ def test_a_joint_wald_test_and_its_region(case):
     boundary = np.array(region["sets"][0]["boundary"])
     assert_allclose(p_values(boundary), np.full(48, 0.05), rtol=1e-5)
     assert_allclose(boundary.mean(axis=0), region["estimate"], rtol=1e-6)
+    assert boundary[0, 0] == boundary[:, 0].max()
 
 
 @pytest.mark.parametrize("name", ["x", "c"])
@@ -420,3 +426,105 @@ def test_the_papers_projection_takes_the_least_weights(target):
     assert_allclose(
         s.rows("ppel").loc[target, ["estimate", "std_error"]].to_numpy(float), wanted, rtol=1e-6
     )
+
+
+def test_the_clr_set_is_first_sought_near_liml_and_over_the_whole_line():
+    s = study("rows+weights")
+    job = open_job(s.spec, s.data)
+    fitted = fit(job.spec, prepare(job))
+    sums, covariance, _ = reduced_form(s)
+    liml = s.rows("liml")["estimate"]["x"]
+    weights = np.linalg.solve(between(covariance, [-liml, 1], [-liml, 1]), sums[:, 0])
+    near = liml + np.array([-6, -3.5, -1.8, 0, 1.8, 3.5, 6]) / np.sqrt(weights @ sums[:, 0])
+    x, y = s.net(["x", "y"], np.c_[s.data[s.valid], s.controls]).T * s.weights**0.5
+    slope = x @ y / (x @ x)
+    scale = np.linalg.norm(y - slope * x) / np.linalg.norm(x)
+    far = slope + scale * np.r_[-1e6, np.tan(np.linspace(-1.45, 1.45, 16)), 1e6]
+    wanted = np.sort(np.r_[near, weights @ sums[:, 1] / (weights @ sums[:, 0]), far])
+    found = trial_values(fitted.regression.reduced_form) * fitted.model.units.parameters.factor[0]
+    assert_allclose(found, wanted, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("valid", "uncertain"), [("z3", "t cell year weight"), ("u2", "t year")])
+def test_the_refit_is_withheld_below_a_jackknifed_f_of_three(valid, uncertain):
+    s = study("rows", valid=valid, uncertain=uncertain)
+    strength = refit_by_definition(s)[1]
+    assert 0 < strength < 6
+    assert (f"(F̃ = {strength:.1f}, below 3)" in " ".join(s.result.warnings)) == (strength < 3)
+
+
+@pytest.mark.parametrize("size", [80, 200])
+def test_the_refit_is_withheld_past_twice_the_width_of_two_stage(size):
+    drawn = linear_draw(n=200, instruments=size, invalid=0, relevant=0, valid_strength=1.3)
+    unchecked = pelcli.estimate(drawn.spec | {"tuning": {"rule": 1}}, drawn.data)
+    ratio = (
+        method(unchecked, "refit")["std_error"]["x"] / method(unchecked, "2sls")["std_error"]["x"]
+    )
+    assert 1.2 < ratio < 4
+    withheld = warned(pelcli.estimate(drawn.spec, drawn.data), "over twice as wide")
+    assert withheld == (ratio > 2)
+
+
+@pytest.mark.parametrize("case", ["rows+effects", "clusters+weights+effects"])
+def test_ppel_for_a_violation_is_its_moment_at_the_trusted_estimate(case):
+    s = study(case, valid="z1", targets="xi[u3]")
+    theta = s.theta("2sls")
+    jacobian = s.moments(s.uncertain, theta)[1].mean(axis=0)
+    column = (s.uncertain - s.trusted @ (jacobian @ s.efficient(s.trusted, theta)).T)[:, 2]
+    total = column @ (s.weights * s.residual(theta))
+    unit = 240 / (240 - 7) / s.n_obs
+    found = s.rows("ppel").loc["xi[u3]"]
+    assert found["estimate"] == pytest.approx(total * unit)
+    deviation = s.sandwich(column, s.residual(theta), total).item() ** 0.5
+    assert found["std_error"] == pytest.approx(deviation * unit, rel=1e-6)
+
+
+def test_ppel_is_as_wide_as_the_trusted_moments_alone_where_parameters_are_nearly_collinear():
+    """Held at PEL, a slope that moves alone leaves the intercept behind, and the error is huge."""
+    data = draw().eval("x = x - c + 100").eval("y = y + 1.5 * c")
+    model = {"kind": "nonlinear_iv", "residual": "y - b*x - a", "parameters": {"b": 0, "a": 0}}
+    spec = {"model": model, "instruments": {"valid": "z3", "uncertain": ["z1", "u?"]}}
+    result = pelcli.estimate(spec, data)
+    ppel, el = (method(result, each)[["estimate", "std_error"]] for each in ("ppel", "el"))
+    assert abs(method(result, "pel")["estimate"]["b"] - el["estimate"]["b"]) > 0.02
+    assert_allclose(ppel, el, rtol=0.03)
+
+
+def projected(residual, start, data, **instruments):
+    model = {"kind": "nonlinear_iv", "residual": residual, "parameters": {"a": start}}
+    job = open_job({"model": model, "instruments": instruments}, data)
+    return project(fit(job.spec, prepare(job)), 0)
+
+
+def test_ppels_root_is_found_from_where_a_whole_newton_step_would_overshoot():
+    data = draw().eval("y = (y - y.mean()) / 10")
+    projection = projected("y - a / sqrt(1 + a**2)", 0.1, data)
+    far = np.array([3.0])
+    moved = replace(projection, theta=far, values=projection.fitted.model.at(far))
+    assert estimate_jointly(moved, [0]).values == pytest.approx(0, abs=1e-9)
+
+
+def test_with_no_root_ppel_takes_one_newton_step():
+    data = draw().eval("y = y - y.mean() + 2")
+    projection = projected("y - a**2", {"start": 1.5, "lower": 0}, data)
+    model = projection.fitted.model
+    model = replace(model, parameters=replace(model.parameters, lower=np.array([1.9])))
+    projection.fitted.model = model
+    moved = replace(projection, theta=np.array([2.0]), values=model.at(np.array([2.0])))
+    found = estimate_jointly(moved, [0])
+    assert found.values == pytest.approx(2 + (2 - 4) / 4)
+    assert found.series(np.array([1.2])).mean() == pytest.approx(1.2 - 1.5)
+
+
+def test_a_moment_that_under_ten_observations_carry_gets_no_weight():
+    data = draw()
+    estimates = []
+    for rows in (8, 14):
+        rare = np.where(data.index < rows, np.resize([1, -1], 240), 0)
+        marked = data.assign(rare=rare, x=data["x"] + 30 * rare, y=data["y"] + 15 * rare)
+        spec = study("rows", valid="z1").spec | {
+            "instruments": {"valid": "z1", "uncertain": "rare"}
+        }
+        fits = [pelcli.estimate(changed(spec, inference={"zeta": each}), marked) for each in (0, 1)]
+        estimates.append([method(each, "ppel")["estimate"]["x"] for each in fits])
+    assert (np.ptp(estimates, axis=1) > 1e-6).tolist() == [False, True]

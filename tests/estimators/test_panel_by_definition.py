@@ -1,6 +1,7 @@
 """A dynamic panel's own statistics, with a loop over its units."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -122,3 +123,81 @@ def test_a_long_run_effect_needs_two_standard_errors_below_a_unit_root(standard_
     theta = np.array([1 - 0.3 * standard_errors, 1.0])
     found = long_run_effects(fit(job.spec, prepare(job)), theta, np.eye(2), np.full(2, 0.3), 9)
     assert np.isfinite(found.values).all() == is_given
+
+
+def stacked_equations(data, system, time_effects):
+    """Return each equation's unit, period, kind, y, X and instruments, for periods 0 to 3."""
+    rows = []
+    for unit, (y, x) in enumerate(data[["y", "x"]].to_numpy().reshape(-1, 4, 2).mT):
+        for t in (2, 3):
+            z = {f"y{s}@{t}": y[s] for s in range(t - 1)} | {f"x{s}@{t}": x[s] for s in range(t)}
+            regressors = {"lag": y[t - 1] - y[t - 2], "x": x[t] - x[t - 1]}
+            if time_effects:
+                regressors |= {t: 1, t - 1: -1} if system else {t: 1}
+                z |= {} if system else {t: 1}
+            rows.append((unit, t, False, y[t] - y[t - 1], regressors, z))
+        for t in (1, 2, 3) * system:
+            effect = {t if time_effects else "const": 1}
+            z = (
+                {f"dx@{t}": x[t] - x[t - 1]} | {f"dy@{t}": y[t - 1] - y[t - 2]}
+                if t > 1
+                else {"dx@1": x[1] - x[0]}
+            )
+            rows.append((unit, t, True, y[t], {"lag": y[t - 1], "x": x[t]} | effect, z | effect))
+    *labels, x, z = zip(*rows, strict=True)
+    return *map(np.array, labels), *(pd.DataFrame(each).fillna(0).to_numpy() for each in (x, z))
+
+
+@pytest.mark.parametrize("time_effects", [False, True])
+@pytest.mark.parametrize("name", ["difference_gmm", "system_gmm"])
+def test_two_step_gmm_with_windmeijers_variance_and_its_tests(name, time_effects):
+    drawn = draw_dynamic(DynamicDesign(n=70, periods=4, persistence=0.4), np.random.default_rng(2))
+    by_unit = np.random.default_rng(0).uniform(0.3, 3, 70)
+    data = drawn.data.sort_values(["id", "t"]).assign(w=by_unit.repeat(4))
+    spec = changed(drawn.spec, model={"time_effects": time_effects}, inference={"weights": "w"})
+    result = pelcli.estimate(spec, data)
+    units, periods, is_level, y, x, z = stacked_equations(data, name == "system_gmm", time_effects)
+    members = np.eye(70)[units]
+    weights = by_unit[units]
+    errors = (
+        np.eye(280)[4 * units + periods] - ~is_level[:, None] * np.eye(280)[4 * units + periods - 1]
+    )
+    white = errors.T * np.sqrt(weights) @ z
+    cross = (x.T * weights) @ z
+
+    def scores(theta):
+        return members.T @ (z * (weights * (y - x @ theta))[:, None])
+
+    def readout(covariance):
+        weighted = np.linalg.solve(covariance, cross.T).T
+        return np.linalg.solve(weighted @ cross.T, weighted)
+
+    def after(theta):
+        return readout(scores(theta).T @ scores(theta)) @ (z.T * weights) @ y
+
+    first = readout(white.T @ white) @ (z.T * weights) @ y
+    middle = scores(first).T @ scores(first)
+    robust = readout(white.T @ white) @ middle @ readout(white.T @ white).T
+    slope = (
+        np.array([after(first + h) - after(first - h) for h in 1e-6 * np.eye(len(first))]).T / 2e-6
+    )
+    plain = np.linalg.inv(cross @ np.linalg.solve(middle, cross.T))
+    covariance = plain + slope @ plain + plain @ slope.T + slope @ robust @ slope.T
+    second = after(first)
+    found = method(result, name)[["estimate", "std_error"]][:2]
+    assert_allclose(found, np.c_[second, covariance.diagonal() ** 0.5][:2], rtol=1e-6)
+
+    checks = result.to_dict()["diagnostics"]
+    sums = scores(second).sum(axis=0)
+    assert checks[f"{name}_j"]["statistic"] == pytest.approx(sums @ np.linalg.solve(middle, sums))
+    assert checks[f"{name}_j"]["df"] == z.shape[1] - x.shape[1]
+    if name == "difference_gmm":
+        residual = y - x @ second
+        earlier = np.roll(residual, 1) * (periods == 3) * weights
+        products = earlier * residual @ members
+        moved = earlier @ x
+        variance = products @ products + moved @ covariance @ moved
+        variance -= 2 * moved @ readout(middle) @ scores(second).T @ products
+        ratio = products.sum() / variance**0.5
+        assert checks["ar1"]["z"] == pytest.approx(ratio, rel=1e-6)
+        assert checks["ar1"]["p_value"] == pytest.approx(2 * stats.norm.sf(abs(ratio)), rel=1e-5)

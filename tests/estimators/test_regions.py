@@ -59,7 +59,8 @@ def test_an_irrelevant_instrument_gives_an_unbounded_set_and_says_so():
     found = sets(result.to_dict()["regions"][0], "el_ratio")
     assert found["shape"].startswith("unbounded")
     assert (found["pieces"][0][0], found["pieces"][-1][1]) == (None, None)
-    assert warned(result, "is unbounded")
+    assert warned(result, "The 95% EL-ratio set for x is unbounded")
+    assert sum("EL-ratio set" in each for each in result.warnings) == 1
 
 
 def test_a_set_in_pieces(small):

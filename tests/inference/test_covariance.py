@@ -10,7 +10,11 @@ from numpy.testing import assert_allclose
 import pelcli
 from pelcli.design.sample import Sampling
 from pelcli.inference.covariance import Covariance, Scores
-from pelcli.linalg.matrix import DenseMatrix
+from pelcli.inference.leverage import Leverage
+from pelcli.linalg import factored
+from pelcli.linalg.hat import Hat
+from pelcli.linalg.matrix import DenseMatrix, indicators
+from pelcli.pipeline import open_job, prepare
 from pelcli.spec.designs import APPLIED_DESIGNS, DynamicDesign
 from pelcli.studies.dynamic import draw_dynamic
 from tests.helpers import applied, changed, method, plain, warned
@@ -256,3 +260,50 @@ def test_doubted_lags_do_not_count_against_the_trusted_ones():
     assert warned(trusting, "fail Hansen's test")
     assert doubting.to_dict()["diagnostics"]["difference_gmm_j"]["p_value"] < 0.05
     assert not warned(doubting, "fail Hansen's test")
+
+
+def test_the_forms_of_dummies_within_clusters_are_those_of_the_same_columns_written_out(
+    monkeypatch,
+):
+    monkeypatch.setattr(factored, "_SMALL", 0)
+    rng = np.random.default_rng(0)
+    levels, clusters = rng.integers(400, size=(2, 6000))
+    series = rng.normal(size=(2, 6000))
+    data = pd.DataFrame({"y": series[0], "x": series[1], "level": levels, "cluster": clusters})
+    spec = {
+        "model": {"outcome": "y", "endogenous": "x", "categorical": "level"},
+        "instruments": {"uncertain": "level"},
+        "inference": {"cluster": "cluster", "max_invalid": 0},
+    }
+    setup = prepare(open_job(spec, data))
+    columns = setup.design.values
+    assert not isinstance(columns.summed(indicators(clusters), series[0]), DenseMatrix)
+    totals = series[:, None] * columns.block(columns.every) @ np.eye(400)[clusters]
+    found = Covariance.plain(setup.sampling).forms(Scores(columns, series))
+    np.testing.assert_allclose(found, np.einsum("ajg,bjg->jab", totals, totals), atol=1e-8)
+
+
+def test_the_kernels_widening_stops_at_four():
+    covariance = Covariance.plain(Sampling(100, lags=3))
+    assert covariance.kernel_widening(np.array([0.99])) == pytest.approx(4)
+
+
+@pytest.mark.parametrize(("share", "is_carried"), [(0.94, False), (0.96, True)])
+def test_one_row_carries_an_estimate_with_95_percent_of_its_weight(share, is_carried):
+    weights = np.r_[3.0, np.ones(49)]
+    instrument = np.sqrt(np.r_[share, np.full(49, (1 - share) / 49)] / weights)
+    leverage = Leverage(Hat.of(None, np.zeros((0, 50)), weights, None))
+    assert (leverage.degrees(instrument[None]) == 0) == is_carried
+
+
+@pytest.mark.parametrize(("share", "is_carried"), [(0.24, False), (0.26, True)])
+def test_a_row_that_the_fit_passes_through_carries_an_estimate_with_a_quarter(share, is_carried):
+    instrument = np.sqrt(np.r_[share, np.full(49, (1 - share) / 49)])
+    leverage = Leverage(Hat.of(None, np.eye(50)[:1], np.ones(50), None))
+    assert (leverage.degrees(instrument[None]) == 0) == is_carried
+
+
+def test_degrees_of_freedom_stop_at_one_less_than_the_observations():
+    leverage = Leverage(Hat.of(None, np.zeros((0, 50)), np.ones(50), None))
+    ones = np.ones((1, 50))
+    assert [leverage.degrees(ones), leverage.rough_degrees(DenseMatrix(ones))] == [49, 49]

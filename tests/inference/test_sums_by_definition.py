@@ -1,0 +1,127 @@
+"""What the tolerant set reads of a fit, from the rows."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+import pelcli
+from pelcli.inference.sums import sums_of
+from pelcli.pipeline import fit, open_job, prepare
+from tests.definitions import Sandwich, draw, positive_part, squared_skewness, study
+from tests.helpers import changed, plain
+
+
+def fitted_sums(spec, data):
+    job = open_job(spec, data)
+    fitted = fit(job.spec, prepare(job))
+    return fitted, sums_of(fitted)
+
+
+def whitened(trusted, uncertain, covariance):
+    """Whiten the trusted columns by their correlations' symmetric root, and free the others."""
+    count = trusted.shape[1]
+    own = covariance[:count, :count]
+    unit = own.diagonal() ** -0.5
+    root = linalg.inv(linalg.sqrtm(own * np.outer(unit, unit)))
+    return np.c_[
+        trusted * unit @ root,
+        uncertain - trusted @ np.linalg.solve(own, covariance[:count, count:]),
+    ]
+
+
+@pytest.mark.parametrize("case", ["rows", "rows+weights+effects", "clusters+weights+effects"])
+def test_a_regressions_sums_their_forms_and_their_allowances(case):
+    s = study(case)
+    fitted, sums = fitted_sums(changed(s.spec, inference={"max_violation": 0.1}), s.data)
+    sandwich = s.sandwich_after(s.controls)
+    members = sandwich.observations
+    x, y = s.net(["x", "y"]).T
+    series = np.c_[y - s.theta("pel")[0] * x, x * fitted.model.units.parameters.factor[0]]
+    adjusted = sandwich.adjusted(series, members)
+    z = s.net(["z1", "z2", "z3", "u1", "u2", "u3"])
+    totals = members.T @ sandwich.scores(z, adjusted[:, :1])
+    z = whitened(z[:, :3], z[:, 3:], totals.T @ totals)
+    values = (series.T * s.weights) @ z
+    unit = sums.values[0] / values[0]
+    z = z * unit
+    assert_allclose(unit[:3], unit[0], rtol=1e-6)
+    assert_allclose(sums.values, values * unit, rtol=1e-6)
+
+    widening = (s.n_obs + 2) / (s.n_obs - 2)
+    mean_squares = (adjusted.T * s.weights**2) @ adjusted / (s.weights @ s.weights)
+    sizes = (s.weights**2 @ z**2)[:, None, None]
+    carrying = np.array([sandwich.carrying(each[:, None]) for each in z.T])
+    own = []
+    for column, pooled, rows in zip(z.T, sizes * mean_squares, carrying, strict=True):
+        totals = members.T @ sandwich.scores(column[:, None], adjusted)
+        raw = totals.T @ totals
+        share = max(1 - rows / 50 / squared_skewness(series[:, :1]), 0)
+        own.append(widening * (raw + share * positive_part(pooled - raw, pooled + raw)))
+    assert_allclose(sums.own_forms, own, rtol=1e-5)
+
+    worth = carrying / stats.variation(series[:, 0] ** 2) ** 2
+    pooled = widening * sizes * mean_squares
+    if case.startswith("clusters"):
+        pooled = sizes * (own / sizes).reshape(2, 3, 2, 2).mean(axis=1).repeat(3, axis=0)
+        worth = np.minimum(worth, [sandwich.rough_degrees(each) / 2 for each in z.T])
+    share = (worth / (worth + 50))[:, None, None]
+    assert_allclose(sums.forms, share * own + (1 - share) * pooled, rtol=1e-5)
+
+    reach = np.sqrt(len(z) * s.weights @ z**2) * sums.is_uncertain
+    assert_allclose(sums.allowance, reach, rtol=1e-6)
+    mix, point = np.linspace(1, 2, 6), np.array([1, -0.2])
+    form = widening * sandwich(z @ mix, series, (series.T * s.weights) @ z @ mix)
+    wanted = [[point @ form @ point], [sandwich.rough_degrees(z @ mix)]]
+    assert_allclose(sums.combination(mix[None], point[None]), wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("inference", [{}, {"cluster": "firm", "weights": "weight"}])
+def test_the_sums_of_moments_that_have_no_residual(inference):
+    names = ["z1", "z2", "u1", "u2"]
+
+    @pelcli.register("shared_level", parameters={"a": 0.3})
+    def shared_level(theta, data):
+        return {name: 2 + data[name] - np.exp(theta["a"]) * (1 + data["c"] / 9) for name in names}
+
+    data = draw()
+    spec = {"model": {"kind": "shared_level"}, "moments": {"valid": "z?", "uncertain": "rest"}}
+    fitted, sums = fitted_sums(spec | {"inference": inference}, data)
+    sandwich = Sandwich(data, inference, np.zeros((len(data), 1)))
+    count = sandwich.observations.shape[1]
+    slope = np.exp(fitted.point.theta) * (1 + data[["c"] * 4].to_numpy() / 9)
+    terms = np.array([2 + data[names].to_numpy() - slope, slope])
+    totals = sandwich.observations.T * sandwich.weights @ terms
+    totals = np.array(
+        [whitened(each[:, :2], each[:, 2:], totals[0].T @ totals[0]) for each in totals]
+    )
+    unit = sums.values[0] / totals[0].sum(axis=0)
+    totals = totals * unit
+    widening = count / (count - 1) * count / (count - 2)
+    assert_allclose(sums.values, totals.sum(axis=1), rtol=1e-6)
+    assert_allclose(sums.forms, widening * np.einsum("agj,bgj->jab", totals, totals), rtol=1e-6)
+    assert_allclose(sums.allowance, len(data) * unit * [0, 0, 1, 1], rtol=1e-6)
+    mix, point = np.linspace(1, 2, 4), np.array([1, -0.2])
+    variance = widening * count * np.var(point @ (totals @ mix))
+    assert_allclose(sums.combination(mix[None], point[None]), [[variance], [count - 1]], rtol=1e-6)
+
+
+def test_a_count_models_controls_follow_its_slope():
+    data = draw().assign(n=lambda data: np.round(np.exp(data["y"] / 4)))
+    model = {"kind": "poisson_iv", "outcome": "n", "endogenous": "x", "controls": "c"}
+    spec = {"model": model, "instruments": {"valid": "z1", "uncertain": "u?"}}
+    fitted, sums = fitted_sums(plain(spec), data)
+    units = fitted.model.units
+    regressors = data[["x", "c"]].assign(one=1).to_numpy()
+    ratio = data["n"].to_numpy() * np.exp(-regressors @ units.user_theta(fitted.point.theta))
+    controls, z = regressors[:, 1:], data[["z1", "u1", "u2", "u3"]].to_numpy()
+    slopes = regressors * ratio[:, None]
+    series = np.c_[ratio - 1, slopes[:, 0] * units.parameters.factor[0]]
+    series -= slopes[:, 1:] @ np.linalg.solve(controls.T @ slopes[:, 1:], controls.T @ series)
+    assert sums.values[0, 0] / sums.values[1, 0] == pytest.approx(np.divide(*series.T @ z[:, 0]))
+    free = z[:, 0] - controls @ np.linalg.solve(
+        slopes[:, 1:].T @ controls, slopes[:, 1:].T @ z[:, 0]
+    )
+    unit = sums.values[1, 0] / (series[:, 1] @ z[:, 0])
+    variance = np.sum((unit * free * series[:, 0]) ** 2)
+    assert sums.own_forms[0, 0, 0] == pytest.approx(variance, rel=1e-5)
