@@ -4,17 +4,20 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
 from pelcli.diagnostics.each_family import screen_families
+from pelcli.diagnostics.lost_rows import lost_rows_doubt
 from pelcli.engine.fit import Solution
 from pelcli.engine.problem import Penalties
+from pelcli.engine.roots import at_one_root
 from pelcli.engine.starts import searched_start
-from pelcli.engine.tuning import default_pilot, given_pilot, pilot_path, tune
-from pelcli.errors import DataError, FitError, SpecError, name_list
+from pelcli.engine.tuning import default_pilots, given_pilot, pilot_path, tune
+from pelcli.errors import DataError, FitError, PelError, SpecError, name_list
 from pelcli.inference.fitted import Fitted, with_corrected_scales
 from pelcli.inference.recentring import recentred
 from pelcli.inference.sums import sums_of
@@ -96,37 +99,40 @@ def fit(spec: Spec, setup: Setup) -> Fitted:
     penalties = Penalties(spec.penalty.auxiliary, spec.penalty.multiplier, spec.tuning.standardize)
     if spec.rule.corrects_scales and len(setup.model.valid) < setup.model.n_moments:
         setup = with_corrected_scales(setup)
-    setup, pilot = _pilot_from_any_start(spec, setup, penalties)
+    setup, pilots = _pilots_from_any_start(spec, setup, penalties)
     if setup.design and setup.design.complete_sets and setup.model.is_linear:
-        at_pilot = _before_the_fit(spec, setup, pilot)
+        at_pilot = _before_the_fit(spec, setup, pilots[0])
         if design := recentred(at_pilot, _tolerated(spec, setup)):
             setup = with_new_instruments(spec, setup, design)
-            pilot = _pilot(spec, setup, penalties)
+            pilots = _pilots(spec, setup, penalties)
     if any(family.declared for family in setup.families):
-        tests, released = screen_families(_before_the_fit(spec, setup, pilot))
+        tests, released = screen_families(_before_the_fit(spec, setup, pilots[0]))
         setup = replace(setup, model=replace(setup.model, released=released), family_tests=tests)
     pis = grid_values(spec.tuning.pi)
     nus = grid_values(spec.tuning.nu)
-    path = tune(setup.model, penalties, pilot, spec.rule, pis, nus)
+    tune_from = partial(tune, setup.model, penalties, rule=spec.rule, pis=pis, nus=nus)
+    path = at_one_root(setup.model, pilots, tune_from)
     # A Jacobian can be right at the start, often zero, and wrong where it counts.
     setup.jacobian_error(path.point.theta)
     return Fitted(spec, setup, path)
 
 
-def _pilot_from_any_start(spec: Spec, setup: Setup, penalties: Penalties) -> tuple[Setup, Solution]:
+def _pilots_from_any_start(
+    spec: Spec, setup: Setup, penalties: Penalties
+) -> tuple[Setup, list[Solution]]:
     """Fit the pilot from the spec's starts or, if a nonlinear model has none there, from others."""
     try:
-        pilot = _pilot(spec, setup, penalties)
+        pilots = _pilots(spec, setup, penalties)
     except (DataError, FitError):
         if other := _with_searched_start(setup):
-            return other, _pilot(spec, other, penalties)
+            return other, _pilots(spec, other, penalties)
         raise
-    if not pilot.converged and (other := _with_searched_start(setup)):
+    if not pilots[0].converged and (other := _with_searched_start(setup)):
         with suppress(DataError, FitError):
-            found = _pilot(spec, other, penalties)
-            if found.converged and found.objective < pilot.objective:
+            found = _pilots(spec, other, penalties)
+            if found[0].converged and found[0].objective < pilots[0].objective:
                 return other, found
-    return setup, pilot
+    return setup, pilots
 
 
 def _with_searched_start(setup: Setup) -> Setup | None:
@@ -142,13 +148,13 @@ def _with_searched_start(setup: Setup) -> Setup | None:
     return replace(setup, model=model, notes=[*setup.notes, note])
 
 
-def _pilot(spec: Spec, setup: Setup, penalties: Penalties) -> Solution:
+def _pilots(spec: Spec, setup: Setup, penalties: Penalties) -> list[Solution]:
     """Fit the trusted moments or, with none, find where all but the tolerated ones agree best."""
     if (count := _tolerated(spec, setup)) is None:
-        return default_pilot(setup.model, penalties)
+        return default_pilots(setup.model, penalties)
     start = setup.model.parameters.starts[0]
     sums = sums_of(_before_the_fit(spec, setup, given_pilot(setup.model, start)))
-    return given_pilot(setup.model, start + agreeing_step(sums, count))
+    return [given_pilot(setup.model, start + agreeing_step(sums, count))]
 
 
 def _tolerated(spec: Spec, setup: Setup) -> int | None:
@@ -172,4 +178,12 @@ def run(job: Job, intervals: bool) -> Result:
         doubts = [note.text for note in setup.all_notes if note.kind is Kind.DOUBT]
         with replace(job.origin, doubts=doubts).locating_errors(), blaming_jumps(setup.model):
             analysis = analyze(fit(job.spec, setup), intervals)
+        if setup.sample.costly:
+            analysis.notes.append(lost_rows_doubt(setup, _keeping_gaps(job)))
     return assemble(job.spec, analysis, job.inputs, digest())
+
+
+def _keeping_gaps(job: Job) -> Setup | None:
+    with suppress(PelError):
+        return build_setup(job.spec.replacing("instruments", missing="zero"), job.table)
+    return None

@@ -1,11 +1,12 @@
 """`pel estimate` and `pel select`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from pelcli.cli.options import data_option, example, spec_options
+from pelcli.cli.options import data_option, example, spec_options, verbose_option
 
 if TYPE_CHECKING:
     from pelcli.results.result import Result
@@ -13,9 +14,11 @@ if TYPE_CHECKING:
 
 @click.command(epilog=example("pel estimate wages.yaml --out results"))
 @data_option
+@verbose_option
 @spec_options
 def estimate(
     spec: str,
+    verbose: bool,
     data: str | None,
     out: str | None,
     output_format: str,
@@ -27,20 +30,22 @@ def estimate(
     from pelcli.report.terminal import result_view
 
     result = _fit_and_save(spec, data, out, overrides, intervals=True)
-    emit(output_format, result.to_dict(), result.estimates, result_view)
+    emit(output_format, result.to_dict(), result.estimates, partial(result_view, verbose=verbose))
 
 
-@click.command(epilog=example("pel select wages.yaml --list rejected"))
+@click.command(epilog=example("pel select wages.yaml --list invalid"))
 @click.option(
     "--list",
     "listed",
-    type=click.Choice(["selected", "rejected"]),
+    type=click.Choice(["invalid", "suspect", "selected", "rejected"]),
     help="Print only the names of these uncertain moments, one a line.",
 )
 @data_option
+@verbose_option
 @spec_options
 def select(
     spec: str,
+    verbose: bool,
     listed: str | None,
     data: str | None,
     out: str | None,
@@ -58,10 +63,12 @@ def select(
     moments = result.moments
     if listed:
         warn(result.warnings)
-        chosen = (moments["role"] == "uncertain") & (moments["selected"] == (listed == "selected"))
+        chosen = moments["verdict"] == listed
+        if listed in ("selected", "rejected"):
+            chosen = moments["role"].eq("uncertain") & moments["selected"].eq(listed == "selected")
         click.echo("".join(f"{name}\n" for name in moments["moment"][chosen]), nl=False)
     else:
-        emit(output_format, result.to_dict(), moments, result_view)
+        emit(output_format, result.to_dict(), moments, partial(result_view, verbose=verbose))
 
 
 def _fit_and_save(

@@ -25,6 +25,9 @@ quiet_option = click.option(
     callback=_remember,
     help="No progress or notices. Warnings and errors still appear.",
 )
+verbose_option = click.option(
+    "--verbose", "-v", is_flag=True, help="Show every coefficient and check, and the tuning."
+)
 spec_argument = click.argument("spec", type=click.Path(allow_dash=True))
 data_option = click.option(
     "--data",

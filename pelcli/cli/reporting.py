@@ -1,11 +1,19 @@
 """`pel report`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from pelcli.cli.options import debug_option, example, formats_option, out_option, quiet_option
+from pelcli.cli.options import (
+    debug_option,
+    example,
+    formats_option,
+    out_option,
+    quiet_option,
+    verbose_option,
+)
 from pelcli.estimators.methods import column_methods
 
 
@@ -35,6 +43,7 @@ from pelcli.estimators.methods import column_methods
 @click.option(
     "--label", "labels", multiple=True, help="A column's heading. Give one for each file."
 )
+@verbose_option
 @quiet_option
 @debug_option
 def report(
@@ -44,6 +53,7 @@ def report(
     table: str | None,
     method: str,
     labels: tuple[str, ...],
+    verbose: bool,
 ) -> None:
     """Make a page, figures and tables from saved results.
 
@@ -72,7 +82,7 @@ def report(
             _save(contents, method, Path(out), paths)
         elif output_format == "table":
             notice("No files were written. Add --out DIR for the page, the figures and the tables.")
-        _print(contents, output_format, table, method)
+        _print(contents, output_format, table, method, verbose)
 
 
 def _save(contents: dict[str, Any], method: str, directory: Path, inputs: list[Path]) -> None:
@@ -91,7 +101,9 @@ def _save(contents: dict[str, Any], method: str, directory: Path, inputs: list[P
     warn(notes)
 
 
-def _print(contents: dict[str, Any], output_format: str, table: str | None, method: str) -> None:
+def _print(
+    contents: dict[str, Any], output_format: str, table: str | None, method: str, verbose: bool
+) -> None:
     import pandas as pd
 
     from pelcli.cli.output import emit, show_table, warn
@@ -123,5 +135,5 @@ def _print(contents: dict[str, Any], output_format: str, table: str | None, meth
             output_format,
             first,
             pd.DataFrame(main),
-            result_view if report.is_fit(first) else study_view,
+            partial(result_view, verbose=verbose) if report.is_fit(first) else study_view,
         )

@@ -148,6 +148,7 @@ def fill_design(columns: list[Column], sample: Sample, removed: Span | None) -> 
     uses = np.array([column.term.use for column in columns], dtype=np.intp)
     centred = bool(removed.effects) if removed else Use.CONSTANT in uses
     thin = np.array([each.cells is not None and each.term.use in EXCLUDED for each in columns])
+    thin &= [each.gaps is None for each in columns]
     count = int(thin.sum())
     if count < SPARSE_COLUMNS or count * sampling.n_rows < SPARSE_NUMBERS:
         thin[:] = False

@@ -26,10 +26,22 @@ _EXPLAINED = 1e-9
 
 @dataclass(frozen=True)
 class CompleteSet:
-    """`sizes` are the members' weighted totals, in the user's units."""
+    """`sizes` are the members' weighted totals, in the user's units.
+
+    `n_violators` counts those that were found to differ grossly from the rest.
+    """
 
     members: Sequence[str]
     sizes: Floats
+    n_violators: int = 0
+
+    def can_single_out(self, n_accused: int, n_slopes: int) -> bool:
+        """Say whether the other members agree on more than a constant and the slopes can fit.
+
+        They must be a majority too. Otherwise it could as well be they who are at fault.
+        """
+        n_agreeing = len(self.members) - n_accused
+        return n_agreeing > max(1 + n_slopes, n_accused)
 
 
 def candidate_groups(columns: Sequence[Column], sample: Sample) -> list[Indices]:
@@ -57,14 +69,15 @@ def complete_sets(
 
 
 def _is_share(values: Floats) -> bool:
-    return bool(values.min() >= 0 and values.max() <= 1)
+    return bool(not ((values < 0) | (values > 1)).any())
 
 
 def _sizes(columns: Sequence[Column], sample: Sample) -> Floats:
     weights = sample.sampling.by_row
     if columns[0].cells is not None:
         return np.bincount(columns[0].cells, weights)[[column.cell for column in columns]]
-    return np.array([sample.table.numeric(column.term.factors[0]) @ weights for column in columns])
+    shares = (sample.table.numeric(column.term.factors[0]) for column in columns)
+    return np.array([np.nansum(each * weights) for each in shares])
 
 
 def _dependent_parts(partialled: Matrix, sample: Sample) -> list[Indices]:

@@ -102,7 +102,8 @@ _WEIGHTS = ("inference", "weights")
 class Sample:
     """The rows that every method uses, and how they make up observations.
 
-    A model that sums its rows itself gives each row's place among its `observations`.
+    A model that sums its rows itself gives each row's place among its `observations`. `costly` are
+    the uncertain instruments for whose lack alone some rows were dropped.
     """
 
     table: Table
@@ -111,6 +112,7 @@ class Sample:
     n_singletons: int = 0
     observations: Indices | None = None
     doubts: Sequence[Note] = ()
+    costly: Sequence[str] = ()
 
     def doubting(self, doubts: Iterable[Note]) -> "Sample":
         return replace(self, doubts=[*self.doubts, *doubts])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.roles import assign_roles, dotted
 from pelcli.design.sample import Sample
 from pelcli.errors import DataError, Key, SpecError, name_list, suggestion
@@ -81,7 +81,8 @@ CONSTANT = Term(Use.CONSTANT, 0, (), ())
 class Column:
     """A term's numeric factors multiplied together, in the rows where `cells` is `cell`.
 
-    `levels` are that cell's, one for each categorical factor.
+    `levels` are that cell's, one for each categorical factor. `gaps` marks the rows that lack a
+    factor, if there are any.
     """
 
     name: str
@@ -89,6 +90,7 @@ class Column:
     cells: Indices | None = None
     cell: int = 0
     levels: tuple[str, ...] = ()
+    gaps: Mask | None = None
 
     @property
     def precedence(self) -> tuple[object, ...]:
@@ -106,6 +108,8 @@ class Column:
                 target *= factor
             if self.cells is not None:
                 target *= self.cells == self.cell
+        if self.gaps is not None:
+            target[self.gaps] = np.nan
 
 
 def absorbed_terms(table: Table, entries: Sequence[str | Interaction]) -> list[Term]:
@@ -226,20 +230,23 @@ def term_columns(
             yield Column(":".join(term.factors) or "const", term)
             continue
         labels = {factor: table.labels(factor) for factor in term.categorical}
-        cells, first_rows = crossed([each.codes for each in labels.values()])
+        cells, first_rows = crossed([each.codes + 1 for each in labels.values()])
+        gaps = table.lacking(term.numeric, term.categorical)
         bases = {
             factor: _base_level(factor, each, dict(term.bases).get(factor))
             for factor, each in labels.items()
             if len(each.levels) > 1 and has_margin(term, factor)
         }
         for cell, row in enumerate(first_rows):
-            if all(labels[factor].codes[row] != base for factor, base in bases.items()):
+            if all(each.codes[row] not in (-1, bases.get(name)) for name, each in labels.items()):
                 levels = {factor: each.levels[each.codes[row]] for factor, each in labels.items()}
                 parts = (
                     f"{factor}={levels[factor]}" if factor in levels else factor
                     for factor in term.factors
                 )
-                yield Column(":".join(parts), term, cells, cell, tuple(levels.values()))
+                column = Column(":".join(parts), term, cells, cell, tuple(levels.values()))
+                column.gaps = gaps if gaps.any() else None
+                yield column
 
 
 def with_chosen_bases(terms: list[Term], table: Table, chosen: Mapping[str, str]) -> list[Term]:
@@ -265,7 +272,7 @@ def with_chosen_bases(terms: list[Term], table: Table, chosen: Mapping[str, str]
 def _base_level(factor: str, labels: Labels, chosen: str | None) -> int:
     """Return the chosen level; or else the first or, if that is rare, the commonest."""
     if chosen is None:
-        counts = np.bincount(labels.codes)
+        counts = np.bincount(labels.codes[labels.codes >= 0])
         return 0 if counts[0] >= RARE else int(counts.argmax())
     for spellings in (labels.levels, labels.shown, labels.stored):
         if label_text(chosen) in spellings:
@@ -332,6 +339,10 @@ def written_out(columns: Sequence[Column], sample: Sample, centred: bool) -> Sta
     for column, target in zip(columns, values, strict=True):
         column.fill(target, table)
     size = np.maximum(values.max(axis=1), -values.min(axis=1))
+    for at in np.flatnonzero(np.isnan(size)):  # Under instruments.missing: zero.
+        gaps = np.isnan(values[at])
+        values[at, gaps] = values[at, ~gaps] @ shares[~gaps] / max(shares[~gaps].sum(), 1e-300)
+        size[at] = np.abs(values[at]).max()
     require_moderate(columns, size)
     movable = [centred and column.term is not CONSTANT for column in columns]
     centre = (values @ shares) * movable

@@ -1,10 +1,12 @@
-"""Whether the fit pins every parameter down, away from its bounds."""
+"""Whether the fit pins every parameter down: to one root, and away from its bounds."""
 
 import numpy as np
 
+from pelcli.arrays import Record
 from pelcli.errors import FitError, name_list
 from pelcli.inference.fitted import Fitted
 from pelcli.linalg.dense import damped_cholesky, solve_lower
+from pelcli.notes import Note, doubt
 
 _FLAT = 1e-7
 
@@ -32,6 +34,39 @@ def require_identified(fitted: Fitted) -> None:
             "without moving the trusted moments. Remove or fix one, add a trusted moment that "
             "depends on it, or set starting values and bounds that avoid this point."
         )
+
+
+def root_records(fitted: Fitted) -> list[Record]:
+    """Describe each root of the trusted moments, the chosen one first, if there are several."""
+    model = fitted.model
+    path = fitted.path
+    return [
+        {
+            "parameters": dict(
+                zip(model.parameters.names, model.units.user_theta(each.point.theta), strict=True)
+            ),
+            "el_ratio": each.el_ratio,
+            "chosen": each is path.pilot,
+        }
+        for each in [path.pilot] * bool(path.rivals) + list(path.rivals)
+    ]
+
+
+def root_doubts(records: list[Record]) -> list[Note]:
+    if not records:
+        return []
+    chosen, *others = (
+        name_list((f"{name} = {value:.3g}" for name, value in each["parameters"].items()), most=5)
+        for each in records
+    )
+    listed = name_list((f"({each})" for each in others), most=4)
+    text = (
+        f"The trusted moments have at least {len(records)} roots, and cannot tell them apart. "
+        f"Every method works from ({chosen}), where all the moments together fit best, and no "
+        f"interval allows for the others: {listed}. Rule those out with bounds under "
+        "model.parameters."
+    )
+    return [doubt(text, "The trusted moments have several roots.")]
 
 
 def on_bounds(fitted: Fitted) -> list[str]:

@@ -45,11 +45,11 @@ def direct_effects(fitted: Fitted) -> Record:
     herd = fitted.model.uncertain
     rejected = np.flatnonzero(~fitted.kept)
     if not len(rejected):
-        raise WithheldError("no instrument was rejected")
+        raise WithheldError("no instrument was set aside")
     room = fitted.regression.residual_df(0)
     controlled = herd if len(herd) <= min(_SMALL_SHARE * room, _SMALL_COUNT) else rejected
     if 2 * len(controlled) > room:
-        raise WithheldError("the rejected instruments are too many to control for")
+        raise WithheldError("those set aside are too many to control for")
 
     other = _controlling_for(fitted, controlled)
     before, residual = system.two_stage()
@@ -108,13 +108,13 @@ def herd_doubts(fitted: Fitted) -> list[Note]:
     if n_rejected < max(_NEARLY_ALL * len(screened), _FEWEST):
         return []
     text = (
-        f"Nearly every uncertain moment was rejected ({n_rejected:,} of {len(screened):,}). "
+        f"Nearly every uncertain moment was set aside ({n_rejected:,} of {len(screened):,}). "
         "They are judged against the trusted ones, so it may be those that are invalid."
     )
     return [
         doubt(
             text,
-            "Nearly every uncertain moment is rejected, so the trusted ones may be at fault.",
+            "Nearly every uncertain moment is set aside, so the trusted ones may be at fault.",
             NEEDING_TRUSTED,
         )
     ]

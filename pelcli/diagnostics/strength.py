@@ -54,17 +54,14 @@ def _of_regressor(form: ReducedForm, position: int) -> Record:
 
 def first_stage_doubts(record: Record, set_label: str) -> list[Note]:
     advice = f"Report the {set_label} set." if set_label else "Look for a stronger one."
-    return [
-        doubt(
-            f"The trusted instruments are weak for {row['parameter']} (effective F = "
-            f"{row['effective_f']:.1f}, below {WEAK_F:g}). Everything rests on them, so the "
-            f"selection and every Wald interval may mislead. {advice}",
-            f"The trusted instruments are weak (F < {WEAK_F:g}).",
-            NEEDING_TRUSTED,
-        )
-        for row in record.get("regressors", [])
-        if row["effective_f"] < WEAK_F
-    ]
+    rows = [row for row in record.get("regressors", []) if row["effective_f"] < WEAK_F]
+    weak = name_list(f"{row['parameter']} (effective F = {row['effective_f']:.1f})" for row in rows)
+    text = (
+        f"The trusted instruments are weak for {weak}. Below {WEAK_F:g}, the verdicts and every "
+        f"Wald interval may mislead. {advice}"
+    )
+    brief = f"The trusted instruments are weak (F < {WEAK_F:g})."
+    return [doubt(text, brief, NEEDING_TRUSTED)] if rows else []
 
 
 def panel_strength(fitted: Fitted) -> Record:

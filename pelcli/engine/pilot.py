@@ -123,11 +123,11 @@ def valid_gmm(model: MomentModel, theta: Floats) -> Floats:
     return valid.whole_theta(minimize_gmm(valid, minimize_gmm(valid, theta[valid.free])))
 
 
-def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> Solution:
-    """Fit the trusted moments from every starting point, and return the best fit.
+def find_pilots(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> list[Solution]:
+    """Fit the trusted moments from every starting point, and return the fits, the best first.
 
-    It need not be a solution: where they only weakly identify θ, their EL ratio may fall for
-    ever along a ridge, and the uncertain moments may yet pin θ down.
+    That need not be a solution: where they only weakly identify θ, their EL ratio may fall
+    for ever along a ridge, and the uncertain moments may yet pin θ down.
     """
     fits = []
     for start in model.parameters.starts:
@@ -148,7 +148,7 @@ def find_pilot(model: MomentModel, penalties: Penalties, pi: float, nu: float) -
             "tried does their convex hull hold zero. They contradict one another, or there are "
             f"too few rows for so many. Move the doubtful ones to 'uncertain'.{advice}"
         )
-    return min(feasible, key=lambda each: round(each.objective, 10))
+    return sorted(feasible, key=lambda each: round(each.objective, 10))
 
 
 def _fit_trusted(

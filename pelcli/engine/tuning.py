@@ -10,7 +10,7 @@ from pelcli.arrays import Floats
 from pelcli.engine.first_fit import first_fit, thresholded_start
 from pelcli.engine.fit import Solution, fit
 from pelcli.engine.guard import Guard
-from pelcli.engine.pilot import find_pilot
+from pelcli.engine.pilot import find_pilots
 from pelcli.engine.problem import Penalties, Point, Problem
 from pelcli.engine.scaling import Scale, measure_scale
 from pelcli.errors import FitError
@@ -46,12 +46,16 @@ class GridPoint:
 
 @dataclass(frozen=True)
 class TuningPath:
-    """The whole path, the chosen point, and the units and pilot that they rest on."""
+    """The whole path, the chosen point, and the units and pilot that they rest on.
+
+    `rivals` are the trusted moments' other roots, as far as any were found.
+    """
 
     grid: list[GridPoint]
     chosen: GridPoint
     scale: Scale
     pilot: Solution
+    rivals: Sequence[Solution] = ()
 
     @property
     def point(self) -> Point:
@@ -68,10 +72,10 @@ def noise_level(model: MomentModel) -> float:
     return float(np.sqrt(np.log(count) / model.n_obs))
 
 
-def default_pilot(model: MomentModel, penalties: Penalties) -> Solution:
+def default_pilots(model: MomentModel, penalties: Penalties) -> list[Solution]:
     announce("Fitting the trusted moments")
     u = noise_level(model)
-    return find_pilot(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
+    return find_pilots(model, replace(penalties, standardize=True), AUTO_PI[-1] * u, AUTO_NU * u)
 
 
 def given_pilot(model: MomentModel, theta: Floats) -> Solution:

@@ -101,6 +101,8 @@ METHODS = (
 # The first of these that a model has is the one to report when its instruments are weak.
 WEAK_INSTRUMENT_SETS = ("clr", "anderson_rubin_robust", "anderson_rubin")
 WEAK_F = 10.0
+# Only past this F does a 95% Wald interval hold (Lee, McCrary, Moreira and Porter 2022).
+STRONG_F = 104.7
 # Which methods a warning concerns: those that rest on the trusted moments alone, those that use
 # the selection, and both. A PPEL column also shows the tolerant set and the selection.
 TRUSTING = ("ppel", "2sls", "liml", "el")

@@ -45,12 +45,17 @@ def recentred(fitted: Fitted, max_invalid: int | None) -> Design | None:
     if not len(violators):
         return None
     design = _mixed_design(fitted, sums, violators)
-    names = name_list(design.names_at(sums.moments[violators]))
+    found = set(design.names_at(sums.moments[violators]))
+    marked = [
+        replace(each, n_violators=len(found & set(each.members))) for each in design.complete_sets
+    ]
+    clear = [each for each in marked if each.can_single_out(each.n_violators, len(sums.values) - 1)]
+    names = name_list(name for each in clear for name in each.members if name in found)
     note = (
         "Some instruments add up to a control, so a violation by one shows in all. The others are "
-        f"therefore measured against one another, without {names}."
+        f"therefore measured against one another, without {names or 'the one that differs most'}."
     )
-    return replace(design, notes=(note,))
+    return replace(design, complete_sets=marked, notes=(note,))
 
 
 @dataclass(frozen=True)

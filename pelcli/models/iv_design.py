@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from operator import attrgetter
@@ -134,13 +134,7 @@ def instrument_design(
     terms, resolved, notes = expand_terms(table, lists, section.categorical, absorbed)
     if isinstance(section, Regression):
         terms = with_chosen_bases(terms, table, section.base_levels)
-    sample = settle_sample(
-        table,
-        spec.inference,
-        numeric=[*(name for term in terms for name in term.numeric), *also_used],
-        labelled=[name for term in terms for name in term.categorical],
-        absorbed=[term.factors for term in absorbed],
-    )
+    sample = _sample(spec, table, terms, absorbed, also_used)
     sample = sample.doubting(_role_doubts(spec, sample.table, terms, lists))
     with_herd = None
     unreported: list[str] = []
@@ -183,6 +177,47 @@ def instrument_design(
     roles, role_notes = _instrument_roles(design, n_needed)
     notes = [*notes, *design.notes, *role_notes]
     return Instrumented(design, roles, resolved, unreported, sample, notes, families, with_herd)
+
+
+def _sample(
+    spec: Spec,
+    table: Table,
+    terms: Sequence[Term],
+    absorbed: Sequence[Term],
+    also_used: Sequence[str],
+) -> Sample:
+    """Settle the rows, and say what the gaps in uncertain instruments did to them."""
+
+    def having(needed: Sequence[Term]) -> Sample:
+        numeric = [*(name for term in needed for name in term.numeric), *also_used]
+        labelled = [name for term in needed for name in term.categorical]
+        effects = [term.factors for term in absorbed]
+        return settle_sample(table, spec.inference, numeric, labelled, effects)
+
+    table.load(name for term in terms for name in term.factors)
+    fills = spec.instruments.missing == "zero"
+    if not fills and (sample := having(terms)).table.n_rows == table.n_rows:
+        return sample
+    wider = having([term for term in terms if term.use != Use.UNCERTAIN])
+    gaps = {
+        name: count
+        for term in terms
+        for name in term.factors * (term.use == Use.UNCERTAIN)
+        for lists in [([], [name]) if name in term.categorical else ([name], [])]
+        if (count := int(wider.table.lacking(*lists).sum()))
+    }
+    names = sorted(gaps, key=lambda name: -gaps[name])
+    if not fills:
+        return replace(sample, costly=names)
+    counts = name_list(f"{name} ({gaps[name]:,})" for name in names)
+    note = f"Set the missing values of uncertain instruments to their means: {counts}."
+    wider = replace(wider, notes=[*wider.notes, *[note] * bool(gaps)])
+    text = (
+        "With direct effects, the uncertain instruments are controls. Where one is missing, its "
+        "effect is not controlled for, and that can bias every estimate."
+    )
+    is_direct = spec.instruments.violation == "direct" and gaps
+    return wider.doubting([doubt(text, "Some controls are imputed.")] if is_direct else [])
 
 
 def _needless_penalty(design: Design, can_project: bool) -> list[Note]:

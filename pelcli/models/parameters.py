@@ -39,6 +39,7 @@ def merge_parameters(
                 "a penalized parameter is shrunk to zero, so its bounds must allow zero.",
                 ("model", "parameters", name),
             )
-    combinations = np.array(list(product(*(each.start or [0.0] for each in merged))))
+    # Sorted, so that the order in which they were typed decides nothing.
+    combinations = np.array(list(product(*(sorted(each.start or [0.0]) for each in merged))))
     penalized = np.array([bool(each.penalized) for each in merged])
     return Parameters(list(defaults), np.clip(combinations, lower, upper), lower, upper, penalized)

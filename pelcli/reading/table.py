@@ -61,6 +61,15 @@ class Table(TimedColumns):
             )
         return self.without(incomplete, f"with missing values: {worst}") if gaps else self
 
+    def lacking(self, numeric: Iterable[str], labelled: Iterable[str] = ()) -> Mask:
+        """Mark the rows in which any of these columns is missing."""
+        found = np.zeros(self.n_rows, dtype=bool)
+        for name in numeric:
+            found |= np.isnan(self.numeric(name))
+        for name in labelled:
+            found |= self.labels(name).codes < 0
+        return found
+
     def without(self, rows: Mask, reason: str) -> "Table":
         """Return the table less some rows, which it counts and notes."""
         part = self._part(np.flatnonzero(~rows))

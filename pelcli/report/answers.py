@@ -3,7 +3,14 @@
 from dataclasses import dataclass, replace
 
 from pelcli.errors import counted
-from pelcli.estimators.methods import LABELS, WEAK_F, effective_f, weak_instrument_set
+from pelcli.estimators.methods import (
+    LABELS,
+    STRONG_F,
+    WEAK_F,
+    WEAK_INSTRUMENT_SETS,
+    effective_f,
+    weak_instrument_set,
+)
 from pelcli.report import wording
 from pelcli.report.digits import Record, confidence_set, estimate_cells, number, percent
 
@@ -52,16 +59,19 @@ def every_answer(result: Record, parameter: str) -> list[Claim]:
 
 
 def answers(result: Record, parameter: str) -> list[Claim]:
-    """Return those that are worth reporting. With weak instruments, their own set leads."""
+    """Return those that are worth reporting.
+
+    Unless the instruments are strong, the set that does not need that is among them. If they are
+    weak, it leads.
+    """
     found = [each for each in every_answer(result, parameter) if not each.reason]
-    is_weak = effective_f(result["diagnostics"], parameter) < WEAK_F
-    if is_weak and (weak := weak_instrument_answer(result, parameter)):
-        return [
-            weak,
-            replace(found[0], assumption="and they are strong, which is in doubt"),
-            *found[1:],
-        ]
-    return found
+    strength = effective_f(result["diagnostics"], parameter)
+    if strength > STRONG_F or not (robust := weak_instrument_answer(result, parameter)):
+        return found
+    first, *others = found
+    if strength < WEAK_F:
+        return [robust, replace(first, assumption="and strong, which is in doubt"), *others]
+    return [first, replace(robust, assumption="the same, even if they are weak"), *others]
 
 
 def weak_instrument_answer(result: Record, parameter: str) -> Claim | None:
@@ -86,7 +96,7 @@ def _refit_answer(result: Record, parameter: str, row: Record | None) -> Claim:
     reason = result.get("refit_set_aside", {}).get(parameter, "")
     claim = "the one kept is valid" if n_kept == 1 else f"all {n_kept:,} kept ones are valid"
     if row is None:
-        reason = "it is withheld (see the warning)"
+        reason = "it is withheld"
     elif not n_kept and "panel" in result:
         claim = "the assumed moments are valid"
     elif not n_kept:
@@ -117,8 +127,8 @@ def tolerant_answer(result: Record, parameter: str) -> Claim | None:
     count = record["max_invalid"]
     size = len(wording.uncertain_moments(result))
     chosen = next(each for each in record["curve"] if each["max_invalid"] == count)
-    herd = "others" if also else f"{wording.moment_noun(result)}s"
-    claim = f"at most {count:,} of {size:,} {herd} {'is' if count == 1 else 'are'} invalid"
+    herd = "others" if also else f"{wording.moment_noun(result)}s {_are(count)}"
+    claim = f"at most {count:,} of {size:,} {herd} invalid"
     if record["max_violation"]:
         claim += f" by over {record['max_violation']:g}"
     reason = ""
@@ -142,12 +152,14 @@ def precision(result: Record, parameter: str) -> float | None:
 
 
 def advice(shown: list[Claim]) -> str:
+    methods = [each.method for each in shown if each.extent != WITHHELD]
     if len(shown) < 2:
         return ""
-    text = "Report the first row. Add another if you can also defend its assumption."
-    methods = [each.method for each in shown if each.extent != WITHHELD]
-    if {"tolerant", "refit"} & set(methods):
-        text += " A row that uses the uncertain ones also assumes a common effect."
+    is_paired = len(methods) > 1 and methods[1] in WEAK_INSTRUMENT_SETS
+    text = "Report the first two rows." if is_paired else "Report the first row."
+    if later := [each for each in ("tolerant", "refit") if each in methods[1:]]:
+        subject = "The last two" if later[1:] else "The last"
+        text += f" {subject} also assume{'' if later[1:] else 's'} a common effect."
     if "refit" in methods:
         text += " The refit has no proof, and misses when many are slightly invalid."
     return text
@@ -158,7 +170,7 @@ def set_aside(result: Record, parameters: list[str]) -> list[str]:
     names: dict[tuple[str, str], list[str]] = {}
     for name in parameters:
         for each in every_answer(result, name):
-            if each.reason:
+            if each.reason and each.extent != WITHHELD:  # Or else a warning gives the reason.
                 names.setdefault((each.method, each.reason), []).append(name)
     lines = []
     for (method, reason), affected in names.items():
@@ -182,27 +194,48 @@ def breakdown(result: Record) -> str:
         return f"There is no tolerant set: {reason}."
     noun = wording.moment_noun(result)
     if (fewest := records[0]["fewest_invalid"]) is None:
-        return f"Every tolerant set is empty: the trusted {noun}s contradict one another."
-    sentences = [_finding(each, size, noun) for each in records]
+        return ""
+    names: dict[tuple[int | None, float], list[str]] = {}
+    for each in records:
+        names.setdefault((each["breakdown"], each["hypothesis"]), []).append(each["parameter"])
+    sentences = [_finding(alike, *key, size, noun) for key, alike in names.items()]
+    sentences += filter(None, (_weak_dissent(result, each, size) for each in records))
     if fewest:
         sentences.append(f"The data require at least {fewest:,} to be invalid.")
     else:
         sentences.append("The data allow all to be valid.")
     if "max_invalid" not in result["spec"]["inference"]:
-        allowed = (
-            "those and a fifth of the rest" if fewest and "others" in records[0] else "a fifth"
+        sentences.append(
+            f"Allowing {records[0]['max_invalid']:,} is a default: set inference.max_invalid."
         )
-        sentences.append(f"The tolerant set allows {allowed}; see inference.max_invalid.")
     return " ".join(sentences)
 
 
-def _finding(record: Record, size: int, noun: str) -> str:
-    null = f"{record['parameter']} = {record['hypothesis']:g}"
+def _weak_dissent(result: Record, record: Record, size: int) -> str:
+    """Speak up if PPEL alone rules the hypothesis out, and the set beside it does not."""
+    name = record["parameter"]
+    found = weak_instrument_set(result["diagnostics"], name, record["level"])
+    if not found or record["breakdown"] != size:
+        return ""
+    value = record["hypothesis"]
+    if effective_f(result["diagnostics"], name) > STRONG_F or not any(
+        (low is None or low <= value) and (high is None or value <= high)
+        for low, high in found[1]["pieces"]
+    ):
+        return ""
+    return f"But the {LABELS[found[0]]} set allows {name} = {value:g}."
+
+
+def _finding(names: list[str], most: int | None, hypothesis: float, size: int, noun: str) -> str:
+    nulls = [f"{name} = {hypothesis:g}" for name in names]
+    subject = f"{', '.join(nulls[:-1])} and {nulls[-1]} are each" if nulls[1:] else f"{nulls[0]} is"
     herd = counted(size, f"uncertain {noun}")
-    most = record["breakdown"]
     if most is None:
-        return f"{null} is not ruled out, even if the fewest possible are invalid."
+        return f"{subject} not ruled out, even if the fewest possible are invalid."
     if most == size:
-        return f"{null} is ruled out however many of the {herd} are invalid."
-    verb = "is" if most == 1 else "are"
-    return f"{null} is ruled out if at most {most:,} of the {herd} {verb} invalid."
+        return f"{subject} ruled out however many of the {herd} are invalid."
+    return f"{subject} ruled out if at most {most:,} of the {herd} {_are(most)} invalid."
+
+
+def _are(count: int) -> str:
+    return "is" if count == 1 else "are"

@@ -93,20 +93,21 @@ def _fit_parts(result: Record) -> dict[str, Any]:
         "sensitivity": intervals(sensitivity, "ζ", [f"{row['zeta']:g}" for row in sensitivity]),
         "regions": TextTable(wording.REGION_HEADERS, wording.region_rows(result), labels=2),
         "diagnostics": TextTable(
-            ["check", "finding"], [row[:2] for row in wording.diagnostic_rows(result)], labels=2
+            ["check", "finding"], [each[:2] for each in wording.findings(result)], labels=2
         ),
-        "tuning_sentence": wording.tuning_sentence(result),
+        "tuning_sentence": f"{wording.tuning_sentence(result)} {wording.pel_sentence(result)}",
         "tuning": _tuning(result),
+        "verdict_note": wording.VERDICT_NOTE,
         "test_headers": wording.test_headers(result),
         "families": TextTable(wording.FAMILY_HEADERS, wording.family_rows(result), labels=3),
         "moments": [
             {
                 "name": row["moment"],
-                "verdict": wording.verdict(row),
+                "verdict": row["verdict"],
                 "binding": "yes" if row["binding"] else "no",
                 "cells": zip(test_cells(row), [row[key] for key in TEST_KEYS], strict=True),
             }
-            for row in result["moments"]
+            for row in wording.verdict_rows(result)
         ],
     }
 

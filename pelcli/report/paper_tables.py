@@ -86,16 +86,15 @@ def _facts(
         if row["parameter"] in instrumented:
             yield (4, title("First-stage F", row["parameter"])), f"{row['effective_f']:.1f}"
     if method in SELECTING and (herd := wording.uncertain_moments(result)):
-        n_rejected = len(wording.rejected_moments(result))
-        yield (
-            (3, f"{wording.moment_noun(result).title()}s rejected"),
-            f"{n_rejected:,} of {len(herd):,}",
-        )
+        for verdict in ("invalid", "suspect"):
+            count = len(wording.called(result, verdict))
+            noun = wording.moment_noun(result)
+            yield (3, f"{verdict.title()} {noun}s"), f"{count:,} of {len(herd):,}"
         has_own_column = (id(result), "tolerant") in shown
         if (records := answers.tolerant_records(result)) and method == (
             "tolerant" if has_own_column else "ppel"
         ):
-            yield (2, "Invalid, at most"), f"{records[0]['max_invalid']:,}"
+            yield (2, "Invalid ones allowed"), f"{records[0]['max_invalid']:,}"
     hansen = diagnostics.get(f"{method}_j" if method in PANEL_BENCHMARKS else "hansen_j", {})
     if "p_value" in hansen and method not in ("ols", ""):
         yield (5, "Hansen's J, p-value"), p_value(hansen["p_value"])
@@ -125,19 +124,16 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
         {row["moment"]: row for row in wording.uncertain_moments(each)} for each in results.values()
     ]
     if len(found) == 1:
-        rows = [[name, wording.verdict(row), *test_cells(row)] for name, row in found[0].items()]
-        note = (
-            "ξ is the moment's mean, which is zero if it is valid. Holm's p allows for testing "
-            "them all."
-        )
+        rows = [[name, row["verdict"], *test_cells(row)] for name, row in found[0].items()]
         headers = wording.test_headers(*results.values())
-        notes = [note if headers[0] == "ξ" else note.partition(". ")[2]]
+        notes = ["ξ is the moment's mean, which is zero if it is valid."] * (headers[0] == "ξ")
+        notes.append(wording.VERDICT_NOTE)
         return TextTable(["Moment", "Verdict", *headers], rows, labels=2, notes=notes)
     rows = [
         [
             name,
             *(
-                f"{wording.verdict(each[name])} ({p_value(each[name]['p_value'])})"
+                f"{each[name]['verdict']} ({p_value(each[name]['p_value'])})"
                 if name in each
                 else ""
                 for each in found
@@ -145,4 +141,8 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
         ]
         for name in dict.fromkeys(name for each in found for name in each)
     ]
-    return TextTable(["Moment", *results], rows, notes=["The p-value of ξ = 0 is in parentheses."])
+    return TextTable(
+        ["Moment", *results],
+        rows,
+        notes=["The p-value of ξ = 0 is in parentheses.", wording.VERDICT_NOTE],
+    )

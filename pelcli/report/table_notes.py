@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from pelcli.errors import counted, name_list
-from pelcli.estimators.methods import ASSUMPTIONS, LABELS, SUBJECTS, TRUSTING
+from pelcli.estimators.methods import ASSUMPTIONS, LABELS, SELECTING, SUBJECTS, TRUSTING
 from pelcli.notes import Kind
 from pelcli.report import answers, wording
 from pelcli.report.digits import percent
@@ -36,6 +36,7 @@ def table_notes(
         [list(_errors(column)) for column in columns],
         [list(_bases(column, rows)) for column in columns],
         [list(_instruments(column, rows)) for column in columns],
+        [[wording.VERDICT_NOTE] * _has_verdicts(column) for column in columns],
     ]
     # A text that holds wherever its topic arises needs no names: OLS has no instruments.
     groups: dict[str, list[str]] = {}
@@ -136,6 +137,10 @@ def _instruments(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
     names = (each if isinstance(each, str) else ":".join(each["interact"]) for each in listed)
     labels = name_list(f"“{rows.get(column.row_of(name), name)}”" for name in names)
     yield f"The trusted instrument{'s are' if listed[1:] else ' is'} {labels}."
+
+
+def _has_verdicts(column: ShownColumn) -> bool:
+    return column.method in SELECTING and bool(wording.uncertain_moments(column.result))
 
 
 def _assumptions(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:

@@ -2,10 +2,11 @@
 
 import math
 import re
+from typing import NamedTuple
 
 from pelcli.diagnostics.checks import SIZES
 from pelcli.errors import counted, name_list
-from pelcli.estimators.methods import LABELS, WEAK_F
+from pelcli.estimators.methods import LABELS, STRONG_F, WEAK_F
 from pelcli.notes import Kind, Note
 from pelcli.report.digits import (
     ABSENT,
@@ -17,23 +18,24 @@ from pelcli.report.digits import (
     percent,
 )
 
+# Each one's title, and its name in the list of checks that pass. One with no name is not listed.
 _DIAGNOSTICS = {
-    "first_stage": "First stage",
-    "panel_strength": "Strength",
-    "slope_strength": "Strength",
-    "clr": "CLR set",
-    "anderson_rubin_robust": "Anderson-Rubin, robust",
-    "anderson_rubin": "Anderson-Rubin, classical",
-    "hansen_j": "Over-identification (J)",
-    "el_overidentification": "Over-identification (EL)",
-    "agreement": "PEL and the trusted ones",
-    "direct_effects": "Uncertain ones as controls",
-    "ar1": "AR(1) in differences",
-    "ar2": "AR(2) in differences",
-    "ar_at_min_lag": "AR at the nearest lag",
-    "untested_j": "J of trusted and assumed",
-    "difference_gmm_j": "J of difference GMM",
-    "system_gmm_j": "J of system GMM",
+    "first_stage": ("First stage", "first stage"),
+    "panel_strength": ("Strength", "strength"),
+    "slope_strength": ("Strength", "strength"),
+    "clr": ("CLR set", ""),
+    "anderson_rubin_robust": ("Anderson-Rubin, robust", ""),
+    "anderson_rubin": ("Anderson-Rubin, classical", ""),
+    "hansen_j": ("Over-identification (J)", "Hansen's J"),
+    "el_overidentification": ("Over-identification (EL)", ""),
+    "agreement": ("PEL and the trusted ones", "agreement with PEL"),
+    "direct_effects": ("Uncertain ones as controls", "direct effects"),
+    "ar1": ("AR(1) in differences", ""),
+    "ar2": ("AR(2) in differences", "AR(2)"),
+    "ar_at_min_lag": ("AR at the nearest lag", "AR at the nearest lag"),
+    "untested_j": ("J of trusted and assumed", "J with the assumed"),
+    "difference_gmm_j": ("J of difference GMM", ""),
+    "system_gmm_j": ("J of system GMM", ""),
 }
 # A test's finding when it does not reject, and when it does.
 _VERDICTS = {
@@ -45,6 +47,10 @@ _VERDICTS = {
 }
 _MOST_NAMES = 9
 DISTRUST = "The trusted moments reject this fit: do not use it."
+VERDICT_NOTE = (
+    "Invalid means that its test rejects it, by Holm's rule for testing them all. Suspect means "
+    "that it was set aside without that."
+)
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
 _WARNING_HEADINGS = {
     "doubt": "Reasons for doubt",
@@ -59,10 +65,20 @@ def role_word(role: str) -> str:
     return "trusted" if role == "valid" else role
 
 
-def verdict(row: Record) -> str:
-    if row["role"] != "uncertain":
-        return role_word(row["role"])
-    return "kept" if row["selected"] else "rejected"
+def verdict_rows(result: Record) -> list[Record]:
+    """Return the moments, each with its verdict. Earlier releases saved none."""
+    size = 1 - first_level(result)
+
+    def verdict(row: Record) -> str:
+        if row["role"] != "uncertain":
+            return role_word(row["role"])
+        if row["p_holm"] is not None and row["p_holm"] < size:
+            return "invalid"
+        return "kept" if row["selected"] else "suspect"
+
+    return [
+        row if "verdict" in row else row | {"verdict": verdict(row)} for row in result["moments"]
+    ]
 
 
 def first_level(result: Record) -> float:
@@ -84,13 +100,18 @@ def is_trusted(result: Record) -> bool:
 
 
 def uncertain_moments(result: Record) -> list[Record]:
-    return [row for row in result["moments"] if row["role"] == "uncertain"]
+    return [row for row in verdict_rows(result) if row["role"] == "uncertain"]
 
 
-def rejected_moments(result: Record) -> list[Record]:
-    """Return the rejected moments, the most clearly invalid first."""
-    rejected = [row for row in uncertain_moments(result) if not row["selected"]]
-    return sorted(rejected, key=lambda row: row["p_value"] or 0.0)
+def called(result: Record, verdict: str) -> list[Record]:
+    """Return the moments with one verdict, the clearest first.
+
+    Where the members of a set disagree, PEL's choice among them says nothing, and is left out.
+    """
+    undecided = {name for members in result.get("disagreeing", []) for name in members}
+    rows = [row for row in uncertain_moments(result) if row["moment"] not in undecided]
+    found = [row for row in rows if row["verdict"] == verdict]
+    return sorted(found, key=lambda row: row["p_value"] or 0.0)
 
 
 def moment_noun(result: Record) -> str:
@@ -139,13 +160,25 @@ def sample_sentence(result: Record) -> str:
     return ", ".join([subject, sample, *time, *weights, *lags, *absorbing])
 
 
-def selection_sentence(result: Record) -> str:
-    total, noun = len(uncertain_moments(result)), moment_noun(result)
-    if not total:
-        return f"No uncertain {noun}s, so there was nothing to select."
-    rejected = len(rejected_moments(result))
-    herd = counted(total, f"uncertain {noun}")
-    return f"Rejected {rejected:,} of {herd}, and kept {total - rejected:,}."
+def verdict_sentences(result: Record, most_names: int) -> list[str]:
+    """Count the verdicts, and then name the moments under each that is not `kept`."""
+    herd = uncertain_moments(result)
+    noun = moment_noun(result)
+    if not herd:
+        return [f"No uncertain {noun}s, so there was nothing to select."]
+    found = {each: called(result, each) for each in ("invalid", "suspect", "kept")}
+    counts = [f"{len(rows):,} {word}" for word, rows in found.items()]
+    if undecided := sum(map(len, result.get("disagreeing", []))):
+        counts.append(f"{undecided:,} that disagree")
+    sentences = [f"Of {counted(len(herd), f'uncertain {noun}')}: {', '.join(counts)}."]
+    if all(row["p_value"] is None for row in herd):
+        sentences = [f"{sentences[0]} None could be tested by itself."]
+    meanings = {"invalid": "Invalid, by Holm's test", "suspect": "Suspect, set aside without proof"}
+    for word, meaning in meanings.items():
+        if found[word] and most_names:
+            names = name_list((row["moment"] for row in found[word]), most_names)
+            sentences.append(f"{meaning}: {names}.")
+    return sentences
 
 
 def pel_sentence(result: Record) -> str:
@@ -163,7 +196,7 @@ def family_rows(result: Record) -> list[list[str]]:
     return [
         [
             row["family"],
-            "rejected whole" if row["rejected"] else "screened one by one",
+            "set aside whole" if row["rejected"] else "screened one by one",
             row["test"],
             f"{row['size']:,}",
             ABSENT if row["statistic"] is None else f"{row['statistic']:.2f}",
@@ -218,43 +251,53 @@ def region_rows(result: Record) -> list[list[str]]:
     return rows
 
 
-def diagnostic_rows(result: Record) -> list[tuple[str, str, bool]]:
-    """Return each diagnostic's title and finding, and whether it was computed."""
+class Finding(NamedTuple):
+    """What one diagnostic found. Only a test or a strength `passes` or fails."""
+
+    title: str
+    text: str
+    is_computed: bool = True
+    passes: bool | None = None
+    brief: str = ""
+
+
+def findings(result: Record) -> list[Finding]:
     precision = {row["parameter"]: row["std_error"] for row in reversed(result["estimates"])}
-    rows = []
-    for key, title in _DIAGNOSTICS.items():
+    found = []
+    for key, (title, brief) in _DIAGNOSTICS.items():
         record = result["diagnostics"].get(key, {})
         if "withheld" in record:
-            rows.append((title, f"withheld: {record['withheld']}", False))
-            continue
-        findings = [_test_finding(key, record)] if "p_value" in record else []
-        for row in record.get("strengths", []):
-            findings.append(
-                _strength_finding(row["parameter"], "conditional", row["conditional_f"])
-            )
-        for row in record.get("regressors", []):
-            findings.append(_strength_finding(row["parameter"], "effective", row["effective_f"]))
+            found.append(Finding(title, f"withheld: {record['withheld']}", is_computed=False))
+        if "p_value" in record:
+            found.append(_test_finding(key, record, title, brief))
+        for kind, rows in (("conditional", "strengths"), ("effective", "regressors")):
+            found += [_strength_finding(row, kind, title, brief) for row in record.get(rows, [])]
         for row in record.get("sets", []):
             extent = confidence_set(row, precision.get(row["parameter"]))
-            findings.append(f"{row['parameter']}: {percent(row['level'])} {extent}")
-        rows += [(title, each, True) for each in findings]
-    return rows
+            found.append(Finding(title, f"{row['parameter']}: {percent(row['level'])} {extent}"))
+    return found
 
 
-def _test_finding(key: str, record: Record) -> str:
+def _test_finding(key: str, record: Record, title: str, brief: str) -> Finding:
+    """A test that is of no consequence, such as AR(1), neither passes nor fails."""
     holds, fails = _VERDICTS.get(key, ("passes", "fails"))
     statistic = (
         f"z = {record['z']:.2f}"
         if "z" in record
         else f"χ²({record['df']}) = {record['statistic']:.2f}"
     )
-    verdict = fails if record["p_value"] < SIZES[key] else holds
-    return f"{verdict}: {statistic}, p {_relation(record['p_value'])}"
+    passes = record["p_value"] >= SIZES[key]
+    text = f"{holds if passes else fails}: {statistic}, p {_relation(record['p_value'])}"
+    matters = brief and record.get("matters", True)
+    return Finding(title, text, passes=passes if matters else None, brief=brief)
 
 
-def _strength_finding(name: str, kind: str, value: float) -> str:
+def _strength_finding(row: Record, kind: str, title: str, brief: str) -> Finding:
+    value = row[f"{kind}_f"]
     shown = "> 10,000" if value > 10_000 else f"= {value:.1f}"
-    return f"{'weak' if value < WEAK_F else 'not weak'} for {name}: {kind} F {shown}"
+    word = "weak" if value < WEAK_F else "strong" if value > STRONG_F else "not weak"
+    text = f"{word} for {row['parameter']}: {kind} F {shown}"
+    return Finding(title, text, passes=value >= WEAK_F, brief=f"{brief} (F {shown})")
 
 
 def _relation(value: float) -> str:
@@ -284,10 +327,7 @@ def finding(result: Record) -> list[str]:
                     f"{percent(row['level'])} interval, {extent}, {zero} zero."
                 )
     if not is_plain(result):
-        sentences += filter(None, [pel_sentence(result), selection_sentence(result)])
-    if rejected := rejected_moments(result):
-        clearest = name_list((row["moment"] for row in rejected), most=6)
-        sentences.append(f"The rejections, clearest first: {clearest}.")
+        sentences += verdict_sentences(result, most_names=6)
     return [*sentences, *filter(None, [penalized_sentence(result)])]
 
 

@@ -10,9 +10,15 @@ from pelcli.diagnostics.checks import SIZES, recorded, run_checks
 from pelcli.diagnostics.each_family import suggested_families, withheld_notes
 from pelcli.diagnostics.each_instrument import own_estimates
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
-from pelcli.diagnostics.identification import on_bounds, require_identified
+from pelcli.diagnostics.identification import (
+    on_bounds,
+    require_identified,
+    root_doubts,
+    root_records,
+)
 from pelcli.diagnostics.meaning import herd_doubts, leak_doubts
 from pelcli.diagnostics.strength import first_stage_doubts
+from pelcli.diagnostics.verdicts import Verdicts, verdicts
 from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.methods import (
@@ -53,6 +59,7 @@ class Analysis:
     diagnostics: Record
     notes: list[Note]
     validity: ValidityTests | None = None
+    verdicts: Verdicts = field(default_factory=lambda: Verdicts([], []))
     estimates: dict[str, Estimates] = field(default_factory=dict)
     sensitivity: dict[float, Estimates] = field(default_factory=dict)
     stages: dict[str, Estimates] = field(default_factory=dict)
@@ -82,12 +89,14 @@ def analyze(fitted: Fitted, intervals: bool) -> Analysis:
     analysis = Analysis(fitted, *run_checks(fitted))
     _find_sets(analysis)
     _test_moments(analysis)
+    _give_verdicts(analysis)
     if intervals:
         _estimate(analysis)
         analysis.revise(lambda each: each.without(fitted.setup.unreported))
         _mind_few_observations(analysis)
         _find_tolerance(analysis)
         _judge_refit(analysis)
+    analysis.notes[:0] = root_doubts(root_records(fitted))
     _mind_bounds(analysis)
     return analysis
 
@@ -120,6 +129,12 @@ def _test_moments(analysis: Analysis) -> None:
         failing = suggested_families(fitted, analysis.validity)
         analysis.kept_fail_together = bool(failing)
         analysis.notes += failing
+
+
+def _give_verdicts(analysis: Analysis) -> None:
+    tests = analysis.validity or ValidityTests.none(analysis.fitted.model.n_moments)
+    analysis.verdicts = verdicts(analysis.fitted, tests.p_values)
+    analysis.notes += analysis.verdicts.doubts
 
 
 def _estimate(analysis: Analysis) -> None:
@@ -223,7 +238,11 @@ def _against_kept_moments(analysis: Analysis) -> str:
     n_rejected = int((~analysis.fitted.kept).sum())
     fewest = 0 if isinstance(analysis.tolerance, str) else analysis.tolerance.fewest_invalid
     if fewest is None or fewest > n_rejected:
-        return "more moments must be invalid than were rejected"
+        return "more moments must be invalid than were set aside"
+    if "invalid" in compress(analysis.verdicts.words, analysis.fitted.kept):
+        return "it uses a moment that is invalid"
+    if analysis.verdicts.disagreeing:
+        return "it is not known which moments to leave out"
     if analysis.diagnostics["agreement"].get("p_value", 1) < SIZES["agreement"]:
         return "the trusted moments disagree with the kept ones"
     if analysis.kept_fail_together:
@@ -262,16 +281,14 @@ def _mind_few_observations(analysis: Analysis) -> None:
         analysis.revise(lambda each: each.without_errors_for(_carried(each)))
     headline = analysis.estimates.get("ppel", Estimates.without_errors())
     headline = headline.only(analysis.fitted.setup.focus)
-    analysis.notes += [
-        doubt(
-            f"A few {unit}s carry the estimate of {name}: its variance has only {degrees:.1f} "
-            "degrees of freedom. The interval is widened to match, and is rough.",
-            f"A few {unit}s carry the estimate, so its interval is rough.",
-            NEEDING_TRUSTED,
+    if (is_rough := headline.degrees < _FEW_DEGREES).any():
+        text = (
+            f"A few {unit}s carry the estimate of {name_list(compress(headline.names, is_rough))}: "
+            f"its variance has only {headline.degrees[is_rough].min():.1f} degrees of freedom. The "
+            "interval is widened to match, and is rough."
         )
-        for name, degrees in zip(headline.names, headline.degrees, strict=True)
-        if degrees < _FEW_DEGREES
-    ]
+        brief = f"A few {unit}s carry the estimate, so its interval is rough."
+        analysis.notes.append(doubt(text, brief, NEEDING_TRUSTED))
 
 
 def _mind_bounds(analysis: Analysis) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from pelcli.diagnostics.identification import root_records
 from pelcli.diagnostics.tuning import tuning_warnings
 from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
@@ -38,6 +39,8 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
         **sample_record(setup),
         "estimates": tables.estimates_table(analysis, levels),
         "moments": tables.moments_table(analysis, levels[0]),
+        "disagreeing": analysis.verdicts.disagreeing,
+        "roots": root_records(analysis.fitted),
         "stages": tables.stages_table(analysis, levels[0]),
         "families": analysis.fitted.setup.family_tests,
         "instruments": tables.instruments_table(analysis),

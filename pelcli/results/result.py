@@ -23,6 +23,7 @@ _TEXT_COLUMNS = (
     "caveat",
     "moment",
     "role",
+    "verdict",
     "family",
     "test",
     "instrument",

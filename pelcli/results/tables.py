@@ -117,6 +117,7 @@ def moments_table(analysis: Analysis, level: float) -> list[Record]:
         for each in fitted.setup.families:
             family[each.members] = each.name
         columns["family"] = family.tolist()
+    columns["verdict"] = analysis.verdicts.words
     # The projected controls' moments hold by construction, and so have no multiplier.
     fixed = {
         "role": "valid",
@@ -125,6 +126,7 @@ def moments_table(analysis: Analysis, level: float) -> list[Record]:
         "xi": 0.0,
         "multiplier": 0.0,
         "family": "",
+        "verdict": "trusted",
     }
     projected = {key: fixed.get(key, np.nan) for key in columns}
     names = fitted.setup.controls.names if fitted.setup.controls else []

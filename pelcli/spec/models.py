@@ -90,6 +90,8 @@ class Instruments(Section):
     """Trusted, but too many to bind at once. They are never rejected."""
     violation: Literal["confounded", "direct"] = "confounded"
     """An invalid instrument is correlated with the error, or has a direct effect on the outcome."""
+    missing: Literal["drop", "zero"] = "drop"
+    """A row that lacks only uncertain instruments is dropped, or adds zero to their moments."""
 
 
 class Moments(Section):

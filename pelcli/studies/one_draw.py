@@ -91,6 +91,13 @@ def run_draw(study: StudySpec, task: tuple[int, int]) -> Outcome:
         )
     if "scores" in (record := analysis.diagnostics["approximation"]):
         outcome["rough_warning"] = any(approximation_doubts(record))
+    words = np.array(analysis.verdicts.words)[model.uncertain]
+    if not invalid.all():
+        outcome["false_accusation"] = "invalid" in words[~invalid]
+    if invalid.any():
+        outcome |= {
+            f"called_{each}": np.mean(words[invalid] == each) for each in ("invalid", "suspect")
+        }
     if not invalid.any():
         outcome["false_alarm"] = _calls_some_invalid(analysis)
     outcome |= {

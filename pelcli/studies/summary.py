@@ -11,6 +11,17 @@ from pelcli.inference.distributions import t_quantile
 
 LEVELS = (90, 95, 99)
 # The width recorded for an unbounded set, since JSON has no infinity.
+_RATES = (
+    "fp",
+    "fn",
+    "called_invalid",
+    "called_suspect",
+    "false_accusation",
+    "test_size",
+    "false_alarm",
+    "meaning_warning",
+    "rough_warning",
+)
 UNBOUNDED = 1e100
 Figure = tuple[str, float, float]
 Series = dict[tuple[str, str], Floats]
@@ -50,7 +61,7 @@ def summarize(outcomes: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             }
 
     failures = sum("failure" in each for each in outcomes)
-    for statistic in ("fp", "fn", "test_size", "false_alarm", "meaning_warning", "rough_warning"):
+    for statistic in _RATES:
         if rates := [each[statistic] for each in outcomes if each.get(statistic) is not None]:
             yield from rows(
                 "pel", "", failures, [(statistic, *_mean(np.array(rates, dtype=float)))]

@@ -19,6 +19,7 @@ from pelcli.report.figures.style import (
     INK,
     MOST_NAMED,
     MUTED,
+    VERDICT_STYLES,
     Plot,
     new_figure,
     short,
@@ -94,15 +95,15 @@ def _moments(result: Record) -> Plot:
         _column(rows, key) / _column(rows, "scale")
         for key in ("xi_estimate", "ci_lower", "ci_upper")
     )
-    selected, places = _column(rows, "selected") == 1, np.arange(1, len(rows) + 1)
+    verdicts = np.array([row["verdict"] for row in rows])
+    places = np.arange(1, len(rows) + 1)
     named = len(rows) <= MOST_NAMED
     figure = new_figure(1.1 + 0.15 * len(rows) if named else 3.4)
     axes = figure.subplots()
     size = 4.5 if named else 2.5 if len(rows) < 1000 else 1.5
-    for chosen, label, colour, marker in (
-        (selected, "kept", MUTED, "o"),
-        (~selected, "rejected", ALERT, "D"),
-    ):
+    for label, (colour, marker) in VERDICT_STYLES.items():
+        if not (chosen := verdicts == label).any():
+            continue
         bars: dict[str, Any] = {
             "color": colour,
             "linewidth": 1.1 if named else 0.5,
@@ -131,7 +132,7 @@ def _moments(result: Record) -> Plot:
     else:
         axes.axhline(0, color=INK, linewidth=0.6)
         axes.set(ylabel=unit, xlabel=f"Uncertain {wording.moment_noun(result)}s, in order of ξ")
-    figure.legend(loc="outside upper right", ncols=2, markerscale=4.5 / size)
+    figure.legend(loc="outside upper right", ncols=3, markerscale=4.5 / size)
     caption = (
         f"Each uncertain moment's violation ξ, with its {percent(wording.first_level(result))} "
         "interval. A valid moment has ξ = 0."
@@ -145,22 +146,16 @@ def _instruments(result: Record) -> Plot:
     rows.sort(key=lambda row: abs(row["first_stage_t"] or 0))
     estimates, low, high = (_column(rows, key) for key in ("estimate", "ci_lower", "ci_upper"))
     strengths, named = np.abs(_column(rows, "first_stage_t")), len(rows) <= MOST_NAMED
-    places, verdicts = (
-        np.arange(len(rows)) if named else strengths,
-        np.array([wording.verdict(row) for row in rows]),
-    )
+    places = np.arange(len(rows)) if named else strengths
+    by_name = {row["moment"]: row["verdict"] for row in wording.verdict_rows(result)}
+    verdicts = np.array([by_name[row["instrument"]] for row in rows])
     # Weak instruments' estimates are wild, so the stronger half sets the window.
     stronger = np.r_[estimates, low, high].reshape(3, -1)[:, len(rows) // 2 :]
     left, right = np.nanquantile(stronger, [0.0, 1.0] if named else [0.02, 0.98])
     left, right = left - 0.1 * (right - left) - 1e-9, right + 0.1 * (right - left) + 1e-9
     figure = new_figure(1.2 + 0.15 * len(rows) if named else 3.6)
     axes, many = figure.subplots(), len(rows) > 1000
-    for verdict, colour, marker in (
-        ("assumed", INK, "s"),
-        ("kept", MUTED, "o"),
-        ("rejected", ALERT, "D"),
-        ("trusted", ACCENT, "s"),
-    ):
+    for verdict, (colour, marker) in VERDICT_STYLES.items():
         if not (chosen := verdicts == verdict).any():
             continue
         if named or verdict == "trusted":
@@ -187,7 +182,7 @@ def _instruments(result: Record) -> Plot:
         xlabel=f"Estimate of {short(rows[0]['parameter'])}"
         + f" ({outside:,} beyond the edges)" * bool(outside),
     )
-    figure.legend(loc="outside upper right", ncols=4)
+    figure.legend(loc="outside upper right", ncols=5)
     caption = (
         "Each instrument's own estimate, the strongest at the top. Valid ones point to one value."
     )

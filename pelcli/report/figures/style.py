@@ -11,6 +11,14 @@ from matplotlib.figure import Figure
 
 # Dark against light, and filled against hollow, so that print in grey loses nothing.
 INK, ACCENT, ALERT, MUTED = "#222222", "#0b5394", "#b3400b", "#8c959d"
+# Each verdict's colour and marker. The later ones are drawn on top.
+VERDICT_STYLES = {
+    "assumed": (INK, "s"),
+    "kept": (MUTED, "o"),
+    "suspect": ("#d9900a", "^"),
+    "invalid": (ALERT, "D"),
+    "trusted": (ACCENT, "s"),
+}
 WIDTH = 6.3
 # Up to this many moments, a figure has room for their names.
 MOST_NAMED = 45
