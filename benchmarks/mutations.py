@@ -123,8 +123,9 @@ FUNCTIONS: dict[str, list[FunctionType]] = defaultdict(list)
 
 def fails(test: str) -> bool:
     item = ITEMS[test]
+    earlier = item.session.testsfailed
     item.ihook.pytest_runtest_protocol(item=item, nextitem=None)
-    return bool(item.session.testsfailed)
+    return item.session.testsfailed > earlier
 
 
 def silence() -> None:
@@ -142,8 +143,9 @@ def reaching(tests: list[str]) -> list[tuple[str, float, dict[str, list[int]]]]:
             measuring.switch_context(test)
             started = time.process_time()
             if fails(test):
-                raise RuntimeError(f"{test} fails without any change")
-            found.append((test, time.process_time() - started, {}))
+                print(f"left out, since it fails without any change: {test}", file=sys.stderr)
+            else:
+                found.append((test, time.process_time() - started, {}))
     data = measuring.get_data()
     for test, _, lines in found:
         data.set_query_context(test)

@@ -28,12 +28,12 @@ _EXPLAINED = 1e-9
 class CompleteSet:
     """`sizes` are the members' weighted totals, in the user's units.
 
-    `n_violators` counts those that were found to differ grossly from the rest.
+    `violators` are those that were found to differ grossly from the rest.
     """
 
     members: Sequence[str]
     sizes: Floats
-    n_violators: int = 0
+    violators: Sequence[str] = ()
 
     def can_single_out(self, n_accused: int, n_slopes: int) -> bool:
         """Say whether the other members agree on more than a constant and the slopes can fit.

@@ -57,8 +57,8 @@ def first_stage_doubts(record: Record, set_label: str) -> list[Note]:
     rows = [row for row in record.get("regressors", []) if row["effective_f"] < WEAK_F]
     weak = name_list(f"{row['parameter']} (effective F = {row['effective_f']:.1f})" for row in rows)
     text = (
-        f"The trusted instruments are weak for {weak}. Below {WEAK_F:g}, the verdicts and every "
-        f"Wald interval may mislead. {advice}"
+        f"The trusted instruments are weak for {weak}. Below {WEAK_F:g}, tests and Wald "
+        f"intervals may mislead. {advice}"
     )
     brief = f"The trusted instruments are weak (F < {WEAK_F:g})."
     return [doubt(text, brief, NEEDING_TRUSTED)] if rows else []

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
-from pelcli.errors import name_list
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.sums import InstrumentSums, regression_sums
 from pelcli.tolerance.inverse import Scan
@@ -47,15 +46,10 @@ def recentred(fitted: Fitted, max_invalid: int | None) -> Design | None:
     design = _mixed_design(fitted, sums, violators)
     found = set(design.names_at(sums.moments[violators]))
     marked = [
-        replace(each, n_violators=len(found & set(each.members))) for each in design.complete_sets
+        replace(each, violators=[name for name in each.members if name in found])
+        for each in design.complete_sets
     ]
-    clear = [each for each in marked if each.can_single_out(each.n_violators, len(sums.values) - 1)]
-    names = name_list(name for each in clear for name in each.members if name in found)
-    note = (
-        "Some instruments add up to a control, so a violation by one shows in all. The others are "
-        f"therefore measured against one another, without {names or 'the one that differs most'}."
-    )
-    return replace(design, complete_sets=marked, notes=(note,))
+    return replace(design, complete_sets=marked)
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def build_setup(spec: Spec, table: Table) -> Setup:
 
 def with_new_instruments(spec: Spec, setup: Setup, design: Design) -> Setup:
     """Rebuild a linear model on a design that differs only in its uncertain instruments' values."""
-    setup = replace(setup, design=design, notes=[*setup.notes, *design.notes])
+    setup = replace(setup, design=design)
     model = replace(linear_model(design, setup.model.roles), covariance=setup.model.covariance)
     return replace(setup, model=_wrapped(model, setup, spec))
 

@@ -157,8 +157,8 @@ def advice(shown: list[Claim]) -> str:
         return ""
     is_paired = len(methods) > 1 and methods[1] in WEAK_INSTRUMENT_SETS
     text = "Report the first two rows." if is_paired else "Report the first row."
-    if later := [each for each in ("tolerant", "refit") if each in methods[1:]]:
-        subject = "The last two" if later[1:] else "The last"
+    if later := [each for each in ("tolerant", "refit") if each in methods]:
+        subject = "Both" if later == methods else "The last two" if later[1:] else "The last"
         text += f" {subject} also assume{'' if later[1:] else 's'} a common effect."
     if "refit" in methods:
         text += " The refit has no proof, and misses when many are slightly invalid."
@@ -200,10 +200,9 @@ def breakdown(result: Record) -> str:
         names.setdefault((each["breakdown"], each["hypothesis"]), []).append(each["parameter"])
     sentences = [_finding(alike, *key, size, noun) for key, alike in names.items()]
     sentences += filter(None, (_weak_dissent(result, each, size) for each in records))
-    if fewest:
+    # Holm's rule is another test, and may have shown more already.
+    if fewest > len(wording.called(result, "invalid")):
         sentences.append(f"The data require at least {fewest:,} to be invalid.")
-    else:
-        sentences.append("The data allow all to be valid.")
     if "max_invalid" not in result["spec"]["inference"]:
         sentences.append(
             f"Allowing {records[0]['max_invalid']:,} is a default: set inference.max_invalid."
@@ -231,7 +230,7 @@ def _finding(names: list[str], most: int | None, hypothesis: float, size: int, n
     subject = f"{', '.join(nulls[:-1])} and {nulls[-1]} are each" if nulls[1:] else f"{nulls[0]} is"
     herd = counted(size, f"uncertain {noun}")
     if most is None:
-        return f"{subject} not ruled out, even if the fewest possible are invalid."
+        return f"{subject} not ruled out, however few are invalid."
     if most == size:
         return f"{subject} ruled out however many of the {herd} are invalid."
     return f"{subject} ruled out if at most {most:,} of the {herd} {_are(most)} invalid."

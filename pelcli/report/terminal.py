@@ -177,8 +177,8 @@ def _checks(result: Record) -> Iterator[RenderableType]:
         if each.passes is False:
             failed.setdefault(each.title, []).append(each.text)
     for title, texts in failed.items():
-        more = f"; and for {len(texts) - 1:,} more" * (len(texts) > 1)
-        yield paragraph(f"Failed check. {title}: {texts[0]}{more}.", "bold red")
+        more = f", and for {len(texts) - 1:,} more" * (len(texts) > 1)
+        yield paragraph(f"Failed. {title}: {texts[0].removeprefix('fails: ')}{more}.", "bold red")
     passed: dict[str, str] = {}
     for each in found:
         if each.passes and each.title not in failed:
@@ -206,7 +206,10 @@ def _verdicts(result: Record) -> Iterator[RenderableType]:
     yield paragraph(counts, "bold")
     yield from map(paragraph, named)
     if families := wording.family_rows(result):
-        yield grid(wording.FAMILY_HEADERS, families, labels=3)
+        headers, *lines = (
+            [*each[:2], each[3], each[5]] for each in (wording.FAMILY_HEADERS, *families)
+        )
+        yield grid(headers, lines, labels=2)
     rows = [*wording.called(result, "invalid"), *wording.called(result, "suspect")]
     if rows and not result["estimates"]:
         lines = [[row["moment"], row["verdict"], *test_cells(row)] for row in rows[:_MOST_TESTS]]

@@ -29,7 +29,7 @@ _DIAGNOSTICS = {
     "hansen_j": ("Over-identification (J)", "Hansen's J"),
     "el_overidentification": ("Over-identification (EL)", ""),
     "agreement": ("PEL and the trusted ones", "agreement with PEL"),
-    "direct_effects": ("Uncertain ones as controls", "direct effects"),
+    "direct_effects": ("Uncertain ones as controls", "uncertain ones as controls"),
     "ar1": ("AR(1) in differences", ""),
     "ar2": ("AR(2) in differences", "AR(2)"),
     "ar_at_min_lag": ("AR at the nearest lag", "AR at the nearest lag"),
@@ -172,7 +172,7 @@ def verdict_sentences(result: Record, most_names: int) -> list[str]:
         counts.append(f"{undecided:,} that disagree")
     sentences = [f"Of {counted(len(herd), f'uncertain {noun}')}: {', '.join(counts)}."]
     if all(row["p_value"] is None for row in herd):
-        sentences = [f"{sentences[0]} None could be tested by itself."]
+        sentences = [f"{sentences[0]} None has a test of its own."]
     meanings = {"invalid": "Invalid, by Holm's test", "suspect": "Suspect, set aside without proof"}
     for word, meaning in meanings.items():
         if found[word] and most_names:

@@ -59,7 +59,7 @@ class Analysis:
     diagnostics: Record
     notes: list[Note]
     validity: ValidityTests | None = None
-    verdicts: Verdicts = field(default_factory=lambda: Verdicts([], []))
+    verdicts: Verdicts = field(default_factory=Verdicts)
     estimates: dict[str, Estimates] = field(default_factory=dict)
     sensitivity: dict[float, Estimates] = field(default_factory=dict)
     stages: dict[str, Estimates] = field(default_factory=dict)
@@ -134,7 +134,7 @@ def _test_moments(analysis: Analysis) -> None:
 def _give_verdicts(analysis: Analysis) -> None:
     tests = analysis.validity or ValidityTests.none(analysis.fitted.model.n_moments)
     analysis.verdicts = verdicts(analysis.fitted, tests.p_values)
-    analysis.notes += analysis.verdicts.doubts
+    analysis.notes += analysis.verdicts.notes
 
 
 def _estimate(analysis: Analysis) -> None:
@@ -189,6 +189,7 @@ def _find_tolerance(analysis: Analysis) -> None:
             analysis.notes.append(reason.note("The tolerant set").about(*SHOWING_TOLERANT))
         return
     doubts = _refuted_counts(tolerance, settings.max_invalid is not None)
+    doubts = doubts or _outnumbered(tolerance, analysis.verdicts)
     analysis.notes[:0] = doubts + leak_doubts(fitted, tolerance)
 
 
@@ -214,6 +215,17 @@ def _refuted_counts(tolerance: Tolerance, asked: bool) -> list[Note]:
         f"least {fewest:,} of the uncertain moments to be invalid. Raise it."
     )
     return [doubt(text, methods=SHOWING_TOLERANT)] if asked and refuted else []
+
+
+def _outnumbered(tolerance: Tolerance, found: Verdicts) -> list[Note]:
+    """The tolerant set's own tests are stricter than Holm's, and can allow an s that it refutes."""
+    count = found.words.count("invalid")
+    text = (
+        f"The tolerant set allows {tolerance.headline:,} to be invalid, but Holm's test finds "
+        f"{count:,}. Raise inference.max_invalid."
+    )
+    brief = "More moments fail their tests than the tolerant set allows."
+    return [doubt(text, brief, SHOWING_TOLERANT)] if count > tolerance.headline else []
 
 
 def _judge_refit(analysis: Analysis) -> None:

@@ -152,6 +152,8 @@ POINTED_DESIGNS = {
     "two_courts": (2500, 100, 0, 0.5),
     "caseloads": (1920, 150, 0, 0.5),
     "stacked": (8400, 20, 1, 0.15),
+    "borderline": (1000, 3, 0, 0.1),
+    "missing_score": (3000, 3, 0, 0.1),
 }
 _NAMED = APPLIED_DESIGNS | CHAIN_DESIGNS | POINTED_DESIGNS
 

@@ -382,6 +382,18 @@ def _like_card(draw: _Drawer) -> _Study:
     return study
 
 
+def _borderline(draw: _Drawer) -> _Study:
+    return draw.basic((1, 0.095), 0.03, 0.9)
+
+
+def _missing_score(draw: _Drawer) -> _Study:
+    """One uncertain instrument is missing where x is low."""
+    study = draw.basic((1, 0.27), 0.18)
+    study.herd[0, study.x + 0.5 * draw.normals(1)[0] < -0.6] = np.nan
+    study.sections["instruments"] = {"missing": "zero"}
+    return study
+
+
 def _docket(draw: _Drawer, busy_share: float, load: float) -> tuple[Floats, Floats, Mask]:
     """Return the judges' dummies, and each case's leniency and whether its judge is a busy one."""
     count = draw.design.instruments
@@ -523,6 +535,8 @@ _DESIGNS: dict[str, Callable[[_Drawer], _Study]] = {
         _two_courts,
         _caseloads,
         _stacked,
+        _borderline,
+        _missing_score,
         _chain_s1,
         _chain_s2,
         _chain_ciiv,

@@ -55,7 +55,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class ParameterTolerance:
-    """`breakdown` is the most s up to which the first curve leaves the hypothesis out, if any."""
+    """`breakdown` is the most s at which the first curve leaves the hypothesis out, if any."""
 
     target: Target
     curves: list[Curve]
@@ -153,20 +153,18 @@ def answers(
 def _breakdown(
     target: Target, scan: Scan, known: dict[int, Answer], fewest: int | None
 ) -> int | None:
-    """Search between the first count whose answer holds the hypothesis and the count before it."""
+    """Search between the last count whose answer leaves the hypothesis out, and the next."""
 
-    def first_holding(found: dict[int, Answer], default: int) -> int:
-        return min(
-            (count for count in found if target.hypothesis in found[count].region), default=default
-        )
+    def last_excluding(found: dict[int, Answer], default: int) -> int:
+        regions = {count: each.region for count, each in found.items() if each.region.pieces}
+        excluding = (count for count in regions if target.hypothesis not in regions[count])
+        return max(excluding, default=default)
 
-    high = first_holding(known, max(known) + 1)
-    low = max((count for count in known if count < high), default=-1)
-    if fewest is None or low < fewest:
+    if (low := last_excluding(known, -1)) < 0:
         return None
+    high = min((count for count in known if count > low), default=low)
     while high - low > 1:
         between = {round(each) for each in np.linspace(low, high, 6).tolist()} - {low, high}
-        found = answers(target, scan, sorted(between), fewest)
-        high = first_holding(found, high)
-        low = max((count for count in found if count < high), default=low)
+        low = last_excluding(answers(target, scan, sorted(between), fewest), low)
+        high = min((count for count in between if count > low), default=high)
     return low

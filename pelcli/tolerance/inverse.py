@@ -14,13 +14,14 @@ from pelcli.tolerance.sums import Ratios, Sums, ratios
 _NEAR = 6 * np.tan(np.linspace(-1.56, 1.56, 81))
 _OWN_ESTIMATES = 41
 _NEAR_TRUSTED = np.linspace(-1, 1, 21)
+_EVERYWHERE = np.array([-np.inf, np.inf])
 # An end is found to 1/256 of a step: in two rounds of 16 parts or, with many sums, in four of 4.
 _MANY_SUMS = 200
 _COUNTS_AT_ONCE = 64
 
 
 class Inverted(NamedTuple):
-    """The estimate is where the whole score falls through zero, nearest to the best fit."""
+    """The estimate is where the whole score falls through zero, nearest to the set's best fit."""
 
     estimate: float
     region: ConfidenceSet
@@ -37,7 +38,9 @@ class Scan:
         self.sums = sums
         self.start = start
         self.size = size
-        self.grid = start[0] + _steps(sums, start, size)
+        steps, near_trusted = _steps(sums, start, size)
+        self.grid = start[0] + np.union1d(steps, near_trusted)
+        self._window = start[0] + (near_trusted[[0, -1]] if sums.n_trusted else _EVERYWHERE)
         self.fits = test.profiles(sums, start, self.grid, size)
         self._gross = np.array([test.n_gross(sums, at, size) for at in self.fits])
         self._misfits = np.array([test.trimmed_squares(sums, at) for at in self.fits])
@@ -81,7 +84,7 @@ class Scan:
         ends = self._ends(np.concatenate(runs), plan.take(owners))
         return {
             count: Inverted(
-                self._estimate(count, passes[at], scores[at]),
+                self._estimate(count, runs[at], scores[at]),
                 ConfidenceSet(list(map(tuple, ends[owners == at].tolist()))),
             )
             for at, count in enumerate(plan.counts.tolist())
@@ -108,7 +111,8 @@ class Scan:
         """Return the first place of each run that passes, and the place after its last.
 
         A score also passes through zero where it repels, far from any fit. Such a run is left out,
-        unless it is the one that fits best.
+        unless it is the one that fits best. So is one that lies beyond the cut, in standard errors,
+        from the trusted sums' estimate.
         """
         runs = np.flatnonzero(np.diff(passes, prepend=False, append=False)).reshape(-1, 2)
         if len(runs) < 2:
@@ -116,11 +120,13 @@ class Scan:
         beside = np.pad(sides, 1)
         attracts = (beside[runs[:, 0]] >= 0) & (beside[runs[:, 1] + 1] <= 0)
         misfits = np.array([self._misfits[0, first:after, count].min() for first, after in runs])
-        return runs[attracts | (misfits == misfits.min())]
+        lowest, highest = self.grid[runs - [0, 1]].T
+        is_near = (lowest <= self._window[1]) & (highest >= self._window[0])
+        return runs[(attracts & is_near) | (misfits == misfits.min())]
 
     def _ends(self, runs: Indices, plan: test.Plan) -> Floats:
         """Close in on the runs' ends. One that reaches the end of the grid is infinite."""
-        ends = np.tile([-np.inf, np.inf], (len(runs), 1))
+        ends = np.tile(_EVERYWHERE, (len(runs), 1))
         pieces, sides = np.nonzero(runs != [0, len(self.grid)])
         edges = runs[pieces, sides]
         inner = self.grid[edges - sides]
@@ -135,8 +141,11 @@ class Scan:
         ends[pieces, sides] = inner + step
         return ends
 
-    def _estimate(self, count: int, passes: Mask, scores: Floats) -> float:
-        best = self.grid[self._misfits[0, :, count].argmin()]
+    def _estimate(self, count: int, runs: Indices, scores: Floats) -> float:
+        passes = np.zeros(len(self.grid), dtype=bool)
+        for first, after in runs:
+            passes[first:after] = True
+        best = self.grid[np.where(passes, self._misfits[0, :, count], np.inf).argmin()]
         at = np.flatnonzero(passes[:-1] & passes[1:] & (scores[:-1] > 0) & (scores[1:] <= 0))
         roots = self.grid[at] + np.diff(self.grid)[at] * scores[at] / (scores[at] - scores[at + 1])
         return float(roots[np.abs(roots - best).argmin()] if len(roots) else best)
@@ -152,19 +161,17 @@ def agreeing_step(sums: Sums, count: int) -> Floats:
     return theta
 
 
-def _steps(sums: Sums, start: Floats, size: float) -> Floats:
-    """Return steps that pass the sums' own estimates, and are dense near 0 and the trusted one."""
+def _steps(sums: Sums, start: Floats, size: float) -> tuple[Floats, Floats]:
+    """Return steps that are dense near 0 and pass each sum's estimate, and the trusted ones'."""
     at = ratios(sums, start[None])
     t = at.t[0]
     strengths = test.target_strengths(sums, at, np.inf, size)[0]
     own = t[strengths != 0] / strengths[strengths != 0]
-    steps = [
-        _NEAR / np.linalg.norm(strengths),
-        np.quantile(own, np.linspace(0, 1, min(len(own), _OWN_ESTIMATES))),
-    ]
-    if sums.n_trusted:
-        trusted = test.target_strengths(sums, at, 0.0, size)[0, : sums.n_trusted]
-        length = np.linalg.norm(trusted) + 1e-150
-        centre = trusted @ t[: sums.n_trusted] / length
-        steps.append((centre + _NEAR_TRUSTED * test.gross_cut(sums, size)) / length)
-    return np.unique(np.concatenate(steps))
+    quantiles = np.quantile(own, np.linspace(0, 1, min(len(own), _OWN_ESTIMATES)))
+    steps = np.r_[_NEAR / np.linalg.norm(strengths), quantiles]
+    if not sums.n_trusted:
+        return steps, steps[:0]
+    trusted = test.target_strengths(sums, at, 0.0, size)[0, : sums.n_trusted]
+    length = np.linalg.norm(trusted) + 1e-150
+    centre = trusted @ t[: sums.n_trusted] / length
+    return steps, (centre + _NEAR_TRUSTED * test.gross_cut(sums, size)) / length

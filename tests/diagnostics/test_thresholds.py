@@ -77,14 +77,19 @@ def test_a_family_is_rejected_at_five_percent():
     assert [each["rejected"] for each in records] == (p_values < 0.05).tolist()
 
 
-@pytest.mark.parametrize(("violation", "is_named"), [(0.036, False), (0.042, True)])
-def test_a_family_is_suggested_at_five_percent_over_the_number_of_groups(violation, is_named):
-    drawn = applied("faint_family", 1, instruments=22, invalid=12, violation=violation)
-    job = open_job(drawn.spec, drawn.data)
-    fitted = fit(job.spec, prepare(job))
-    p_value = family_test(fitted, fitted.setup.families[-1].members)["p_value"]
-    assert (0.025 < p_value < 0.1) != is_named
-    assert warned(pelcli.select(drawn.spec, drawn.data), "together they fail") == is_named
+def test_a_family_is_suggested_at_five_percent_over_the_number_of_groups():
+    p_values = []
+    for seed in range(12):
+        drawn = applied("faint_family", seed, instruments=22, invalid=12, violation=0.034)
+        result = pelcli.select(drawn.spec, drawn.data)
+        job = open_job(drawn.spec, drawn.data)
+        fitted = fit(job.spec, prepare(job))
+        members = fitted.setup.families[-1].members
+        members = members[result.moments["p_holm"].to_numpy()[members] >= 0.05]
+        p_values.append(family_test(fitted, members)["p_value"])
+        assert warned(result, "'w3_*', but together they fail") == (p_values[-1] < 0.025)
+    assert min(p_values) < 0.025
+    assert any(0.025 < each < 0.1 for each in p_values)
 
 
 @pytest.mark.parametrize(("n", "test"), [(20, "sum of squares"), (30, "difference in J")])

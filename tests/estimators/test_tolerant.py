@@ -11,7 +11,7 @@ from pelcli.confidence_set import ConfidenceSet
 from pelcli.spec.designs import DynamicDesign, PanelDesign
 from pelcli.studies.designs import draw
 from pelcli.studies.dynamic import draw_dynamic
-from tests.helpers import LINEAR_SPEC, applied, changed, method, pel, save_job, warned
+from tests.helpers import LINEAR_SPEC, applied, changed, flat, method, pel, save_job, warned
 
 
 def test_the_curve_its_default_and_its_breakdown():
@@ -193,7 +193,7 @@ def test_the_first_lines_say_what_to_report():
         "PPEL",
         "at most 10 of 29",
         "Refit",
-        "Report the first row",
+        "Report the first two rows",
         "a common effect",
         "x = 0 is ruled out",
     ):
@@ -203,8 +203,8 @@ def test_the_first_lines_say_what_to_report():
 def test_answers_that_add_nothing_stay_in_the_files_and_off_the_screen():
     drawn = applied("pairs")
     result = pelcli.estimate(drawn.spec, drawn.data)
-    screen = str(result)
-    assert "if you grant that" not in screen
+    screen = flat(str(result))
+    assert "others invalid" not in screen
     assert "same as PPEL; with up to 1 of 5 invalid, the others add nothing." in screen
     assert "Refit: not shown, since it is no shorter than PPEL." in screen
     assert method(result, "refit")["caveat"]["x"].startswith("Do not report it: it is no shorter")

@@ -240,12 +240,14 @@ def test_a_value_is_in_the_set_exactly_when_the_test_does_not_reject_it(case, se
         is_clear = ~np.isclose(values[:, None], ends, rtol=3e-3, atol=1e-3).any(axis=1)
         inside = np.array([each in region for each in values])
         assert passes[inside & is_clear].all()
-        # What passes and is left out must be a piece from which the score repels.
+        # What passes and is left out must repel the score, or lie far from the trusted estimate.
         at = tolerance.profiles(sums, scan.start, values, SIZE)[0]
         sides = np.pad(tolerance.score_test(sums, at, plan, SIZE)[1], 1)
         for first, after in np.flatnonzero(np.diff(passes, prepend=0, append=0)).reshape(-1, 2):
             if not (inside | ~is_clear)[first:after].all():
-                assert sides[first] < 0 or sides[after + 1] > 0
+                is_far = sums.n_trusted and abs(values[first:after]).min() > 0.5
+                assert sides[first] < 0 or sides[after + 1] > 0 or is_far
+        assert found[count].estimate in region
 
 
 def test_with_strong_valid_sums_it_is_the_inverse_variance_interval():
@@ -296,7 +298,25 @@ def test_the_answers_are_in_the_users_units_and_the_breakdown_is_the_last_s_that
     swapped = Scan(sums.targeting(1), np.zeros(2), SIZE).inverted(np.arange(3, 30))
     holds = [0.5 in each.region for each in swapped.values()]
     (parameter,) = found.parameters
-    assert parameter.breakdown == 3 + holds.index(True) - 1
+    assert parameter.breakdown == 3 + np.flatnonzero(np.logical_not(holds))[-1]
     answer = parameter.curves[0].answers[6]
     assert answer.estimate == pytest.approx(10 + 2 * swapped[6].estimate)
     assert answer.region.hull == pytest.approx(10 + 2 * np.array(swapped[6].region.hull))
+
+
+@pytest.mark.parametrize(
+    ("other", "is_kept"), [(1.2, True), (-1.2, True), (2.6, False), (-2.6, False)]
+)
+def test_a_second_group_is_a_piece_unless_it_is_far_from_the_trusted_estimate(other, is_kept):
+    """The trusted sum's error is 0.5 and the cut 3.7, but it is too weak to reject any value."""
+    strengths = np.r_[2.0, np.full(9, 60.0)]
+    values = np.array([strengths * other * (np.arange(10) > 5), strengths])
+    forms = np.tile(np.eye(2), (10, 1, 1))
+
+    def combination(coefficients, points):
+        return (coefficients**2).sum(1) * (points**2).sum(1), np.full(len(points), np.inf)
+
+    sums = Sums(values, forms, forms, combination, np.zeros(10), n_trusted=1)
+    estimate, region = Scan(sums, np.zeros(1), SIZE).inverted(np.array([5]))[5]
+    assert estimate == pytest.approx(0, abs=1e-3)
+    assert (other in region) == is_kept
