@@ -19,6 +19,7 @@ import pandas as pd
 import yaml
 from earlier import source_at, timed_fit, worker
 from measure import in_turn, peak_bytes, ratio, seconds
+from variants import Design
 
 import pelcli
 from pelcli.diagnostics.meaning import leak_doubts
@@ -34,9 +35,10 @@ from pelcli.inference.fitted import Fitted
 from pelcli.models.protocol import DenseArray
 from pelcli.pipeline import fit as fit_model
 from pelcli.pipeline import open_job, prepare
-from pelcli.spec.designs import DynamicDesign, LinearDesign
+from pelcli.spec.designs import DynamicDesign, LinearDesign, SystemDesign
 from pelcli.studies.designs import Draw, draw
 from pelcli.studies.dynamic import draw_dynamic
+from pelcli.studies.systems import draw_system
 from pelcli.threads import single_blas_thread
 
 ROOT = Path(__file__).parent.parent
@@ -424,6 +426,34 @@ def tolerant_curve() -> Lines:
         yield f"{n_rows:,} x {size:,}", f"adds {share:.0%} to the rest"
 
 
+def _earnings_as_a_plugin(drawn: Draw, years: int) -> dict[str, Any]:
+    @pelcli.register("earnings", parameters=drawn.spec["model"]["parameters"])
+    def earnings(theta: Any, data: Any) -> dict[str, Any]:
+        means = {0: theta["permanent"] + 2 * theta["transitory"], 1: -theta["transitory"]}
+        return {
+            f"c_{s}_{t}": data[f"d_{s}"] * data[f"d_{t}"] - means.get(t - s, 0)
+            for s in range(1, years + 1)
+            for t in range(s, years + 1)
+        }
+
+    return drawn.spec | {"model": {"kind": "earnings"}}
+
+
+def large_system() -> Lines:
+    """A system of wage covariances: 70 years, and so 2,485 moments, on 3,000 rows"""
+    drawn, smaller = (
+        draw_system(SystemDesign(kind="earnings", n=3000, size=size), np.random.default_rng(0))
+        for size in (70, 22)
+    )
+    ours = partial(pelcli.estimate, drawn.spec, drawn.data)
+    pairs = in_turn(ours, partial(pelcli.estimate, smaller.spec, smaller.data), 2)
+    yield "ten times the equations", ratio(pairs)
+    start = time.perf_counter()
+    plugin = pelcli.estimate(_earnings_as_a_plugin(drawn, 70), drawn.data)
+    yield _race("the same moments in a plugin", min(pairs)[0], time.perf_counter() - start)
+    yield _agreement("PPEL", _slope(ours(), "ppel"), _slope(plugin, "ppel"), 1e-6)
+
+
 def _without_classical_methods(spec: dict, data: pd.DataFrame) -> None:
     others = tuple(each for each in methods.METHODS if each.name not in CLASSICAL_METHODS)
     with mock.patch.object(methods, "METHODS", others):
@@ -463,6 +493,29 @@ def start_up() -> Lines:
             yield f"pel {words[0]}", ratio(in_turn(partial(run, [pel, *words]), bare, 15))
 
 
+def published_estimates() -> Lines:
+    """The command on summary statistics"""
+    pel = Path(sys.executable).with_name("pel")
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        run = partial(subprocess.run, env=environment, capture_output=True, check=True)
+        commands, fits = {}, {}
+        for size in (100, 1000, 10_000):
+            spec, data = Design(size, size // 10, 3).draw(np.random.default_rng(0))
+            data.to_csv(Path(folder, f"{size}.csv"), index=False)
+            path = Path(folder, f"{size}.yaml")
+            path.write_text(yaml.safe_dump(spec | {"data": f"{size}.csv"}))
+            commands[size] = partial(run, [pel, "estimate", path])
+            fits[size] = partial(pelcli.estimate, spec, data)
+        linear = partial(run, [pel, "estimate", ROOT / "specs" / "linear.yaml"])
+        yield "100 variants, against linear.yaml", ratio(in_turn(commands[100], linear, 5))
+    for size in (1000, 10_000):
+        yield (
+            f"the fit of {size:,}, against a tenth",
+            ratio(in_turn(fits[size], fits[size // 10], 2)),
+        )
+
+
 CASES = (
     plain_el,
     whole_fit,
@@ -475,9 +528,11 @@ CASES = (
     many_levels,
     poisson_dummies,
     dynamic_panel,
+    large_system,
     tolerant_curve,
     classical_methods,
     long_data,
     wide_data,
     start_up,
+    published_estimates,
 )

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -29,15 +29,18 @@ from pelcli.reading.read import read_source
 from pelcli.reading.source import frame_source
 from pelcli.reading.table import Table
 from pelcli.results.analysis import analyze
-from pelcli.results.assemble import assemble
+from pelcli.results.assemble import assemble, describe_model
+from pelcli.results.of_summary import describe_variants, summary_result
 from pelcli.results.result import Result
 from pelcli.spec.document import Origin
 from pelcli.spec.loader import Override, SpecSource, load_spec
-from pelcli.spec.models import RegisteredSection
+from pelcli.spec.models import RegisteredSection, SummarySection
 from pelcli.spec.schema import Spec, grid_values
+from pelcli.summary.analysis import analyze_variants
+from pelcli.summary.variants import Variants, read_variants
 from pelcli.threads import single_blas_thread
 from pelcli.tolerance.curves import asked_counts
-from pelcli.tolerance.inverse import agreeing_step
+from pelcli.tolerance.inverse import agreeing_point
 
 DataSource: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
 
@@ -92,6 +95,20 @@ def prepare(job: Job) -> Setup:
     """Do all that can fail before the fit: build the model, and find the targets in it."""
     with job.origin.locating_errors(), single_blas_thread():
         return build_setup(job.spec, job.table.doubting(job.origin.doubts))
+
+
+def describe(job: Job) -> dict[str, Any]:
+    """Return the content of check.json."""
+    if variants := _variants(job):
+        return describe_variants(job.spec, variants)
+    return describe_model(job.spec, prepare(job))
+
+
+def _variants(job: Job) -> Variants | None:
+    if not isinstance(job.spec.model, SummarySection):
+        return None
+    with job.origin.locating_errors():
+        return read_variants(job.spec, job.spec.model, job.table.doubting(job.origin.doubts))
 
 
 def fit(spec: Spec, setup: Setup) -> Fitted:
@@ -154,7 +171,7 @@ def _pilots(spec: Spec, setup: Setup, penalties: Penalties) -> list[Solution]:
         return default_pilots(setup.model, penalties)
     start = setup.model.parameters.starts[0]
     sums = sums_of(_before_the_fit(spec, setup, given_pilot(setup.model, start)))
-    return [given_pilot(setup.model, start + agreeing_step(sums, count))]
+    return [given_pilot(setup.model, start + agreeing_point(sums, count, 0 * start))]
 
 
 def _tolerated(spec: Spec, setup: Setup) -> int | None:
@@ -173,6 +190,9 @@ def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> Fitted:
 def run(job: Job, intervals: bool) -> Result:
     """Build the model, fit it, infer, and gather the result."""
     with single_blas_thread():
+        if variants := _variants(job):
+            found = analyze_variants(variants, job.spec.inference, intervals)
+            return summary_result(job.spec, variants, found, job.inputs)
         setup = prepare(job)
         digest = setup.table.start_digest()
         doubts = [note.text for note in setup.all_notes if note.kind is Kind.DOUBT]

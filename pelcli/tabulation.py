@@ -14,6 +14,7 @@ from pelcli.report.digits import Record
 from pelcli.report.paper_tables import TextTable, paper_table
 from pelcli.report.table_columns import Row, ShownColumn, every_row
 from pelcli.spec.loader import Loaded, Override, load_spec
+from pelcli.spec.schema import NEEDS_ROWS
 from pelcli.spec.table import TableColumn, TableSpec
 
 _PATH_KEYS = ("data", "data.path", "model.plugin")
@@ -84,8 +85,14 @@ class _Fits:
             equations = list(dict.fromkeys(row["equation"] for row in result["stages"]))
             _require_known("stage", entry.stage, equations, (*key, "stage"))
             return ShownColumn(entry.label, result, stage=entry.stage, doubts=doubts)
-        column = ShownColumn(entry.label, result, entry.method or "ppel", doubts=doubts)
+        is_summary = wording.is_summary(result)
+        method = entry.method or ("tolerant" if is_summary else "ppel")
+        column = ShownColumn(entry.label, result, method, doubts=doubts)
         kind = result["spec"]["model"]["kind"]
+        if is_summary and method not in (choices := column_methods(kind)):
+            raise SpecError(
+                f"{method} {NEEDS_ROWS}. Choose from {name_list(choices)}.", (*key, "method")
+            )
         _require_known(f"{kind} method", column.method, column_methods(kind), (*key, "method"))
         if not column.coefficients:
             raise FitError(f"the column '{entry.label}' is empty. {_why_absent(column)}", key)

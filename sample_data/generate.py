@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from pelcli.spec.designs import LinearDesign, PanelDesign
+from pelcli.spec.designs import LinearDesign, PanelDesign, SystemDesign
 from pelcli.studies.designs import draw
+from pelcli.studies.systems import draw_system
 
 SEED = 1
 
@@ -83,6 +84,25 @@ def firms(n: int = 500, n_quarters: int = 8) -> pd.DataFrame:
     return data.reset_index().query("firm > 3 or quarter != '2021q4'").reset_index(drop=True)
 
 
+def variants(size: int = 60, n_invalid: int = 8, effect: float = 0.3) -> pd.DataFrame:
+    """Published estimates in TwoSampleMR's columns. The last variants also act on the outcome."""
+    rng = np.random.default_rng(SEED)
+    exposure_errors = rng.uniform(0.002, 0.005, size)
+    outcome_errors = 2 * exposure_errors
+    on_exposure = exposure_errors * (6 + rng.exponential(4, size))
+    direct = outcome_errors * np.r_[np.zeros(size - n_invalid), np.linspace(2, 7, n_invalid)]
+    signs = rng.choice([-1, 1], size)
+    alleles = np.array([rng.permutation(list("ACGT"))[:2] for _ in range(size)]).T
+    columns = {"SNP": [f"v{at + 1}" for at in range(size)]}
+    for side, means, errors in (
+        ("exposure", on_exposure, exposure_errors),
+        ("outcome", effect * on_exposure + direct, outcome_errors),
+    ):
+        columns |= {f"effect_allele.{side}": alleles[0], f"other_allele.{side}": alleles[1]}
+        columns |= {f"beta.{side}": signs * rng.normal(means, errors), f"se.{side}": errors}
+    return pd.DataFrame(columns).assign(mr_keep=True)
+
+
 def samples() -> dict[str, pd.DataFrame]:
     designs = {
         "linear": LinearDesign(n=500, instruments=30, invalid=5),
@@ -96,6 +116,10 @@ def samples() -> dict[str, pd.DataFrame]:
         "counts": counts(),
         "firms": firms(),
         "judges": judges(),
+        "variants": variants(),
+        "pricing": draw_system(
+            SystemDesign(kind="pricing", n=1200), np.random.default_rng(SEED)
+        ).data,
         "shift_share": shift_share(),
     }
 

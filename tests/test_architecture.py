@@ -30,6 +30,7 @@ FLOW = [
     "inference",
     "estimators",
     "diagnostics",
+    "summary",
     "results",
     "report",
     "pipeline",
@@ -50,7 +51,17 @@ def imports(path):
 
 NUMERICAL = {"pandas", "yaml", "rich", "click", "matplotlib", "jinja2"}
 BARRED = dict.fromkeys(
-    ["linalg", "tolerance", "design", "models", "engine", "inference", "estimators", "diagnostics"],
+    [
+        "linalg",
+        "tolerance",
+        "summary",
+        "design",
+        "models",
+        "engine",
+        "inference",
+        "estimators",
+        "diagnostics",
+    ],
     NUMERICAL,
 ) | {
     "results": {"rich", "click", "matplotlib", "jinja2"},

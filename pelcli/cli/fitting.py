@@ -65,6 +65,10 @@ def select(
         warn(result.warnings)
         chosen = moments["verdict"] == listed
         if listed in ("selected", "rejected"):
+            if moments["selected"].isna().any():
+                raise click.UsageError(
+                    "Only PEL selects, and it needs rows. List invalid or suspect."
+                )
             chosen = moments["role"].eq("uncertain") & moments["selected"].eq(listed == "selected")
         click.echo("".join(f"{name}\n" for name in moments["moment"][chosen]), nl=False)
     else:

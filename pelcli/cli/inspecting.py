@@ -50,14 +50,13 @@ def check(
     import pandas as pd
 
     from pelcli.cli.output import emit, progress_bar, save_files
-    from pelcli.pipeline import open_job, prepare
+    from pelcli.pipeline import describe, open_job
     from pelcli.progress import listening
     from pelcli.report.model_view import model_view
-    from pelcli.results.assemble import describe_model
 
     job = open_job(spec, data, overrides)
     with progress_bar() as progress, listening(progress):
-        content = describe_model(job.spec, prepare(job))
+        content = describe(job)
     save_files(out, {"check.json": content}, job.inputs)
     emit(output_format, content, pd.DataFrame(content["terms"]), model_view)
 

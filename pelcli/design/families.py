@@ -11,7 +11,7 @@ from pelcli.errors import Key, SpecError
 from pelcli.spec.models import Family, Interaction
 
 Entry = str | Interaction
-_FEWEST_SUGGESTED = 3
+FEWEST_SUGGESTED = 3
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def find_families(
             entry if isinstance(entry, str) else ":".join(entry.interact), np.array(found), False
         )
         for entry in herd
-        if not isinstance(entry, Family) and len(found := matches(entry)) >= _FEWEST_SUGGESTED
+        if not isinstance(entry, Family) and len(found := matches(entry)) >= FEWEST_SUGGESTED
     ]
 
 

@@ -21,6 +21,9 @@ def _surplus(fitted: Fitted) -> int:
 
 
 def hansen_j(fitted: Fitted) -> Record:
+    """A system's is the least distance of its two-step GMM."""
+    if (listed := fitted.setup.first_step) and len(listed.moments) > len(fitted.active):
+        return chi_square_test(fitted.two_step.distance, len(listed.moments) - len(fitted.active))
     surplus = _surplus(fitted)
     return chi_square_test(distance(fitted, fitted.first_step, fitted.trusted).hansen_j, surplus)
 

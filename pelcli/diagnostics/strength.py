@@ -138,5 +138,5 @@ panel_doubts = partial(
 slope_doubts = partial(
     weakness_doubts,
     "their slope is too noisy for a standard error, and intervals may be too short. If they are "
-    "smoothed, as for a quantile, too few rows lie within the bandwidth: widen it.",
+    "smoothed, as for a quantile, widen the bandwidth.",
 )

@@ -25,10 +25,10 @@ class Gives(Enum):
 class Method:
     """`function` is module:name in this folder, and `subject` names the method in a sentence.
 
-    It is for the kinds of model in `models`, or with none for all. The function takes a `Fitted`
-    and, if it `builds_on` an earlier method, that one's estimates. It returns None if it has
-    nothing to add, and raises WithheldError if it cannot be computed. `assumes` ends a sentence
-    under a paper's table, where it is not just that the trusted moments are valid.
+    It is for the kinds of model in `models`, or with none for all that have rows. The function
+    takes a `Fitted` and, if it `builds_on` an earlier method, that one's estimates. It returns None
+    if it has nothing to add, and raises WithheldError if it cannot be computed. `assumes` ends a
+    sentence under a paper's table, where it is not just that the trusted moments are valid.
     """
 
     name: str
@@ -43,6 +43,8 @@ class Method:
     builds_on: str = ""
 
     def is_for(self, kind: str) -> bool:
+        if kind == "summary_iv" and not self.models:
+            return self.gives is Gives.TOLERANCE
         return not self.models or kind in self.models
 
     def load(self) -> Callable[..., Any]:
@@ -52,6 +54,7 @@ class Method:
 
 _LINEAR = ("linear_iv",)
 _PANEL = ("dynamic_panel",)
+_SYSTEM = ("system",)
 _NO_PROOF = (
     "The refit has simulation evidence but no proof, and under-covers when many instruments "
     "are invalid by too little to detect."
@@ -74,6 +77,11 @@ def _panel_benchmark(name: str, label: str, assumes: str) -> Method:
     return Method(name, label, label, f"panel:{name}", models=_PANEL, assumes=assumes)
 
 
+def _of_summary(name: str, label: str, subject: str, assumes: str) -> Method:
+    """The folder summary/ runs these."""
+    return Method(name, label, subject, "", models=("summary_iv",), assumes=assumes)
+
+
 def _trusted_set(name: str, label: str, function: str) -> Method:
     return Method(name, label, f"The {label} set", function, Gives.SETS, _LINEAR, True)
 
@@ -84,6 +92,8 @@ METHODS = (
     Method("refit", "Refit", "The refit", "refit:refit", models=_LINEAR, caveat=_NO_PROOF),
     Method("refit", "Refit", "The refit", "panel:refit", models=_PANEL, caveat=_NO_PROOF),
     _least_squares("2sls", "two_stage", needs_trusted=True),
+    Method("gmm", "GMM", "Two-step GMM", "gmm:two_step", models=_SYSTEM, needs_trusted=True),
+    Method("2sls", "2SLS", "2SLS", "gmm:two_stage", models=_SYSTEM, needs_trusted=True),
     _least_squares("liml", "liml", needs_trusted=True, builds_on="2sls"),
     _least_squares("ols", "ols", assumes="the regressors are exogenous"),
     _panel_benchmark("difference_gmm", "Difference GMM", _LAGS_VALID),
@@ -91,6 +101,20 @@ METHODS = (
     Method("el", "EL", "EL on the trusted moments", "pel:trusted_el", needs_trusted=True),
     Method("pel", "PEL", "PEL", "pel:pel", caveat=_TOO_NARROW),
     Method("db_pel", "DB-PEL", "DB-PEL", "pel:debiased_pel", caveat=_TOO_NARROW, builds_on="pel"),
+    _of_summary("ivw", "IVW", "IVW", "direct effects average zero, whatever a variant's strength"),
+    _of_summary("egger", "MR-Egger", "MR-Egger", "direct effects are unrelated to strength"),
+    _of_summary(
+        "weighted_median",
+        "Weighted median",
+        "The weighted median",
+        "valid variants have over half of the weight",
+    ),
+    _of_summary(
+        "weighted_mode",
+        "Weighted mode",
+        "The weighted mode",
+        "no group of variants that agree outweighs the valid ones",
+    ),
     _trusted_set("anderson_rubin", "Anderson-Rubin", "anderson_rubin:classical_sets"),
     _trusted_set("anderson_rubin_robust", "Anderson-Rubin", "anderson_rubin:robust_sets"),
     _trusted_set("clr", "CLR", "clr:clr_sets"),
@@ -105,7 +129,7 @@ WEAK_F = 10.0
 STRONG_F = 104.7
 # Which methods a warning concerns: those that rest on the trusted moments alone, those that use
 # the selection, and both. A PPEL column also shows the tolerant set and the selection.
-TRUSTING = ("ppel", "2sls", "liml", "el")
+TRUSTING = ("ppel", "2sls", "gmm", "liml", "el")
 SELECTING = ("ppel", "tolerant", "refit", "pel", "db_pel")
 NEEDING_TRUSTED = tuple(dict.fromkeys(TRUSTING + SELECTING))
 SHOWING_TOLERANT = ("ppel", "tolerant")

@@ -6,11 +6,13 @@ import numpy as np
 
 from pelcli.arrays import Record
 from pelcli.confidence_set import ConfidenceSet
+from pelcli.errors import WithheldError
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.methods import WEAK_F, effective_f, weak_instrument_set
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.sums import free_parameters, origin, sums_of
 from pelcli.progress import announce
+from pelcli.spec.rule import Rule
 from pelcli.tolerance.curves import UNBOUNDED, Answer, Target, Tolerance, tolerate
 
 
@@ -28,9 +30,15 @@ def tolerant(fitted: Fitted, by_ppel: Estimates, diagnostics: Record) -> Toleran
         unit = float(units.parameters.factor[index])
         trusted = partial(_trusted_answer, by_ppel.only([name]), diagnostics)
         targets.append(Target(name, free.index(index), hypothesis, at_origin, unit, trusted))
+    sums = sums_of(fitted)
+    if sums.n_trusted > max(Rule.most_valid_share * fitted.model.n_obs, 1):
+        raise WithheldError(
+            f"{fitted.model.n_obs:,} observations are too few to free the uncertain moments of "
+            f"{sums.n_trusted:,} trusted ones"
+        )
     max_invalid = settings.max_invalid or []
     return tolerate(
-        sums_of(fitted),
+        sums,
         np.zeros(len(free)),
         targets,
         settings.levels,

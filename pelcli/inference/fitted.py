@@ -21,6 +21,7 @@ from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.double_selection import predicting_controls
 from pelcli.inference.panel_gmm import PanelGMM
 from pelcli.inference.regression import Regression, regression_covariance
+from pelcli.inference.two_step import Step, first_step, second_step
 from pelcli.linalg.dense import orthonormal, solve_semidefinite
 from pelcli.models.protocol import MomentValues, Role
 from pelcli.models.restricted import restrict
@@ -110,6 +111,16 @@ class Fitted:
     def system_gmm(self) -> PanelGMM:
         assert self.setup.panel
         return PanelGMM(self.setup.panel, system=True)
+
+    @cached_property
+    def two_stage(self) -> Step:
+        """Return the first step of a system's GMM, from the root that all methods share."""
+        start = self.point.theta if self.is_sparse else self.path.pilot.point.theta
+        return first_step(self.setup, start, self.active)
+
+    @cached_property
+    def two_step(self) -> Step:
+        return second_step(self.setup, self.two_stage, self.active)
 
     @cached_property
     def degrees(self) -> Floats:

@@ -35,11 +35,16 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             setup = set_up_poisson(spec, section, table)
         case sections.NonlinearIVSection():
             setup = set_up_nonlinear(spec, section, table)
+        case sections.SystemSection():
+            from pelcli.models.system_setup import set_up_system  # It imports sympy.
+
+            setup = set_up_system(spec, section, table)
         case sections.PanelDecaySection():
             setup = set_up_panel(spec, section, table)
         case sections.DynamicPanelSection():
             setup = set_up_dynamic(spec, section, table)
-        case sections.RegisteredSection():
+        case _:
+            assert isinstance(section, sections.RegisteredSection)
             setup = set_up_user_model(spec, section, table)
     model = _wrapped(setup.model, setup, spec)
     setup = replace(setup, model=model)

@@ -27,9 +27,11 @@ class MomentRoles:
     notes: list[str]
 
 
-def resolve_moments(section: Moments, moment_names: list[str], kind: str) -> MomentRoles:
-    names = Names(moment_names, "moment", f"model '{kind}'")
-    keys: dict[Role, Key] = {role: ("moments", role.name.lower()) for role in Role}
+def resolve_moments(
+    section: Moments, moment_names: list[str], kind: str, noun: str = "moment"
+) -> MomentRoles:
+    names = Names(moment_names, noun, f"model '{kind}'")
+    keys: dict[Role, Key] = {role: (f"{noun}s", role.name.lower()) for role in Role}
     lists = {key: getattr(section, role.name.lower()) for role, key in keys.items()}
     herd = keys[Role.UNCERTAIN]
     uncertain = section.uncertain or []
@@ -49,7 +51,7 @@ def resolve_moments(section: Moments, moment_names: list[str], kind: str) -> Mom
         roles[[names.position(name) for matched in expanded[key] for name in matched]] = role
     if unused := [moment_names[position] for position in np.flatnonzero(roles < 0).tolist()]:
         notes.append(
-            f"Left out {counted(len(unused), 'moment')} that the spec gives no role: "
+            f"Left out {counted(len(unused), noun)} that the spec gives no role: "
             f"{name_list(unused)}. 'uncertain: {_REST}' would include them."
         )
     resolved: dict[Key, Any] = {

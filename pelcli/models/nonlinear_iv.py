@@ -44,21 +44,26 @@ class NonlinearIV(MomentModel):
 
 
 def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> Setup:
-    from pelcli.models.symbolic import Residual
+    from pelcli.models.symbolic import Formula
 
     expression = parse_expression(section.residual, _RESIDUAL)
     _check_names(expression, section, table)
     table = table.doubting(table.doubts_about(expression))
-    columns = [name for name in expression.names if name not in section.parameters]
+    columns = [name for name in expression.ungrouped_names() if name not in section.parameters]
     for call in expression.time_calls():
         if not expression.names_in(call) & section.parameters.keys():
             table.index_time(_RESIDUAL)
             if (lacking := expression.lacking(table, call)).any():
                 table = table.without(lacking, "that lack a lag or lead of the residual")
+    for call in expression.group_calls():
+        is_data = not expression.names_in(call) & section.parameters.keys()
+        if is_data and (lacking := expression.lacking(table, call)).any():
+            table = table.without(lacking, "that lack a total, mean or count of the residual")
     built = instrument_design(spec, section, table, {}, also_used=columns)
     parameters = merge_parameters(section.parameters, {})
     table = built.sample.table
-    residual = Residual(expression, parameters.names, table, _RESIDUAL)
+    formula = Formula(expression, parameters.names, _RESIDUAL)
+    parts = [expression.evaluate(table, each) for each in formula.parts]
     rows = (table.n_rows,)
     ones = np.ones(len(parameters.names))
     model = NonlinearIV(
@@ -70,9 +75,9 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
         units=Units(0 * ones, LinearMap.diagonal(ones), instrument_map(built.design, 1.0)),
         is_linear=False,
         instruments=built.design.instruments,
-        residual=lambda theta: np.broadcast_to(residual.value(theta), rows).astype(float),
+        residual=lambda theta: np.broadcast_to(formula.value(theta, parts), rows).astype(float),
         derivatives=lambda theta: np.array(
-            [np.broadcast_to(slope, rows) for slope in residual.slopes(theta)], dtype=float
+            [np.broadcast_to(slope, rows) for slope in formula.slopes([*theta], parts)], dtype=float
         ),
     )
     shadowed = [

@@ -1,10 +1,12 @@
 """From the spec's starting values and bounds to the engine's."""
 
+import math
 from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
 
+from pelcli import limits
 from pelcli.errors import SpecError, suggestion
 from pelcli.models.protocol import Parameters
 from pelcli.spec.models import Parameter
@@ -39,6 +41,11 @@ def merge_parameters(
                 "a penalized parameter is shrunk to zero, so its bounds must allow zero.",
                 ("model", "parameters", name),
             )
+    if math.prod(len(each.start or [0]) for each in merged) > limits.STARTS:
+        raise SpecError(
+            f"there are more than {limits.STARTS} combinations of starts. List fewer.",
+            ("model", "parameters"),
+        )
     # Sorted, so that the order in which they were typed decides nothing.
     combinations = np.array(list(product(*(sorted(each.start or [0.0]) for each in merged))))
     penalized = np.array([bool(each.penalized) for each in merged])

@@ -14,7 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from pelcli.errors import ModelError, PelError, SpecError, suggestion
 from pelcli.spec.faults import explained
-from pelcli.spec.models import BUILT_IN_KINDS, Parameter, ParameterSettings
+from pelcli.spec.models import BUILT_IN_KINDS, SHARED_KINDS, Parameter, ParameterSettings
 from pelcli.threads import printing_to_stderr
 
 ENTRY_POINT_GROUP = "pelcli.models"
@@ -59,7 +59,7 @@ def register(
     as in a spec. `jacobian(theta, data, weights, **options)` returns the moments x parameters
     array Σ_i weights_i ∇g_i; without it, derivatives come from finite differences.
     """
-    if not isinstance(name, str) or name in BUILT_IN_KINDS:
+    if not isinstance(name, str) or name in BUILT_IN_KINDS.keys() - SHARED_KINDS:
         raise ModelError(
             f"Cannot register {name!r}. Give a new name, as in "
             '@pelcli.register("my_model", parameters={"beta": 0}).'
@@ -125,6 +125,8 @@ def _known_models(name: str | None = None) -> Registry:
 def find_model(name: str, plugin: str | None) -> Registered:
     """Find a model in the plugin file, else among those registered or installed."""
     models = _plugin_models(plugin) if plugin else _known_models(name)
+    if name not in models and name == "system" and not plugin:
+        raise SpecError("a system needs the key 'equations'. Add it.", ("model",))
     if name not in models:
         installed = entry_points(group=ENTRY_POINT_GROUP).names
         nearest = suggestion(name, [*BUILT_IN_KINDS, *models, *installed])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.design.controls import ProjectedControls
 from pelcli.design.families import MomentFamily
@@ -24,6 +24,14 @@ class Targets(NamedTuple):
     single: Positions
     joint: list[Positions]
     notes: Sequence[Note] = ()
+
+
+class FirstStep(NamedTuple):
+    """A system's trusted `moments` as listed, and Z'WZ for their instruments, within equations."""
+
+    moments: Indices
+    pattern: Floats
+    has_instruments: bool
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,7 @@ class Setup:
     families: Sequence[MomentFamily] = ()
     with_herd: Design | None = None
     panel: Panel | None = None
+    first_step: FirstStep | None = None
     family_tests: Sequence[Mapping[str, Any]] = ()
     base_levels: Sequence[Mapping[str, Any]] = ()
     targets: Targets = field(default_factory=lambda: Targets({}, []))

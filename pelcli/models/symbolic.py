@@ -2,7 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -11,7 +11,7 @@ import sympy
 
 from pelcli.arrays import Floats
 from pelcli.errors import Key, SpecError
-from pelcli.spec.expressions import FUNCTIONS, Expression, Variables
+from pelcli.spec.expressions import FUNCTIONS, Expression
 
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -48,54 +48,50 @@ _SLOPES: dict[str, Callable[[Any], Any]] = {
 }
 
 
-class Residual:
-    """An expression as a function of θ, with its derivatives.
+class Formula:
+    """An expression as a function of the names that are `varying`, with its derivatives in them.
 
-    Every part that holds no parameter is computed once, and is a single symbol to sympy. No
+    Each of its `parts` holds none of those, is computed once, and is a single symbol to sympy. No
     text of the user's reaches sympy, whose own parser would run it.
     """
 
-    def __init__(
-        self, expression: Expression, parameters: Sequence[str], data: Variables, key: Key
-    ):
+    def __init__(self, expression: Expression, varying: Sequence[str], key: Key):
         self._expression = expression
-        self._data = data
         self._key = key
-        self._parameters = {name: sympy.Symbol(f"p{at}") for at, name in enumerate(parameters)}
-        self._constants: dict[sympy.Symbol, Floats] = {}
+        self._varying = {name: sympy.Symbol(f"p{at}") for at, name in enumerate(varying)}
+        self.parts: list[ast.expr] = []
         formula = self._convert(expression.tree)
-        slopes = [formula.diff(symbol) for symbol in self._parameters.values()]
-        symbols = [*self._parameters.values(), *self._constants]
+        slopes = [formula.diff(symbol) for symbol in self._varying.values()]
+        symbols = [*self._varying.values(), *sympy.symbols(f"c:{len(self.parts)}")]
         modules = [{f"f_{name}": function for name, function in FUNCTIONS.items()}, "numpy"]
         self._value = sympy.lambdify(symbols, formula, modules)
         self._slopes = sympy.lambdify(symbols, slopes, modules, cse=True)
 
-    def value(self, theta: Floats) -> Floats:
+    def value(self, arguments: Iterable[Any], parts: Sequence[Floats]) -> Floats:
         with np.errstate(all="ignore"):
-            return self._value(*theta, *self._constants.values())
+            return self._value(*arguments, *parts)
 
-    def slopes(self, theta: Floats) -> list[Floats]:
+    def slopes(self, arguments: Sequence[Any], parts: Sequence[Floats]) -> list[Floats]:
         """Take differences in the rows where a formula is 0 × ∞, as that of k^b is at k = 0."""
         with np.errstate(all="ignore"):
-            slopes = self._slopes(*theta, *self._constants.values())
+            slopes = self._slopes(*arguments, *parts)
             for at, slope in enumerate(slopes):
                 if np.isnan(slope).any():
-                    step = 1e-6 * max(abs(theta[at]), 1e-3) * np.eye(len(theta))[at]
-                    rough = (self.value(theta + step) - self.value(theta - step)) / (2 * step[at])
-                    slopes[at] = np.where(np.isnan(slope), rough, slope)
+                    step = 1e-6 * np.maximum(np.abs(arguments[at]), 1e-3)
+                    above, below = (
+                        self.value([*arguments[:at], moved, *arguments[at + 1 :]], parts)
+                        for moved in (arguments[at] + step, arguments[at] - step)
+                    )
+                    slopes[at] = np.where(np.isnan(slope), (above - below) / (2 * step), slope)
             return slopes
 
-    def _holds_parameter(self, node: ast.expr) -> bool:
-        return bool(self._expression.names_in(node) & self._parameters.keys())
-
     def _convert(self, node: ast.expr) -> Any:
-        if not self._holds_parameter(node):
-            symbol = sympy.Symbol(f"c{len(self._constants)}")
-            self._constants[symbol] = self._expression.evaluate(self._data, node)
-            return symbol
+        if not self._expression.names_in(node) & self._varying.keys():
+            self.parts.append(node)
+            return sympy.Symbol(f"c{len(self.parts) - 1}")
         match node:
             case ast.Name():
-                return self._parameters[self._expression.name_of(node)]
+                return self._varying[self._expression.name_of(node)]
             case ast.BinOp(left, ast.Pow(), ast.Constant(float(power))) if 0 < power <= 100:
                 # A symbolic power would differentiate to x**c * c / x, undefined at zero.
                 return self._convert(left) ** sympy.Float(power)
@@ -106,7 +102,7 @@ class Residual:
             case ast.Call(ast.Name(name), [argument]) if name in FUNCTIONS:
                 return _opaque(name)(self._convert(argument))
         raise SpecError(
-            "a parameter cannot be inside lag, lead or diff; nor inside a comparison, a logical "
-            "test, % or //, because the residual must be smooth in the parameters.",
+            "a parameter cannot be inside lag, lead, diff, total or mean; nor inside a comparison, "
+            "a logical test, % or //, because the residual must be smooth in the parameters.",
             self._key,
         )

@@ -48,8 +48,9 @@ class Columns(ABC):
         self._long: dict[int, Any] = {}
         self._sources: dict[int, frozenset[int]] = {}
         self._derived: dict[int, Expression] = {}
+        self._added: dict[str, str] = {}
         for name, text in options.derive.items():
-            self._define(name, text)
+            self._define(name, text, ("data", "derive", name))
         for pattern, marks in options.missing.items() if isinstance(options.missing, dict) else ():
             for name in self.names.expand(pattern, ("data", "missing", pattern)):
                 self._marks.setdefault(self.names.position(name), []).extend(marks)
@@ -146,6 +147,21 @@ class Columns(ABC):
         other._doubts = [*self._doubts, *doubts]
         return other
 
+    def defining(self, name: str, text: str, key: Key) -> Self:
+        """Return a copy with one more derived column, unless an earlier call added it."""
+        if self._added.get(name) == text:
+            return self
+        other = self.doubting([])
+        other.names = copy.deepcopy(self.names)
+        other._added = self._added | {name: text}
+        other._derived = dict(self._derived)
+        other._sources = dict(self._sources)
+        other._numbers = dict(self._numbers)
+        other._labels = dict(self._labels)
+        other._long = dict(self._long)
+        other._define(name, text, key)
+        return other
+
     def precisions(self, products: Sequence[Sequence[str]]) -> Floats:
         """Return the relative error that coarse storage left in each product of columns, or 0."""
         coarse = {
@@ -181,6 +197,11 @@ class Columns(ABC):
 
     @abstractmethod
     def earlier(self, steps: int, evaluate: Callable[[Variables], Floats]) -> Floats: ...
+
+    @abstractmethod
+    def by_group(
+        self, groups: Sequence[str], evaluate: Callable[[Variables], Floats]
+    ) -> tuple[Floats, Floats]: ...
 
     @abstractmethod
     def equals(self, name: str, text: str) -> Floats: ...
@@ -251,13 +272,12 @@ class Columns(ABC):
         column = None if position in self._derived else self._whole_column(position)
         return isinstance(column, Times) and column.numbers is not None
 
-    def _define(self, name: str, text: str) -> None:
-        key = ("data", "derive", name)
+    def _define(self, name: str, text: str, key: Key) -> None:
         if name in self.names:
             raise SpecError(f"there is already a column '{name}'. Choose another name.", key)
         position = len(self.names.all)
         self._derived[position] = expression = self._parse(text, key)
-        own = frozenset([position] * expression.follows_time)
+        own = frozenset([position] * bool(expression.follows_time or expression.group_calls()))
         self._sources[position] = own.union(*map(self.sources, expression.present_names()))
         self.names.append(name)
 

@@ -36,8 +36,37 @@ inference:
   # weights: weight
 """
 
+_TWOSAMPLEMR = ("beta.exposure", "se.exposure", "beta.outcome", "se.outcome")
+_SUMMARY_TEMPLATE = """\
+# A starter spec for {count} in TwoSampleMR's columns. They must be harmonized and
+# independent. Run `pel check` and `pel estimate` on this file.
+version: 1
+data:
+{data}
+  # where: "`pval.exposure` < 5e-8"
+model:
+  kind: summary_iv
+  {name}name: SNP
+  outcome: {{estimate: beta.outcome, std_error: se.outcome}}
+  endogenous:
+    exposure: {{estimate: beta.exposure, std_error: se.exposure}}
+  error_correlation: 0 # not zero where the two samples overlap
+inference:
+  levels: [0.95]
+  # max_invalid: "20%" # how many variants may act on the outcome by another path
+"""
+
 
 def starter_spec(table: Table, options: Data) -> str:
+    given = options.model_dump(exclude_defaults=True)
+    data = "\n".join(
+        f"  {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in given.items()
+    )
+    if all(each in table.names for each in _TWOSAMPLEMR):
+        comment = "" if "SNP" in table.names else "# "
+        return _SUMMARY_TEMPLATE.format(
+            count=counted(table.n_rows, "variant"), data=data, name=comment
+        )
     counts = Counter(table.names.all)
     names = [name for name in table.names.all if name and counts[name] == 1]
     table.load(names)
@@ -54,14 +83,11 @@ def starter_spec(table: Table, options: Data) -> str:
         inventory += (
             f" Text, constant or mostly missing: {name_list(map(_quoted, others), most=30)}."
         )
-    given = options.model_dump(exclude_defaults=True)
     outcome, endogenous, valid, *uncertain = map(_quoted, usable)
     lines = [", ".join(uncertain[at : at + 6]) for at in range(0, len(uncertain), 6)]
     return _TEMPLATE.format(
         inventory=textwrap.fill(inventory, 96, initial_indent="# ", subsequent_indent="# "),
-        data="\n".join(
-            f"  {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in given.items()
-        ),
+        data=data,
         outcome=outcome,
         endogenous=endogenous,
         valid=valid,

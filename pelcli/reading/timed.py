@@ -1,7 +1,7 @@
-"""The columns placed in time: dates to compare, periods to count, and earlier rows to reach."""
+"""The columns placed in time: dates to compare, periods to count, and other rows to reach."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Self
@@ -10,6 +10,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.errors import DataError, Key, SpecError, name_list, suggestion
+from pelcli.linalg.matrix import crossed
 from pelcli.reading.columns import Columns
 from pelcli.reading.dates import Hints
 from pelcli.reading.labels import label_text
@@ -158,6 +159,26 @@ class TimedColumns(Columns):
             values = values.astype(object) if then.dtype == object else values
             values[found] = other._without_infinities(then)
         return values
+
+    def by_group(
+        self, groups: Sequence[str], evaluate: Callable[[Variables], Floats]
+    ) -> tuple[Floats, Floats]:
+        """Give each row its group's total of something, and the number of rows that have it.
+
+        All the file's rows count. The total is NaN where there are none, or no group.
+        """
+        whole = self._at_rows(None)
+        values = np.broadcast_to(evaluate(whole), whole.n_rows)
+        values = whole._without_infinities(values)
+        codes = [whole.labels(name).codes + 1 for name in groups]
+        cells = crossed([np.zeros(whole.n_rows, dtype=np.intp), *codes])[0]
+        is_known = ~np.isnan(values) & np.all(codes, axis=0)
+        totals = np.bincount(cells, np.where(is_known, values, 0))
+        counts = np.bincount(cells, is_known)
+        if self._inside is not None:
+            self._notes.append("total, mean and count also take in the rows outside data.where.")
+        own = cells[self._file_rows]
+        return np.where(counts > 0, totals, np.nan)[own], counts[own]
 
     def _count_losses(self, steps: int) -> None:
         """Count them among the rows that first asked, before any is dropped for their lack."""

@@ -129,6 +129,8 @@ def tolerant_answer(result: Record, parameter: str) -> Claim | None:
     chosen = next(each for each in record["curve"] if each["max_invalid"] == count)
     herd = "others" if also else f"{wording.moment_noun(result)}s {_are(count)}"
     claim = f"at most {count:,} of {size:,} {herd} invalid"
+    if wording.is_summary(result) and len(result["moments"]) > size:
+        claim = f"the trusted ones are valid, and at most {count:,} of {size:,} others invalid"
     if record["max_violation"]:
         claim += f" by over {record['max_violation']:g}"
     reason = ""
@@ -138,6 +140,11 @@ def tolerant_answer(result: Record, parameter: str) -> Claim | None:
     digits = precision(result, record["parameter"])
     estimate = "" if chosen.get("estimate") is None else number(chosen["estimate"], digits)
     return Claim("tolerant", also + claim, estimate, confidence_set(chosen, digits), reason)
+
+
+def has_effects(result: Record) -> bool:
+    """Say whether the parameters are effects, which could differ with the instrument."""
+    return wording.moment_noun(result) != "moment" or "panel" in result
 
 
 def trusts_any(result: Record) -> bool:
@@ -151,13 +158,14 @@ def precision(result: Record, parameter: str) -> float | None:
     return next(filter(None, errors), None)
 
 
-def advice(shown: list[Claim]) -> str:
+def advice(result: Record, shown: list[Claim]) -> str:
     methods = [each.method for each in shown if each.extent != WITHHELD]
     if len(shown) < 2:
         return ""
     is_paired = len(methods) > 1 and methods[1] in WEAK_INSTRUMENT_SETS
     text = "Report the first two rows." if is_paired else "Report the first row."
-    if later := [each for each in ("tolerant", "refit") if each in methods]:
+    later = [each for each in ("tolerant", "refit") if each in methods]
+    if later and has_effects(result):
         subject = "Both" if later == methods else "The last two" if later[1:] else "The last"
         text += f" {subject} also assume{'' if later[1:] else 's'} a common effect."
     if "refit" in methods:
@@ -201,8 +209,11 @@ def breakdown(result: Record) -> str:
     sentences = [_finding(alike, *key, size, noun) for key, alike in names.items()]
     sentences += filter(None, (_weak_dissent(result, each, size) for each in records))
     # Holm's rule is another test, and may have shown more already.
-    if fewest > len(wording.called(result, "invalid")):
+    n_invalid = len(wording.called(result, "invalid"))
+    if fewest > n_invalid or (fewest == n_invalid > 0 and wording.is_summary(result)):
         sentences.append(f"The data require at least {fewest:,} to be invalid.")
+    elif not n_invalid and wording.is_summary(result):
+        sentences.append("The data allow all to be valid.")
     if "max_invalid" not in result["spec"]["inference"]:
         sentences.append(
             f"Allowing {records[0]['max_invalid']:,} is a default: set inference.max_invalid."
@@ -231,6 +242,8 @@ def _finding(names: list[str], most: int | None, hypothesis: float, size: int, n
     herd = counted(size, f"uncertain {noun}")
     if most is None:
         return f"{subject} not ruled out, however few are invalid."
+    if not most:
+        return f"{subject} ruled out only if none of the {herd} is invalid."
     if most == size:
         return f"{subject} ruled out however many of the {herd} are invalid."
     return f"{subject} ruled out if at most {most:,} of the {herd} {_are(most)} invalid."

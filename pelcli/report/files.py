@@ -14,7 +14,15 @@ OPTIONAL_FILES = [
     *(
         f"{name}.{kind}"
         for kind in ("pdf", "png")
-        for name in ("intervals", "moments", "instruments", "tolerance", "tuning", "sensitivity")
+        for name in (
+            "effects",
+            "intervals",
+            "moments",
+            "instruments",
+            "tolerance",
+            "tuning",
+            "sensitivity",
+        )
     ),
     *(
         f"region_{number}.{kind}"

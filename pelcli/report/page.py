@@ -68,7 +68,7 @@ def _fit_parts(result: Record) -> dict[str, Any]:
     estimates, sensitivity = result["estimates"], result["sensitivity"]
     found = {name: answers.answers(result, name) for name in result["focus"] * bool(estimates)}
     lead = wording.lead_method(result)
-    advice = answers.advice(max(found.values(), key=len, default=[]))
+    advice = answers.advice(result, max(found.values(), key=len, default=[]))
     main = [row for name in result["focus"] for row in estimates if row["parameter"] == name]
     others = [row for row in estimates if row["parameter"] not in result["focus"]]
     return {
@@ -87,24 +87,30 @@ def _fit_parts(result: Record) -> dict[str, Any]:
         ),
         "breakdown": answers.breakdown(result) if estimates else "",
         "main": by_method(main),
-        "others": by_method([row for row in estimates if row["method"] == lead]),
-        "remaining": by_method([row for row in others if row["method"] != lead]),
+        "others": by_method(
+            [row for row in estimates if row["method"] == lead or wording.is_summary(result)]
+        ),
+        "remaining": by_method(
+            [row for row in others if row["method"] != lead] * (not wording.is_summary(result))
+        ),
         "caveats": dict.fromkeys(row["caveat"] for row in estimates if row["caveat"]),
         "sensitivity": intervals(sensitivity, "ζ", [f"{row['zeta']:g}" for row in sensitivity]),
         "regions": TextTable(wording.REGION_HEADERS, wording.region_rows(result), labels=2),
         "diagnostics": TextTable(
             ["check", "finding"], [each[:2] for each in wording.findings(result)], labels=2
         ),
-        "tuning_sentence": f"{wording.tuning_sentence(result)} {wording.pel_sentence(result)}",
+        "tuning_sentence": result["tuning"]
+        and f"{wording.tuning_sentence(result)} {wording.pel_sentence(result)}",
+        "heterogeneity": wording.is_summary(result) and wording.heterogeneity_sentence(result),
         "tuning": _tuning(result),
-        "verdict_note": wording.VERDICT_NOTE,
+        "verdict_note": wording.verdict_note(result),
         "test_headers": wording.test_headers(result),
         "families": TextTable(wording.FAMILY_HEADERS, wording.family_rows(result), labels=3),
         "moments": [
             {
                 "name": row["moment"],
                 "verdict": row["verdict"],
-                "binding": "yes" if row["binding"] else "no",
+                "binding": {True: "yes", False: "no", None: ""}[row["binding"]],
                 "cells": zip(test_cells(row), [row[key] for key in TEST_KEYS], strict=True),
             }
             for row in wording.verdict_rows(result)

@@ -27,16 +27,28 @@ class TextTable:
 def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     """Give one result a column for each answer, or several results a column each of `method`."""
     if len(results) > 1:
-        columns = [ShownColumn(label, result, method) for label, result in results.items()]
+        columns = [
+            ShownColumn(
+                label,
+                result,
+                "tolerant" if method == "ppel" and wording.is_summary(result) else method,
+            )
+            for label, result in results.items()
+        ]
         return paper_table(columns, intervals=True)
     (result,) = results.values()
+    if wording.is_summary(result):
+        methods = dict.fromkeys(
+            [method, "tolerant", *(row["method"] for row in result["estimates"])]
+        )
+        columns = [ShownColumn(LABELS[each], result, each) for each in methods]
+        return paper_table([each for each in columns if each.coefficients], intervals=True)
     worthwhile = [each.method for name in result["focus"] for each in answers.answers(result, name)]
     later = [each for each in ("tolerant", "refit") if each in worthwhile]
-    benchmark = "2sls" if ShownColumn("", result, "2sls").coefficients else "el"
     first = [wording.lead_method(result) if method == "ppel" else method]
     first += ["ppel"] if method == "tolerant" else []
     if not wording.is_plain(result):
-        first += [*later, benchmark]
+        first += [*later, wording.benchmark_method(result)]
     wanted = (ShownColumn(LABELS[each], result, each) for each in dict.fromkeys(first))
     columns = [column for column in wanted if column.coefficients]
     return paper_table(columns, every_row(columns[: 1 + (method == "tolerant")]), intervals=True)
@@ -98,6 +110,8 @@ def _facts(
     hansen = diagnostics.get(f"{method}_j" if method in PANEL_BENCHMARKS else "hansen_j", {})
     if "p_value" in hansen and method not in ("ols", ""):
         yield (5, "Hansen's J, p-value"), p_value(hansen["p_value"])
+    if method == "ivw" and "cochran_q" in diagnostics:
+        yield (5, "Cochran's Q, p-value"), p_value(diagnostics["cochran_q"]["p_value"])
     if "p_value" in diagnostics.get("ar2", {}):
         yield (6, "AR(2), p-value"), p_value(diagnostics["ar2"]["p_value"])
     yield from _sample_facts(result)
@@ -110,7 +124,10 @@ def _sample_facts(result: Record) -> Iterator[Fact]:
         if result["spec"]["model"]["time_effects"]:
             yield (10, "Time effects"), "yes"
     else:
-        yield (7, "Observations"), f"{result['n_obs']:,}"
+        yield (
+            (7, "Variants" if wording.is_summary(result) else "Observations"),
+            f"{result['n_obs']:,}",
+        )
     if "n_clusters" in result:
         other = f" by {result['n_other_clusters']:,}" if "n_other_clusters" in result else ""
         yield (9, "Clusters"), f"{result['n_clusters']:,}{other}"
@@ -127,7 +144,7 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
         rows = [[name, row["verdict"], *test_cells(row)] for name, row in found[0].items()]
         headers = wording.test_headers(*results.values())
         notes = ["ξ is the moment's mean, which is zero if it is valid."] * (headers[0] == "ξ")
-        notes.append(wording.VERDICT_NOTE)
+        notes.append(wording.verdict_note(*results.values()))
         return TextTable(["Moment", "Verdict", *headers], rows, labels=2, notes=notes)
     rows = [
         [
@@ -144,5 +161,8 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
     return TextTable(
         ["Moment", *results],
         rows,
-        notes=["The p-value of ξ = 0 is in parentheses.", wording.VERDICT_NOTE],
+        notes=[
+            "The p-value of ξ = 0 is in parentheses.",
+            *dict.fromkeys(map(wording.verdict_note, results.values())),
+        ],
     )

@@ -11,6 +11,12 @@ from pelcli.report.table_columns import PANEL_BENCHMARKS, STARS, Row, ShownColum
 
 IN_PARENTHESES = "Standard errors are in parentheses"
 _MOST_NAMED = 4
+_SUMMARY_ERRORS = {
+    **dict.fromkeys(("ivw", "egger"), "Errors allow for multiplicative random effects."),
+    **dict.fromkeys(
+        ("weighted_median", "weighted_mode"), "Errors are from a parametric bootstrap."
+    ),
+}
 _CAVEATS = {
     "refit": "The refit has no proof.",
     "pel": "PEL's intervals take the selection as given, and are often too narrow.",
@@ -36,7 +42,7 @@ def table_notes(
         [list(_errors(column)) for column in columns],
         [list(_bases(column, rows)) for column in columns],
         [list(_instruments(column, rows)) for column in columns],
-        [[wording.VERDICT_NOTE] * _has_verdicts(column) for column in columns],
+        [[wording.verdict_note(column.result)] * _has_verdicts(column) for column in columns],
     ]
     # A text that holds wherever its topic arises needs no names: OLS has no instruments.
     groups: dict[str, list[str]] = {}
@@ -97,6 +103,9 @@ def _names(columns: Sequence[ShownColumn], places: Sequence[int]) -> str:
 
 def _errors(column: ShownColumn) -> Iterator[str]:
     result = column.result
+    if wording.is_summary(result):
+        yield from filter(None, [_SUMMARY_ERRORS.get(column.method)])
+        return
     inference = result["spec"]["inference"]
     clusters = inference.get("cluster") or (
         result["spec"]["data"]["unit"] if "panel" in result else []
@@ -132,7 +141,7 @@ def _bases(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
 
 def _instruments(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
     listed = column.result["spec"].get("instruments", {}).get("valid", [])
-    if column.method == "ols" or not 0 < len(listed) <= _MOST_NAMED:
+    if column.method in ("ols", *_SUMMARY_ERRORS) or not 0 < len(listed) <= _MOST_NAMED:
         return
     names = (each if isinstance(each, str) else ":".join(each["interact"]) for each in listed)
     labels = name_list(f"“{rows.get(column.row_of(name), name)}”" for name in names)
@@ -152,7 +161,8 @@ def _assumptions(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
     if method in ("pel", "db_pel"):
         yield f"{SUBJECTS[method]} assumes that {trust}, and the kept ones too."
     elif method not in ("tolerant", "refit"):
-        yield f"{LABELS[method]} assumes that {ASSUMPTIONS.get(method, trust)}."
+        subject = (SUBJECTS if method in _SUMMARY_ERRORS else LABELS)[method]
+        yield f"{subject} assumes that {ASSUMPTIONS.get(method, trust)}."
     for name in list(column.focus_labels(rows))[:1]:
         if method in TRUSTING and (weak := answers.weak_instrument_answer(result, name)):
             yield f"The {weak.label} set holds however weak the instruments are."
@@ -162,7 +172,8 @@ def _assumptions(column: ShownColumn, rows: Mapping[Row, str]) -> Iterator[str]:
                 claim = (
                     f"{trust} {each.assumption}" if answers.trusts_any(result) else each.assumption
                 )
-                yield f"{SUBJECTS[each.method]} assumes a common effect, and that {claim}."
+                also = "a common effect, and " * answers.has_effects(result)
+                yield f"{SUBJECTS[each.method]} assumes {also}that {claim}."
                 if each.reason and each.method == "refit":
                     yield f"The refit is in doubt: {each.reason}."
     if method in _CAVEATS:

@@ -22,6 +22,8 @@ def result_view(result: Record, verbose: bool = False) -> RenderableType:
     sections: list[list[RenderableType]] = [[paragraph(wording.sample_sentence(result), "bold")]]
     if not wording.is_trusted(result):
         sections.append([paragraph(wording.DISTRUST, "bold red")])
+    if wording.is_summary(result):
+        return _spaced([*sections, *_of_summary(result)])
     if result["estimates"]:
         tables = _answer_tables(result)
         sections.append(tables or list(_parameters(result, is_answer=True)))
@@ -37,8 +39,33 @@ def result_view(result: Record, verbose: bool = False) -> RenderableType:
     if not (wording.is_plain(result) and result["estimates"]):
         sections.append(list(_verdicts(result)))
     sections.append(list(_every_check(result) if verbose else _checks(result)))
-    spaced = [part for section in sections if section for part in (literal(""), *section)]
-    return Group(*spaced[1:])
+    return _spaced(sections)
+
+
+def _spaced(sections: list[list[RenderableType]]) -> RenderableType:
+    parts = [part for section in sections if section for part in (literal(""), *section)]
+    return Group(*parts[1:])
+
+
+def _of_summary(result: Record) -> Iterator[list[RenderableType]]:
+    """Give the tolerant sets, the usual estimators below them, and the verdicts."""
+    claims = {name: answers.answers(result, name)[0] for name in result["focus"]}
+    headers = answers.headers(result)[2:]
+    yield [
+        paragraph(f"The tolerant set, if {claims[result['focus'][0]].assumption}", "bold"),
+        grid(["", *headers], [[name, each.estimate, each.extent] for name, each in claims.items()]),
+        paragraph(answers.breakdown(result)),
+    ]
+    if rows := wording.rows_for(result, "estimates"):
+        lines = [
+            [LABELS[row["method"]], row["parameter"], *estimate_cells(row), p_value(row["p_value"])]
+            for row in rows
+        ]
+        table = grid(
+            ["", "", "estimate", "std. err.", headers[-1], "p"], lines, labels=2, optional=(5,)
+        )
+        yield [table, paragraph(wording.heterogeneity_sentence(result))]
+    yield list(_verdicts(result))
 
 
 def result_text(result: Record) -> str:
@@ -84,14 +111,14 @@ def _answer_sentences(result: Record, has_tables: bool) -> Iterator[str]:
     names = result["focus"][: answers.MOST_FOCUS if has_tables else _MOST_PARAMETERS]
     shown = max((answers.answers(result, name) for name in names), key=len, default=[])
     if has_tables:
-        sentences = [answers.advice(shown), *answers.set_aside(result, names)]
+        sentences = [answers.advice(result, shown), *answers.set_aside(result, names)]
     elif wording.is_plain(result) or not shown:
         sentences = []
     else:
         sentences = [f"{shown[0].label} assumes that {shown[0].assumption}."]
         if shown[1:]:
             claim = shown[1].assumption.removeprefix("and ")
-            sentences.append(f"A tolerant set, shown where it is shorter, adds that {claim}.")
+            sentences.append(f"A tolerant set, shown where it is shorter, takes {claim}.")
         else:
             sentences += answers.set_aside(result, names)
     return filter(None, [" ".join(filter(None, sentences)), answers.breakdown(result)])
@@ -112,7 +139,7 @@ def _parameters(result: Record, is_answer: bool) -> Iterator[RenderableType]:
     if not (rows := _rows(result, lead)):
         return
     level = wording.first_level(result)
-    beside = {"ols": "", "2sls": "ols"}.get(lead, "2sls" if _rows(result, "2sls") else "el")
+    beside = {"ols": "", "2sls": "ols", "gmm": "2sls"}.get(lead, wording.benchmark_method(result))
     benchmark = {row["parameter"]: row for row in _rows(result, beside)}
     names = list(dict.fromkeys(row["parameter"] for row in rows))
     claims = {name: answers.tolerant_answer(result, name) for name in names[:_MOST_PARAMETERS]}

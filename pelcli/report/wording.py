@@ -47,10 +47,6 @@ _VERDICTS = {
 }
 _MOST_NAMES = 9
 DISTRUST = "The trusted moments reject this fit: do not use it."
-VERDICT_NOTE = (
-    "Invalid means that its test rejects it, by Holm's rule for testing them all. Suspect means "
-    "that it was set aside without that."
-)
 FAMILY_HEADERS = ["family", "verdict", "test", "size", "statistic", "p"]
 _WARNING_HEADINGS = {
     "doubt": "Reasons for doubt",
@@ -96,7 +92,7 @@ def rows_for(result: Record, table: str, parameter: str | None = None) -> list[R
 
 
 def is_trusted(result: Record) -> bool:
-    return any(row["chosen"] and row["passes_guard"] for row in result["tuning"])
+    return all(row["passes_guard"] for row in result["tuning"] if row["chosen"])
 
 
 def uncertain_moments(result: Record) -> list[Record]:
@@ -115,30 +111,52 @@ def called(result: Record, verdict: str) -> list[Record]:
 
 
 def moment_noun(result: Record) -> str:
+    if is_summary(result):
+        return "variant"
     return "instrument" if "instruments" in result["spec"] else "moment"
 
 
+def is_summary(result: Record) -> bool:
+    return result["spec"]["model"]["kind"] == "summary_iv" and "instruments" in result["spec"]
+
+
 def is_plain(result: Record) -> bool:
-    """Say whether it is a linear model with nothing to select and nothing penalized."""
-    linear = result["spec"]["model"]["kind"] == "linear_iv"
+    """Say whether it is a linear model or a system, with nothing to select or penalize."""
+    model = result["spec"]["model"]
+    has_usual_method = model["kind"] == "linear_iv" or is_system(result)
     roles = {row["role"] for row in result.get("moments", [])}
-    return linear and roles == {"valid"}
+    return has_usual_method and roles == {"valid"}
+
+
+def is_system(result: Record) -> bool:
+    model = result["spec"]["model"]
+    return model["kind"] == "system" and "equations" in model
 
 
 def lead_method(result: Record) -> str:
     """Return the method that a reader expects first."""
+    if is_summary(result):
+        return "ivw"
     present = {row["method"] for row in result["estimates"]}
-    plain = "2sls" if result["spec"]["model"].get("endogenous") else "ols"
+    linear = "2sls" if result["spec"]["model"].get("endogenous") else "ols"
+    plain = "gmm" if is_system(result) else linear
     return plain if is_plain(result) and plain in present else "ppel"
+
+
+def benchmark_method(result: Record) -> str:
+    """Return the usual method on the trusted moments, to show beside PPEL."""
+    present = {row["method"] for row in result["estimates"]}
+    return next((each for each in ("gmm", "2sls") if each in present), "el")
 
 
 def sample_sentence(result: Record) -> str:
     model = result["spec"]["model"]
     kind = model["kind"]
-    if is_plain(result):
+    if is_plain(result) and not is_system(result):
         kind = "IV regression" if model["endogenous"] else "Least squares"
-    subject = kind + (f" for {model['outcome']}" if "outcome" in model else "")
-    sample = counted(result["n_obs"], "row")
+    outcome = model["outcome"]["estimate"] if is_summary(result) else model.get("outcome")
+    subject = kind + (f" for {outcome}" if outcome else "")
+    sample = counted(result["n_obs"], "variant" if is_summary(result) else "row")
     if panel := result.get("panel"):
         sample += (
             f" ({panel['n_differences']:,} differences) of {counted(panel['n_units'], 'unit')}"
@@ -174,6 +192,8 @@ def verdict_sentences(result: Record, most_names: int) -> list[str]:
     if all(row["p_value"] is None for row in herd):
         sentences = [f"{sentences[0]} None has a test of its own."]
     meanings = {"invalid": "Invalid, by Holm's test", "suspect": "Suspect, set aside without proof"}
+    if is_summary(result):
+        meanings = {"invalid": "Invalid throughout the set", "suspect": "Suspect at the best fit"}
     for word, meaning in meanings.items():
         if found[word] and most_names:
             names = name_list((row["moment"] for row in found[word]), most_names)
@@ -189,6 +209,18 @@ def pel_sentence(result: Record) -> str:
         return ""
     values = ", ".join(f"{row['parameter']} = {estimate_cells(row)[0]}" for row in shown)
     return f"PEL's own estimate, as in the paper: {values}. Its interval is too narrow."
+
+
+def verdict_note(result: Record) -> str:
+    if is_summary(result):
+        return (
+            "Invalid means that Holm's rule rejects it at every value in the tolerant set. Suspect "
+            "means that it is far off at the best fit, but no more."
+        )
+    return (
+        "Invalid means that its test rejects it, by Holm's rule for testing them all. Suspect "
+        "means that it was set aside without that."
+    )
 
 
 def family_rows(result: Record) -> list[list[str]]:
@@ -207,7 +239,9 @@ def family_rows(result: Record) -> list[list[str]]:
 
 
 def test_headers(result: Record) -> list[str]:
-    direct = result["spec"].get("instruments", {}).get("violation") == "direct"
+    direct = result["spec"].get("instruments", {}).get("violation") == "direct" or is_summary(
+        result
+    )
     return ["direct effect" if direct else "ξ", *TEST_HEADERS[1:]]
 
 
@@ -304,6 +338,19 @@ def _relation(value: float) -> str:
     return "< 0.001" if value < 0.001 else f"= {value:.3f}"
 
 
+def heterogeneity_sentence(result: Record) -> str:
+    diagnostics = result["diagnostics"]
+    strengths = name_list(
+        f"{value:.1f} for {name}" for name, value in diagnostics["mean_f"].items()
+    )
+    sentence = f"The variants' mean F is {strengths}."
+    if not (test := diagnostics.get("cochran_q")):
+        return sentence
+    degrees = f"{test['df']:,} degree{'s' * (test['df'] > 1)} of freedom"
+    statistic = f"Cochran's Q = {test['statistic']:.1f} on {degrees}"
+    return f"{statistic}, p {_relation(test['p_value'])}. {sentence}"
+
+
 def tuning_sentence(result: Record) -> str:
     chosen = next(row for row in result["tuning"] if row["chosen"])
     certificate = f"Optimality conditions hold to {max(chosen['kkt_residual'], 1e-16):.0e}."
@@ -319,7 +366,8 @@ def finding(result: Record) -> list[str]:
     sentences = [] if is_trusted(result) else [DISTRUST]
     for name in result["focus"][:3]:
         for row in rows_for(result, "estimates", name):
-            if row["method"] == lead_method(result) and row["ci_lower"] is not None:
+            is_leading = row["method"] == lead_method(result) and not is_summary(result)
+            if is_leading and row["ci_lower"] is not None:
                 estimate, _, extent = estimate_cells(row)
                 zero = "includes" if row["ci_lower"] <= 0 <= row["ci_upper"] else "excludes"
                 sentences.append(

@@ -105,7 +105,7 @@ def _find_sets(analysis: Analysis) -> None:
     """Add the sets that hold however weak the instruments are, and say when they are needed."""
     records = analysis.diagnostics
     for method in methods_giving(Gives.SETS):
-        if method.is_for(analysis.fitted.spec.model.kind):
+        if method.is_for(analysis.fitted.spec.kind):
             records[method.name] = recorded(analysis.fitted, method.load())
         else:
             records[method.name] = {"withheld": f"it needs {name_list(method.models)}"}
@@ -143,8 +143,7 @@ def _estimate(analysis: Analysis) -> None:
     methods = [
         method
         for method in methods_giving(Gives.ESTIMATES, Gives.STAGES)
-        if method.is_for(fitted.spec.model.kind)
-        and (len(fitted.model.valid) or not method.needs_trusted)
+        if method.is_for(fitted.spec.kind) and (len(fitted.model.valid) or not method.needs_trusted)
     ]
     for done, method in enumerate(methods):
         announce("Estimating", done, len(methods))
@@ -188,7 +187,7 @@ def _find_tolerance(analysis: Analysis) -> None:
         if settings.max_invalid is not None or any(settings.max_violation):
             analysis.notes.append(reason.note("The tolerant set").about(*SHOWING_TOLERANT))
         return
-    doubts = _refuted_counts(tolerance, settings.max_invalid is not None)
+    doubts = refuted_counts(tolerance, settings.max_invalid is not None)
     doubts = doubts or _outnumbered(tolerance, analysis.verdicts)
     analysis.notes[:0] = doubts + leak_doubts(fitted, tolerance)
 
@@ -204,7 +203,7 @@ def _first_row(analysis: Analysis) -> Estimates:
     return found
 
 
-def _refuted_counts(tolerance: Tolerance, asked: bool) -> list[Note]:
+def refuted_counts(tolerance: Tolerance, asked: bool) -> list[Note]:
     fewest = tolerance.fewest_invalid
     if fewest is None:
         text = "Every tolerant set is empty: the trusted moments contradict one another."
@@ -296,7 +295,7 @@ def _mind_few_observations(analysis: Analysis) -> None:
     if (is_rough := headline.degrees < _FEW_DEGREES).any():
         text = (
             f"A few {unit}s carry the estimate of {name_list(compress(headline.names, is_rough))}: "
-            f"its variance has only {headline.degrees[is_rough].min():.1f} degrees of freedom. The "
+            f"the variance has only {headline.degrees[is_rough].min():.1f} degrees of freedom. The "
             "interval is widened to match, and is rough."
         )
         brief = f"A few {unit}s carry the estimate, so its interval is rough."

@@ -14,6 +14,7 @@ from pelcli.diagnostics.tuning import tuning_warnings
 from pelcli.models.protocol import Role
 from pelcli.models.setup import Setup
 from pelcli.notes import Kind, Note
+from pelcli.reading.table import Table
 from pelcli.results import tables
 from pelcli.results.analysis import Analysis
 from pelcli.results.formats import FORMAT_VERSION
@@ -28,7 +29,7 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
     tuned = analysis.fitted.path
     table = setup.table
     levels = spec.inference.levels
-    notes = _ordered(
+    notes = (
         *tuning_warnings(model, tuned, spec.tuning),
         *analysis.notes,
         *setup.all_notes,
@@ -37,15 +38,15 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
         "format_version": FORMAT_VERSION,
         "command": "estimate" if analysis.estimates else "select",
         **sample_record(setup),
-        "estimates": tables.estimates_table(analysis, levels),
+        "estimates": tables.estimates_table(analysis.estimates, analysis.refit_set_aside, levels),
         "moments": tables.moments_table(analysis, levels[0]),
         "disagreeing": analysis.verdicts.disagreeing,
         "roots": root_records(analysis.fitted),
         "stages": tables.stages_table(analysis, levels[0]),
         "families": analysis.fitted.setup.family_tests,
-        "instruments": tables.instruments_table(analysis),
-        "tolerance": tables.tolerance_table(analysis),
-        "tolerant": tables.tolerant_record(analysis),
+        "instruments": tables.records(analysis.own),
+        "tolerance": tables.tolerance_table(analysis.tolerance),
+        "tolerant": tables.tolerant_record(analysis.tolerance),
         "refit_set_aside": analysis.refit_set_aside,
         "tuning": tables.tuning_table(model, tuned),
         "path": tables.path_records(model, tuned, setup.focus),
@@ -54,24 +55,26 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
         "penalized": _penalized(analysis),
         "base_levels": setup.base_levels,
         "diagnostics": analysis.diagnostics,
-        "warnings": [note.text for note in notes],
-        "warning_kinds": [note.kind.value for note in notes],
-        "warning_methods": [note.methods for note in notes],
-        "warning_briefs": [note.brief for note in notes],
+        **notes_record(*notes),
         "spec": resolved_spec(spec, setup),
         "provenance": provenance() | {"data": table.source.name, "data_sha256": sha256},
     }
     return Result(content, inputs)
 
 
-def _ordered(*notes: Note) -> list[Note]:
+def notes_record(*notes: Note) -> dict[str, Any]:
     """Put the gravest kind first, and say each text once, for all the methods that it concerns."""
     by_text: dict[str, Note] = {}
     for note in sorted(notes, key=lambda note: list(Kind).index(note.kind)):
         first = by_text.setdefault(note.text, note)
         methods = first.methods + note.methods if first.methods and note.methods else ()
         by_text[note.text] = first.about(*dict.fromkeys(methods))
-    return list(by_text.values())
+    return {
+        "warnings": list(by_text),
+        "warning_kinds": [note.kind.value for note in by_text.values()],
+        "warning_methods": [note.methods for note in by_text.values()],
+        "warning_briefs": [note.brief for note in by_text.values()],
+    }
 
 
 def describe_model(spec: Spec, setup: Setup) -> dict[str, Any]:
@@ -93,23 +96,22 @@ def describe_model(spec: Spec, setup: Setup) -> dict[str, Any]:
             *({"kind": "control", "name": name, "role": "projected"} for name in projected),
         ],
         "jacobian_error": setup.starting_jacobian_error,
-        "warnings": [note.text for note in _ordered(*setup.all_notes)],
+        "warnings": notes_record(*setup.all_notes)["warnings"],
         "spec": resolved_spec(spec, setup),
     }
 
 
+def table_counts(table: Table) -> dict[str, Any]:
+    counts = {"n_obs": table.n_rows, "n_dropped": table.n_dropped, "n_filtered": table.n_filtered}
+    time = {"column": table.time_column, "period": table.period}
+    return counts | ({"time": time} if table.period else {})
+
+
 def sample_record(setup: Setup) -> dict[str, Any]:
-    table = setup.table
     clusters = {} if setup.sampling.clusters is None else {"n_clusters": setup.sampling.n_obs}
     if setup.sampling.other_clusters is not None:
         clusters["n_other_clusters"] = int(setup.sampling.other_clusters.max()) + 1
-    counts: dict[str, Any] = {
-        "n_obs": table.n_rows,
-        "n_dropped": table.n_dropped,
-        "n_filtered": table.n_filtered,
-    }
-    if table.period:
-        counts["time"] = {"column": table.time_column, "period": table.period}
+    counts = table_counts(setup.table)
     effects = {}
     if setup.design and setup.design.absorbed:
         effects = {"absorbed": setup.design.absorbed, "n_singletons": setup.sample.n_singletons}

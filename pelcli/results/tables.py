@@ -14,6 +14,7 @@ from pelcli.estimators.methods import CAVEATS
 from pelcli.inference.distributions import holm, t_p_values, t_quantile
 from pelcli.models.protocol import MomentModel, Role
 from pelcli.results.analysis import Analysis
+from pelcli.tolerance.curves import Tolerance
 
 _INTERVAL_COLUMNS = ["estimate", "std_error", "level", "ci_lower", "ci_upper", "p_value"]
 _ROLE_NAMES = np.array([role.name.lower() for role in Role])
@@ -32,7 +33,7 @@ STAGE_COLUMNS = ["equation", "instrument", *_INTERVAL_COLUMNS, "df"]
 ESTIMATE_COLUMNS = ["method", "parameter", *_INTERVAL_COLUMNS, "caveat", "df"]
 
 
-def _records(columns: Record) -> list[Record]:
+def records(columns: Record) -> list[Record]:
     lists = (each.tolist() if isinstance(each, np.ndarray) else each for each in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
@@ -61,15 +62,17 @@ def _intervals(
             "level": np.tile(levels, len(each.names)),
         }
         columns |= _wald(values, std_errors, degrees, columns["level"]) | {"df": _finite(degrees)}
-        rows += [{label: group} | row for row in _records(columns)]
+        rows += [{label: group} | row for row in records(columns)]
     return rows
 
 
-def estimates_table(analysis: Analysis, levels: Sequence[float]) -> list[Record]:
-    rows = _intervals(analysis.estimates, "method", levels)
+def estimates_table(
+    estimates: Mapping[str, Estimates], refit_set_aside: Mapping[str, str], levels: Sequence[float]
+) -> list[Record]:
+    rows = _intervals(estimates, "method", levels)
     for row in rows:
         row["caveat"] = CAVEATS.get(row["method"], "")
-        if row["method"] == "refit" and (reason := analysis.refit_set_aside.get(row["parameter"])):
+        if row["method"] == "refit" and (reason := refit_set_aside.get(row["parameter"])):
             row["caveat"] = f"Do not report it: {reason}. {row['caveat']}"
     return [{name: row[name] for name in ESTIMATE_COLUMNS} for row in rows]
 
@@ -130,15 +133,11 @@ def moments_table(analysis: Analysis, level: float) -> list[Record]:
     }
     projected = {key: fixed.get(key, np.nan) for key in columns}
     names = fitted.setup.controls.names if fitted.setup.controls else []
-    return [projected | {"moment": name} for name in names] + _records(columns)
+    return [projected | {"moment": name} for name in names] + records(columns)
 
 
-def instruments_table(analysis: Analysis) -> list[Record]:
-    return _records(analysis.own)
-
-
-def tolerance_table(analysis: Analysis) -> list[Record]:
-    if isinstance(tolerance := analysis.tolerance, str):
+def tolerance_table(tolerance: Tolerance | str) -> list[Record]:
+    if isinstance(tolerance, str):
         return []
     rows = []
     for parameter, count in product(tolerance.parameters, tolerance.counts):
@@ -150,9 +149,9 @@ def tolerance_table(analysis: Analysis) -> list[Record]:
     return [dict(zip(TOLERANCE_COLUMNS, row, strict=True)) for row in rows]
 
 
-def tolerant_record(analysis: Analysis) -> Record:
+def tolerant_record(tolerance: Tolerance | str) -> Record:
     """Return each parameter's first curve whole, with its pieces, and the numbers read off it."""
-    if isinstance(tolerance := analysis.tolerance, str):
+    if isinstance(tolerance, str):
         return {"withheld": tolerance}
     first, *others = (
         {

@@ -243,6 +243,40 @@ class DynamicDesign(Section):
         return len(self.invalid_moments)
 
 
+# Rows, the size, and how many moments are invalid.
+SYSTEM_DESIGNS = {"earnings": (1000, 8, 2), "pricing": (600, 25, 3), "markets": (1000, 10, 1)}
+
+
+class SystemDesign(Section):
+    """A system of equations. Its kind sets the defaults of the other keys."""
+
+    model_config = ConfigDict(json_schema_extra={"required": ["kind"]})
+
+    kind: Literal["earnings", "pricing", "markets"]
+    n: Rows
+    """Rows."""
+    size: int = Field(ge=4, le=300)
+    """Years, assets, or the instruments of each equation."""
+    invalid: int = Field(ge=0)
+    """How many of them break the model."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        given = {key: entry for key, entry in value.items() if entry is not None}
+        return (
+            dict(zip(("n", "size", "invalid"), SYSTEM_DESIGNS[value["kind"]], strict=True)) | given
+        )
+
+    @model_validator(mode="after")
+    def _leaves_the_trusted(self) -> Self:
+        if self.invalid > self.size - 2:
+            raise fault("the first two must stay valid. Raise the size.", "invalid")
+        return self
+
+
 def _with_known_kind(value: Any) -> Any:
     value = {"kind": value} if isinstance(value, str) else value
     kinds = [
@@ -252,6 +286,7 @@ def _with_known_kind(value: Any) -> Any:
         "feedback_panel",
         *STRESS_DESIGNS,
         *_NAMED,
+        *SYSTEM_DESIGNS,
     ]
     if isinstance(value, Mapping) and (kind := value.get("kind", "linear")) not in kinds:
         raise fault(f"there is no design '{kind}'. {suggestion(str(kind), kinds)}", "kind")
@@ -260,6 +295,8 @@ def _with_known_kind(value: Any) -> Any:
 
 def _family(value: Any) -> str:
     kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
+    if kind in SYSTEM_DESIGNS:
+        return "<system>"
     if kind == "panel":
         return "<panel>"
     if kind in ("dynamic", "feedback_panel"):
@@ -271,8 +308,9 @@ _Design = Annotated[
     Annotated[LinearDesign, Tag("<linear>")]
     | Annotated[PanelDesign, Tag("<panel>")]
     | Annotated[DynamicDesign, Tag("<dynamic>")]
+    | Annotated[SystemDesign, Tag("<system>")]
     | Annotated[AppliedDesign, Tag("<applied>")],
     Discriminator(_family),
 ]
 Design = Annotated[_Design, BeforeValidator(_with_known_kind, json_schema_input_type=_Design | str)]
-AnyDesign = LinearDesign | PanelDesign | AppliedDesign | DynamicDesign
+AnyDesign = LinearDesign | PanelDesign | AppliedDesign | DynamicDesign | SystemDesign

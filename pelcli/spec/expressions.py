@@ -35,6 +35,8 @@ FUNCTIONS: dict[str, Callable[[Any], Any]] = {
 _MISSING = "missing"
 # Each takes a value, and a number of periods that is 1 if left out.
 _IN_TIME = ("lag", "lead", "diff")
+# The first two take a value, and all take any number of columns that form the groups.
+_BY_GROUP = ("total", "mean", "count")
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -79,6 +81,9 @@ class Variables(Protocol):
     def missing(self, name: str) -> Floats: ...
     def left_out(self) -> Mask: ...
     def earlier(self, steps: int, evaluate: Callable[["Variables"], Floats]) -> Floats: ...
+    def by_group(
+        self, groups: Sequence[str], evaluate: Callable[["Variables"], Floats]
+    ) -> tuple[Floats, Floats]: ...
 
 
 @dataclass(frozen=True)
@@ -132,8 +137,10 @@ class Expression:
             return np.asarray(_Evaluator(self, variables).value(node or self.tree))
 
     def present_names(self, node: ast.AST | None = None) -> set[str]:
-        """Return the names that it reads in the row itself, rather than at another time."""
+        """Return the names that it reads in the row itself, rather than in others."""
         node = node or self.tree
+        if _group_call(node):
+            return set()
         if call := _time_call(node):
             return self.present_names(call[1]) if call[0] == "diff" else set()
         if isinstance(node, ast.Name):
@@ -154,6 +161,18 @@ class Expression:
     def follows_time(self) -> bool:
         return any(map(_time_call, ast.walk(self.tree)))
 
+    def group_calls(self) -> list[ast.expr]:
+        calls = (each for each in ast.walk(self.tree) if isinstance(each, ast.Call))
+        return list(filter(_group_call, calls))
+
+    def ungrouped_names(self, node: ast.AST | None = None) -> list[str]:
+        """Return the names that it reads outside total, mean and count."""
+        node = node or self.tree
+        if isinstance(node, ast.Name):
+            return list(self.names_in(node))
+        parts = [] if _group_call(node) else ast.iter_child_nodes(node)
+        return list(dict.fromkeys(name for each in parts for name in self.ungrouped_names(each)))
+
     @property
     def lagged_name(self) -> str | None:
         """Return the column, if the whole expression is a lag of one."""
@@ -166,6 +185,8 @@ class Expression:
         node = node or self.tree
         if isinstance(node, ast.Name):
             return bool(self.names_in(node)) and variables.missing(self.name_of(node)) > 0
+        if _group_call(node):
+            return np.isnan(self.evaluate(variables, node))
         if call := _time_call(node):
             name, argument, steps = call
             then = variables.earlier(steps, partial(self._unavailable, node=argument)) != 0
@@ -198,8 +219,26 @@ def _time_call(node: ast.AST) -> tuple[str, ast.expr, int] | None:
     return name, argument, -steps if name == "lead" else steps
 
 
-def parse_expression(text: str, key: Key, is_condition: bool = False) -> Expression:
-    """Parse and check an expression; `key` is the spec entry that holds it."""
+def _group_call(node: ast.AST) -> tuple[str, ast.expr, list[ast.Name]] | None:
+    """Return a total's, mean's or count's name, its value, and the columns that it groups by."""
+    match node:
+        case ast.Call(ast.Name("count" as name), groups, []):
+            value: ast.expr = ast.Constant(1.0)
+        case ast.Call(ast.Name(name), [value, *groups], []) if name in _BY_GROUP:
+            pass
+        case _:
+            return None
+    columns = [each for each in groups if isinstance(each, ast.Name)]
+    return (name, value, columns) if len(columns) == len(groups) else None
+
+
+def parse_expression(
+    text: str, key: Key, is_condition: bool = False, is_template: bool = False
+) -> Expression:
+    """Parse and check an expression; `key` is the spec entry that holds it.
+
+    In a template, a name may stand for a number of periods.
+    """
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise SpecError(
             f"the expression has {len(text):,} characters, and the limit is "
@@ -225,7 +264,7 @@ def parse_expression(text: str, key: Key, is_condition: bool = False) -> Express
             "backticks around a name with spaces, as in `log wage`.",
             key,
         )
-    _check(tree, key, depth=0)
+    check_tree(tree, key, is_template)
     doubts = []
     if loose and tight and ast.dump(loose) != ast.dump(tight).replace("Invert", "Not"):
         if _negates_a_term(tight):
@@ -315,7 +354,7 @@ def _translate(token: re.Match[str], names: dict[str, int], key: Key) -> str:
     if word in ("and", "or", "not", "in"):
         return word
     if token["call"] is not None:
-        if word not in (known := [*FUNCTIONS, _MISSING, *_IN_TIME]):
+        if word not in (known := [*FUNCTIONS, _MISSING, *_IN_TIME, *_BY_GROUP]):
             raise SpecError(f"'{word}' is not an allowed function. {suggestion(word, known)}", key)
         return word
     if word and word.lower() in _TRUTH_VALUES:
@@ -327,22 +366,30 @@ def _is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
-def _check(node: ast.expr, key: Key, depth: int) -> None:
+def check_tree(node: ast.expr, key: Key, is_template: bool = False, depth: int = 0) -> None:
     if depth > limits.EXPRESSION_DEPTH:
         raise SpecError(
             f"the expression is more than {limits.EXPRESSION_DEPTH} operations deep, the limit. "
             "Move parts of it to data.derive.",
             key,
         )
-    for child in _operands(node, key):
-        _check(child, key, depth + 1)
+    for child in _operands(node, key, is_template):
+        check_tree(child, key, is_template, depth + 1)
 
 
-def _operands(node: ast.expr, key: Key) -> list[ast.expr]:
+def _operands(node: ast.expr, key: Key, is_template: bool) -> list[ast.expr]:
     """Return the parts of an allowed node that are themselves expressions."""
-    if call := _time_call(node):
+    if call := _time_call(node) or _group_call(node):
         return [call[1]]
     match node:
+        case ast.Call(ast.Name(name), [value, ast.Name()], []) if name in _IN_TIME and is_template:
+            return [value]
+        case ast.Call(ast.Name(name)) if name in _BY_GROUP:
+            raise SpecError(
+                "total and mean take a value and then the columns that form the groups, as in "
+                "total(x, market, year). count takes only those columns.",
+                key,
+            )
         case ast.Call(ast.Name(name)) if name in _IN_TIME:
             raise SpecError(
                 f"{name} takes a value and a whole number of periods above 0, as in {name}(x, 2).",
@@ -408,6 +455,13 @@ class _Evaluator:
                 steps, lambda other: self.expression.evaluate_exactly(other, argument)
             )
             return calculate(np.subtract, self.value(argument), then) if name == "diff" else then
+        if grouping := _group_call(node):
+            name, argument, groups = grouping
+            totals, counts = self.variables.by_group(
+                list(map(self.expression.name_of, groups)),
+                lambda other: self.expression.evaluate(other, argument),
+            )
+            return totals / counts if name == "mean" else totals
         match node:
             case ast.Name():
                 return self.variables.exact(self.expression.name_of(node))

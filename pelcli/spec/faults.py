@@ -55,6 +55,8 @@ def _expected(fault: str, context: dict[str, Any]) -> str:
 def _advice(fault: str, context: dict[str, Any], given: Any) -> str:
     if fault == "literal_error":
         return did_you_mean(str(given), re.findall(r"'([^']*)'", context["expected"]))
+    if fault == "string_type" and isinstance(given, dict) and list(given.values()) == [None]:
+        return f'Put quotes around a template: "{{{next(iter(given))}}}".'
     if fault.endswith("_parsing") and re.fullmatch(r"[-\d.]+([,;\s]+[-\d.]+)+", str(given)):
         return "Write a number as in 1500.5, and several in brackets, as in [0.9, 0.95]."
     return ""

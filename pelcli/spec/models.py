@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -217,6 +218,52 @@ class NonlinearIVSection(Section):
     """Use the constant as a trusted instrument."""
 
 
+class WholeNumbers(Section):
+    """Every whole number from one to another."""
+
+    first: int = Field(alias="from")
+    last: int = Field(alias="to")
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.last < self.first:
+            raise fault("the range is empty. Let 'from' be the smaller number.")
+        return self
+
+
+_Values = Annotated[
+    Annotated[WholeNumbers, Tag("<range>")]
+    | Annotated[OneOrMore[Name], Field(min_length=1), Tag("<list>")],
+    Discriminator(
+        lambda value: "<range>" if isinstance(value, Mapping | WholeNumbers) else "<list>"
+    ),
+]
+
+
+class EquationTemplate(Section):
+    """One equation of a system or, with `each`, one for every combination of values."""
+
+    name: Name
+    residual: Name
+    """An expression in the parameters, the definitions and the columns. Its mean is zero."""
+    instruments: OneOrMore[Name] = Field(default_factory=list)
+    """Columns, patterns or const. Each times the residual is one moment."""
+    each: dict[Name, _Values] = Field(default_factory=dict)
+    """What each {x} stands for: names, patterns of columns, numbers, or {from, to}."""
+    when: Name | None = None
+    """A condition on those values, such as "{s} < {t}"."""
+
+
+class SystemSection(Section):
+    """Several equations that share parameters, each with or without instruments."""
+
+    kind: Literal["system"]
+    parameters: ParameterSettings = Field(min_length=1)
+    define: dict[Name, Name] = Field(default_factory=dict, max_length=limits.DERIVED_COLUMNS)
+    """Named parts that equations share. Each may use those before it."""
+    equations: OneOrMore[EquationTemplate] = Field(min_length=1)
+
+
 class PanelDecaySection(Section):
     """The paper's panel model, in which an individual effect decays over time."""
 
@@ -262,6 +309,39 @@ class DynamicPanelSection(Section):
     """The steps of difference and system GMM."""
 
 
+class Association(Section):
+    """The columns that hold each instrument's estimated effect on one variable."""
+
+    estimate: Name
+    std_error: Name
+
+
+def _as_in_twosamplemr(variable: str) -> Association:
+    return Association(estimate=f"beta.{variable}", std_error=f"se.{variable}")
+
+
+_Correlation = Annotated[Number, Field(gt=-1, lt=1)]
+
+
+class SummarySection(Section):
+    """Published estimates of independent instruments' effects, a row for each instrument."""
+
+    kind: Literal["summary_iv"]
+    name: Name | None = None
+    """The column of their names. The default is SNP in TwoSampleMR's files, and else the row."""
+    outcome: Association = Field(default_factory=partial(_as_in_twosamplemr, "outcome"))
+    endogenous: dict[Name, Association] = Field(
+        default_factory=lambda: {"exposure": _as_in_twosamplemr("exposure")},
+        min_length=1,
+        max_length=limits.JOINT_TARGETS,
+    )
+    """Each exposure, under the name of its effect."""
+    error_correlation: _Correlation = 0.0
+    """Between the outcome's and an exposure's estimates, where their samples overlap."""
+    exposure_correlation: _Correlation = 0.0
+    """Between two exposures' estimates, where they come from one sample."""
+
+
 def _typed(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _typed(entry) for key, entry in value.items()}
@@ -285,21 +365,33 @@ BUILT_IN_KINDS = {
     "linear_iv": LinearIVSection,
     "poisson_iv": PoissonIVSection,
     "nonlinear_iv": NonlinearIVSection,
+    "system": SystemSection,
     "panel_decay": PanelDecaySection,
     "dynamic_panel": DynamicPanelSection,
+    "summary_iv": SummarySection,
 }
+# Earlier releases let a user's own model have these names, and it still may.
+SHARED_KINDS = ("system", "summary_iv")
+
+
+def _is_users_own(value: Any) -> bool:
+    keys = set(value) if isinstance(value, Mapping) else set()
+    has_no_equations = keys and value["kind"] == "system" and keys <= {"kind", "parameters"}
+    return bool(has_no_equations or keys & {"plugin", "options"})
 
 
 def _model_form(value: Any) -> str:
     kind = value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
     kind = str(kind or "linear_iv")
+    if isinstance(value, RegisteredSection) or (kind in SHARED_KINDS and _is_users_own(value)):
+        return "<registered>"
     return f"<{kind}>" if kind in BUILT_IN_KINDS else "<registered>"
 
 
 def _catch_misspelt_kind(value: Any) -> Any:
     """Blame the kind, rather than its keys, when the keys are those of a built-in model."""
     if isinstance(value, Mapping) and _model_form(value) == "<registered>":
-        built_in_keys = {"outcome", "residual", "periods"}
+        built_in_keys = {"outcome", "residual", "periods", "equations"}
         if "plugin" not in value and built_in_keys & set(value):
             kind = str(value["kind"])
             raise fault(
@@ -312,8 +404,10 @@ ModelSection = Annotated[
     Annotated[LinearIVSection, Tag("<linear_iv>")]
     | Annotated[PoissonIVSection, Tag("<poisson_iv>")]
     | Annotated[NonlinearIVSection, Tag("<nonlinear_iv>")]
+    | Annotated[SystemSection, Tag("<system>")]
     | Annotated[PanelDecaySection, Tag("<panel_decay>")]
     | Annotated[DynamicPanelSection, Tag("<dynamic_panel>")]
+    | Annotated[SummarySection, Tag("<summary_iv>")]
     | Annotated[RegisteredSection, Tag("<registered>")],
     Discriminator(_model_form),
     BeforeValidator(_catch_misspelt_kind),

@@ -27,9 +27,13 @@ from pelcli.spec.models import (
     Moments,
     PanelDecaySection,
     RegisteredSection,
+    SummarySection,
+    SystemSection,
 )
 from pelcli.spec.period import UNITS, WAVE, Period
 from pelcli.spec.rule import FIRST_RULE, Rule
+
+NEEDS_ROWS = "needs the rows of a study, and summary_iv has only its estimates"
 
 
 def _separator(value: Any) -> str:
@@ -342,9 +346,14 @@ class Spec(Section):
     def moment_section(self) -> str:
         """Return the section that gives this model's moments their roles."""
         names_its_own = isinstance(
-            self.model, DynamicPanelSection | PanelDecaySection | RegisteredSection
+            self.model, DynamicPanelSection | PanelDecaySection | RegisteredSection | SystemSection
         )
         return "moments" if names_its_own else "instruments"
+
+    @property
+    def kind(self) -> str:
+        """Return the built-in kind of model, or nothing for a user's own."""
+        return "" if isinstance(self.model, RegisteredSection) else self.model.kind
 
     @property
     def trusts_nothing(self) -> bool:
@@ -384,6 +393,8 @@ class Spec(Section):
     @property
     def named_columns(self) -> list[str]:
         """Return names that the data's header probably holds."""
+        if isinstance(self.model, SummarySection):
+            return [self.model.outcome.estimate, self.model.outcome.std_error]
         model = self.model.model_dump()
         listed = [
             model.get("outcome"),
@@ -404,6 +415,8 @@ class Spec(Section):
         other = "instruments" if self.moment_section == "moments" else "moments"
         if any(getattr(self, other).model_dump(exclude_defaults=True).values()):
             raise fault(f"a {self.model.kind} model takes '{self.moment_section}' instead.", other)
+        if isinstance(self.model, SummarySection):
+            self._refuse_what_needs_rows()
         if self.instruments.violation == "direct" and self.model.kind != "linear_iv":
             raise fault(
                 "direct effects are for linear_iv only. Remove this key.",
@@ -428,3 +441,17 @@ class Spec(Section):
                 "'classical' is for 2SLS, and so for linear_iv only.", "inference", "covariance"
             )
         return self
+
+    def _refuse_what_needs_rows(self) -> None:
+        allowed = {
+            "levels",
+            "hypothesis",
+            "targets",
+            "max_invalid",
+            "max_violation",
+            "valid",
+            "uncertain",
+        }
+        for section in ("instruments", "penalty", "tuning", "inference"):
+            for key in getattr(self, section).model_dump(exclude_defaults=True).keys() - allowed:
+                raise fault(f"this {NEEDS_ROWS}. Remove it.", section, key)

@@ -9,7 +9,9 @@ from typing import Any
 
 from pelcli.errors import Key
 
-_EXPRESSION_KEY = re.compile(r"(^|\.)(data\.(where|derive\..+)|model\.(residual|equations))$")
+_EXPRESSION_KEY = re.compile(
+    r"(^|\.)(data\.(where|derive\..+)|model\.(residual|define\..+|equations(\.\d+\.(residual|when))?))$"
+)
 _STANDARD_TAG = re.compile(
     r"tag:yaml.org,2002:(str|int|float|bool|null|seq|map|merge|timestamp|binary|set|omap|pairs)"
 )

@@ -21,13 +21,14 @@ from pelcli.models.setup import Positions, Targets
 from pelcli.pipeline import fit, open_job, prepare
 from pelcli.results.analysis import Analysis, analyze
 from pelcli.results.formats import plain
-from pelcli.spec.designs import AppliedDesign, DynamicDesign
+from pelcli.spec.designs import AppliedDesign, DynamicDesign, SystemDesign
 from pelcli.spec.study import StudySpec
 from pelcli.studies.applied import draw_applied
 from pelcli.studies.designs import Draw, draw
 from pelcli.studies.dynamic import draw_dynamic
 from pelcli.studies.journal import Outcome
 from pelcli.studies.summary import UNBOUNDED
+from pelcli.studies.systems import draw_system
 from pelcli.tolerance.curves import Answer, asked_counts
 
 # JSON has no infinity, and this many degrees of freedom give the normal distribution.
@@ -42,6 +43,8 @@ def draw_data(study: StudySpec, design: int, number: int) -> Draw:
     """
     settings = study.design[design]
     rng = np.random.default_rng([study.seed, number])
+    if isinstance(settings, SystemDesign):
+        return draw_system(settings, rng)
     if isinstance(settings, DynamicDesign):
         return draw_dynamic(settings, rng)
     return (

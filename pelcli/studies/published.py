@@ -4,7 +4,7 @@ import csv
 from functools import cache
 from importlib.resources import files
 
-from pelcli.spec.designs import AnyDesign, AppliedDesign, DynamicDesign, PanelDesign
+from pelcli.spec.designs import AnyDesign, AppliedDesign, DynamicDesign, PanelDesign, SystemDesign
 from pelcli.spec.study import SUITES
 
 Figures = dict[tuple[str, str, str], float]
@@ -31,6 +31,10 @@ def design_columns(design: AnyDesign) -> dict[str, str | int]:
         model = "dynamic_panel"
         size = design.periods
         severity = f"start {design.start:g}, feedback {design.feedback:g}"
+    elif isinstance(design, SystemDesign):
+        model = "system"
+        size = design.size
+        severity = ""
     elif isinstance(design, AppliedDesign):
         model = "applied"
         size = design.instruments
@@ -51,7 +55,7 @@ def design_columns(design: AnyDesign) -> dict[str, str | int]:
 def published_figures(design: AnyDesign) -> Figures:
     """Return the paper's figures by (method, parameter, statistic), if it ran just this design."""
     suite = SUITES["paper_panel" if isinstance(design, PanelDesign) else "paper_linear"]
-    if isinstance(design, AppliedDesign | DynamicDesign) or not any(
+    if isinstance(design, AppliedDesign | DynamicDesign | SystemDesign) or not any(
         design.model_dump() == type(design)(**each).model_dump() for each in suite
     ):
         return {}

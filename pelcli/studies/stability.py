@@ -13,6 +13,7 @@ from pelcli.errors import FitError, PelError, SpecError, counted
 from pelcli.pipeline import Job, prepare, run
 from pelcli.progress import Listener
 from pelcli.results.formats import FORMAT_VERSION
+from pelcli.spec.schema import NEEDS_ROWS
 from pelcli.studies.workers import Workers
 
 _FROM_FULL_SAMPLE = (
@@ -57,6 +58,10 @@ class _Refit:
 
 def run_stability(job: Job, workers: Workers, progress: Listener | None = None) -> dict[str, Any]:
     """Return the content of stability.json."""
+    if job.spec.kind == "summary_iv":
+        raise SpecError(
+            f"pel stability {NEEDS_ROWS}. The tolerant set shows what any few variants can do."
+        )
     if job.spec.inference.covariance == "hac":
         raise SpecError(
             "pel stability draws rows at random, which would break up a time series. Remove "

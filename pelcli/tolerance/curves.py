@@ -77,6 +77,10 @@ class Tolerance:
     fewest_invalid: int | None
     scan: Scan
 
+    def only(self, names: Sequence[str]) -> "Tolerance":
+        by_name = {each.target.name: each for each in self.parameters}
+        return replace(self, parameters=[by_name[name] for name in names])
+
 
 def tolerate(
     sums: Sums,

@@ -151,11 +151,10 @@ class Scan:
         return float(roots[np.abs(roots - best).argmin()] if len(roots) else best)
 
 
-def agreeing_step(sums: Sums, count: int) -> Floats:
+def agreeing_point(sums: Sums, count: int, theta: Floats) -> Floats:
     """Return the θ at which all but `count` sums agree best. A second scan is dense around it."""
     sums = replace(sums, allowance=0 * sums.allowance)
     counts = np.array([min(count, sums.n_uncertain - 1)])
-    theta = np.zeros(len(sums.values) - 1)
     for _ in range(2):
         theta = -Scan(sums, theta, 0.05).best_fits(counts).points[0, 1:]
     return theta

@@ -12,6 +12,7 @@ from pelcli.arrays import Floats
 from pelcli.estimators.methods import CAVEATS, LABELS
 from pelcli.report import answers, wording
 from pelcli.report.digits import Record, percent
+from pelcli.report.figures.of_summary import effects_plot
 from pelcli.report.figures.of_tolerance import tolerance_plot
 from pelcli.report.figures.style import (
     ACCENT,
@@ -29,11 +30,15 @@ _MOST_PANELS = 3
 
 
 def fit_plots(result: Record) -> Iterator[Plot]:
+    if wording.is_summary(result) and len(result["spec"]["model"]["endogenous"]) == 1:
+        yield effects_plot(result)
     if result["estimates"]:
         yield _intervals(result)
     if answers.tolerant_records(result):
         yield tolerance_plot(result)
-    if any(row["ci_lower"] is not None for row in wording.uncertain_moments(result)):
+    if any(
+        row["ci_lower"] is not None and row["scale"] for row in wording.uncertain_moments(result)
+    ):
         yield _moments(result)
     if len(result.get("instruments", [])) > 1:
         yield _instruments(result)

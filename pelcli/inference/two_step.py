@@ -1,0 +1,92 @@
+"""Two-step GMM on a system's trusted moments (Hansen 1982), as Stata and linearmodels have it.
+
+Each step minimizes m'S⁻¹m, for the moments' sums m (k) and their Jacobian D (k, p). At first S is
+Z'WZ within each equation, which gives 2SLS. Then it is the sums' plain covariance there, uncentred.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pelcli.arrays import Floats, Indices
+from pelcli.errors import WithheldError
+from pelcli.inference.covariance import Covariance, Scores
+from pelcli.linalg.dense import checked_inverse
+from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
+from pelcli.models.setup import Setup
+
+# A step has converged when the next would move θ by less than this many standard errors.
+_CONVERGED = 1e-6
+
+
+class Step(NamedTuple):
+    """`loadings` (p, r) are (D'S⁻¹D)⁻¹D'S⁻¹ for the mean moments, and `distance` is m'S⁻¹m."""
+
+    theta: Floats
+    loadings: Floats
+    distance: float
+
+
+def first_step(setup: Setup, start: Floats, active: Indices) -> Step:
+    assert setup.first_step
+    return _minimized(
+        setup.model, setup.first_step.moments, setup.first_step.pattern, start, active
+    )
+
+
+def second_step(setup: Setup, first: Step, active: Indices) -> Step:
+    assert setup.first_step
+    chosen = setup.first_step.moments
+    rows = setup.model.at(first.theta).by_row
+    covariance = Covariance.plain(setup.sampling).matrix(
+        Scores.of(rows.columns.take(chosen), rows.residual)
+    )
+    return _minimized(setup.model, chosen, covariance, first.theta, active)
+
+
+def _minimized(
+    model: MomentModel, chosen: Indices, covariance: Floats, start: Floats, active: Indices
+) -> Step:
+    from scipy.optimize import least_squares
+
+    try:
+        root = np.linalg.cholesky(checked_inverse(covariance)).T
+    except np.linalg.LinAlgError:
+        raise WithheldError(f"the covariance of its {len(chosen):,} moments is singular") from None
+    ones = np.ones(model.n_obs)
+
+    def whole(free: Floats) -> Floats:
+        theta = start.copy()
+        theta[active] = free
+        return theta
+
+    def sums(free: Floats) -> Floats:
+        with suppress(NonFiniteMomentsError):
+            return root @ model.at(whole(free)).weighted_sum(ones, chosen)
+        return np.full(len(chosen), np.inf)
+
+    def jacobian(free: Floats) -> Floats:
+        return root @ model.at(whole(free)).jacobian(ones, chosen, active)
+
+    bounds = (model.parameters.lower[active], model.parameters.upper[active])
+    with suppress(NonFiniteMomentsError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        free = least_squares(
+            sums,
+            start[active],
+            jacobian,
+            bounds,
+            x_scale="jac",
+            ftol=None,
+            xtol=1e-13,
+            gtol=None,
+            max_nfev=300,
+        ).x
+        slopes = jacobian(free)
+        loadings = np.zeros((len(active), model.n_moments))
+        loadings[:, chosen] = checked_inverse(slopes.T @ slopes) @ slopes.T @ root * model.n_obs
+        values = model.at(whole(free))
+        terms = np.array([values.combine(row) for row in loadings])
+        if (np.abs(terms.sum(axis=1)) <= _CONVERGED * np.linalg.norm(terms, axis=1)).all():
+            return Step(whole(free), loadings, float(sums(free) @ sums(free)))
+    raise WithheldError("it has no minimum near the trusted moments' own fit, within the bounds")

@@ -1,0 +1,298 @@
+"""From the spec of a system to its model: its names, its sample, and each moment's role."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from pelcli.arrays import Floats, Indices, Mask
+from pelcli.design.families import FEWEST_SUGGESTED, MomentFamily
+from pelcli.design.sample import Sample, settle_sample
+from pelcli.design.templates import CONSTANT, Equation, equations_of, filled, parameter_candidates
+from pelcli.errors import SpecError, name_list
+from pelcli.linalg.matrix import DenseMatrix
+from pelcli.models.equations import Residuals
+from pelcli.models.moment_roles import MomentRoles, resolve_moments
+from pelcli.models.nonlinear_iv import NonlinearIV
+from pelcli.models.parameters import merge_parameters
+from pelcli.models.protocol import MomentModel, Role
+from pelcli.models.setup import FirstStep, Setup
+from pelcli.models.system import SystemModel
+from pelcli.models.units import LinearMap, Units
+from pelcli.notes import doubt
+from pelcli.reading.names import Names
+from pelcli.reading.table import Table
+from pelcli.spec.expressions import parse_expression
+from pelcli.spec.models import Family, Moments, SystemSection
+from pelcli.spec.schema import Spec
+
+_PARAMETERS = ("model", "parameters")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The equations and instruments that are in use, and which of each makes up each moment."""
+
+    equations: list[Equation]
+    instruments: list[str]
+    of_equation: Indices
+    of_instrument: Indices
+
+    @classmethod
+    def of(cls, every: Sequence[Equation], used: Indices) -> "_Layout":
+        pairs = [
+            (at, name) for at, each in enumerate(every) for name in each.instruments or [CONSTANT]
+        ]
+        owners, names = zip(*(pairs[at] for at in used), strict=True)
+        kept, of_equation = np.unique(owners, return_inverse=True)
+        distinct, of_instrument = np.unique(names, return_inverse=True)
+        return cls([every[at] for at in kept], distinct.tolist(), of_equation, of_instrument)
+
+    def columns(self, table: Table) -> Floats:
+        ones = np.ones(table.n_rows)
+        return np.array(
+            [ones if each == CONSTANT else table.numeric(each) for each in self.instruments]
+        )
+
+
+def set_up_system(spec: Spec, section: SystemSection, table: Table) -> Setup:
+    table, definitions = _definitions(section, table)
+    every = equations_of(section.equations, table.names)
+    templates = {each.key: each.residual for each in (*definitions, *every)}.values()
+    table = table.doubting(text for each in templates for text in table.doubts_about(each))
+    names = [name for each in every for name in each.moment_names]
+    moments = resolve_moments(_with_whole_equations(spec.moments, every), names, "system")
+    if Role.VALID not in moments.roles:
+        raise SpecError(
+            f"no moment is trusted. List some of {name_list(names)}.", ("moments", "valid")
+        )
+    layout = _Layout.of(every, moments.used)
+    entries = _parameters(section, every, [*definitions, *layout.equations], table)
+
+    residuals, lacking = _evaluated(layout, definitions, list(entries), table)
+    is_idle = np.logical_and.reduce(lacking)
+    complete = (
+        table.without(is_idle, "in which every equation lacks a value") if is_idle.any() else table
+    )
+    sample = settle_sample(complete, spec.inference, [])
+    if sample.table.n_rows < table.n_rows:
+        residuals, lacking = _evaluated(layout, definitions, list(entries), sample.table)
+    columns = layout.columns(sample.table)
+    sample = _minding_gaps(sample, layout, moments.roles, np.isnan(columns), lacking)
+    settings = {name: section.parameters[entry] for name, entry in entries.items()}
+    model = SystemModel(
+        name=section.kind,
+        n_obs=sample.table.n_rows,
+        moment_names=[names[at] for at in moments.used],
+        roles=moments.roles,
+        parameters=merge_parameters(settings, {}),
+        units=Units.identity(len(settings), len(moments.used)),
+        is_linear=False,
+        residuals=residuals,
+        instruments=np.nan_to_num(columns),
+        of_instrument=layout.of_instrument,
+        of_equation=layout.of_equation,
+    )
+    _require_identified(model, layout, entries)
+    trusted = model.instruments[layout.of_instrument[model.valid]]
+    working: MomentModel = model
+    if len(layout.equations) == 1 and layout.equations[0].instruments:
+        working = _with_one_residual(model, layout, sample)
+        trusted = working.instruments.block(model.valid)
+    owners = layout.of_equation[model.valid]
+    trusted *= ~lacking[owners]
+    pattern = (trusted * sample.sampling.by_row) @ trusted.T * np.equal.outer(owners, owners)
+    return Setup(
+        working,
+        _focus(spec, model),
+        moments.resolved,
+        sample,
+        moments.notes,
+        families=_families(moments, layout),
+        first_step=FirstStep(model.valid, pattern, layout.instruments != [CONSTANT]),
+    )
+
+
+def _definitions(section: SystemSection, table: Table) -> tuple[Table, list[Equation]]:
+    """Make a column of each definition that holds only data, and return the others."""
+    others = []
+    for name, text in section.define.items():
+        key = ("model", "define", name)
+        if "{" in name + text:
+            raise SpecError(
+                "all equations share a definition, so it has no braces. Move them to a residual.",
+                key,
+            )
+        if name in section.parameters:
+            raise SpecError(f"'{name}' is a parameter too. Rename one of them.", key)
+        expression = parse_expression(text, key)
+        if all(each in table.names and each not in section.parameters for each in expression.names):
+            table = table.defining(name, text, key)
+        elif name in table.names.all:
+            raise SpecError(f"there is already a column '{name}'. Choose another name.", key)
+        else:
+            others.append(Equation(name, expression, {}, (), key))
+    return table, others
+
+
+def _with_whole_equations(listed: Moments, equations: Sequence[Equation]) -> Moments:
+    """Let the name of an equation with instruments stand for all its moments."""
+    patterns = {each.name: f"{glob.escape(each.name)}:*" for each in equations if each.instruments}
+
+    def widened(entry: Any) -> Any:
+        if isinstance(entry, Family):
+            return entry.model_copy(update={"members": list(map(widened, entry.members))})
+        return patterns.get(entry, entry) if isinstance(entry, str) else entry
+
+    lists = {role: list(map(widened, entries or [])) for role, entries in listed}
+    return listed.model_copy(update=lists)
+
+
+def _parameters(
+    section: SystemSection, every: Sequence[Equation], in_use: Sequence[Equation], table: Table
+) -> dict[str, str]:
+    """Return the parameters that are used, each with its entry in the spec."""
+    candidates = parameter_candidates(section.parameters, every)
+    users = {filled(name, each.values): each for each in in_use for name in each.residual.names}
+    entries = {name: entry for name, entry in candidates.items() if name in users}
+    for name, entry in entries.items():
+        if name in table.names.all:
+            raise SpecError(
+                f"'{name}' is also a column of {table.source.name}, so '{users[name].name}' could "
+                "mean either. Rename the parameter.",
+                (*_PARAMETERS, entry),
+            )
+    # A misspelt name is the likelier fault, and is found when the equations are evaluated.
+    is_misspelt = any(
+        name not in entries
+        and name not in table.names
+        and name not in section.define
+        and name[0].isalpha()
+        for name in users
+    )
+    if (
+        idle := [each for each in section.parameters if each not in entries.values()]
+    ) and not is_misspelt:
+        raise SpecError(
+            f"'{idle[0]}' is in no equation whose moments have a role. Remove it, or use it.",
+            (*_PARAMETERS, idle[0]),
+        )
+    return entries
+
+
+def _evaluated(
+    layout: _Layout, definitions: Sequence[Equation], parameters: Sequence[str], table: Table
+) -> tuple[Residuals, Mask]:
+    """Return the residuals, and the (equations, n) rows in which each lacks a value."""
+    is_absent = np.isnan(layout.columns(table))
+    lacking = np.zeros((len(layout.equations), table.n_rows), dtype=bool)
+    for moment in np.flatnonzero(is_absent.sum(axis=1)[layout.of_instrument]):
+        lacking[layout.of_equation[moment]] |= is_absent[layout.of_instrument[moment]]
+    residuals = Residuals(layout.equations, definitions, parameters, table, lacking)
+    for block in residuals.blocks:
+        if block.lacking is not None:
+            lacking[block.equations] = block.lacking
+    if (is_empty := lacking.all(axis=1)).any():
+        message = "no row has every value that it needs. Mend it, or leave it out."
+        raise layout.equations[is_empty.argmax()].fault(
+            " ".join([message, *table.losses[:1]]), "residual"
+        )
+    return residuals, lacking
+
+
+def _minding_gaps(
+    sample: Sample, layout: _Layout, roles: Indices, is_absent: Mask, lacking: Mask
+) -> Sample:
+    """Count each equation's gaps, and doubt those that come from uncertain instruments."""
+    counts = lacking.sum(axis=1)
+    if counts.any():
+        worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        listed = name_list(f"{layout.equations[at].name} ({counts[at]:,})" for at in worst)
+        note = (
+            f"Rows that lack a value add nothing to an equation, and stay for the others: {listed}."
+        )
+        sample = replace(sample, notes=[*sample.notes, note])
+    is_costly = (roles == Role.UNCERTAIN) & (is_absent.sum(axis=1) > 0)[layout.of_instrument]
+    is_costly &= np.isin(layout.of_equation, layout.of_equation[roles == Role.VALID])
+    names = name_list(
+        dict.fromkeys(layout.instruments[at] for at in layout.of_instrument[is_costly])
+    )
+    text = (
+        f"Gaps in the uncertain {names} cost the trusted moments of the same equation those rows, "
+        "which can bias every estimate. List such an instrument in a second equation with the "
+        "same residual."
+    )
+    brief = "Rows that lack an uncertain instrument are left out."
+    return sample.doubting([doubt(text, brief)] if names else [])
+
+
+def _require_identified(model: SystemModel, layout: _Layout, entries: Mapping[str, str]) -> None:
+    """Each free parameter needs a trusted moment of its own, among those that depend on it."""
+    depends = np.zeros((len(layout.equations), model.n_parameters), dtype=bool)
+    for block in model.residuals.blocks:
+        for at, equation in enumerate(block.equations):
+            depends[equation, model.residuals.parameters_of(block, at)] = True
+    free = np.flatnonzero(~model.parameters.penalized)
+    links = sparse.csr_array(depends[np.ix_(layout.of_equation[model.valid], free)])
+    if len(unmatched := free[maximum_bipartite_matching(links) < 0]):
+        name = model.parameters.names[unmatched[0]]
+        holders = name_list(
+            f"'{layout.equations[at].name}'" for at in np.flatnonzero(depends[:, unmatched[0]])
+        )
+        raise SpecError(
+            f"the trusted moments do not identify '{name}'. It is in {holders or 'no equation'}, "
+            "where they are fewer than the parameters. Add one to moments.valid.",
+            (*_PARAMETERS, entries[name]),
+        )
+
+
+def _with_one_residual(model: SystemModel, layout: _Layout, sample: Sample) -> NonlinearIV:
+    """One equation is an IV model, which has finer corrections. A trusted constant centres it."""
+    columns = model.instruments[layout.of_instrument]
+    is_constant = np.array([layout.instruments[at] == CONSTANT for at in layout.of_instrument])
+    is_centred = (model.roles[is_constant] == Role.VALID).any()
+    centre = columns @ sample.sampling.row_shares * ~is_constant * is_centred
+    moments = LinearMap(np.ones(len(columns)), left=centre, right=1.0 * is_constant)
+    first = np.zeros(1, dtype=np.intp)
+    bare = replace(
+        model, instruments=np.ones((1, model.n_obs)), of_instrument=first, of_equation=first
+    )
+    every = np.arange(model.n_parameters)
+    shared = {field.name: getattr(model, field.name) for field in fields(MomentModel)}
+    shared["units"] = replace(model.units, moments=moments)
+    return NonlinearIV(
+        **shared,
+        instruments=DenseMatrix(columns - centre[:, None]),
+        residual=lambda theta: model.residuals.at(theta)[0][0],
+        derivatives=lambda theta: bare.at(theta).row_gradients(np.ones(1), every),
+    )
+
+
+def _focus(spec: Spec, model: SystemModel) -> list[str]:
+    """The parameters of main interest are the targets, or else all that are not penalized."""
+    free = model.parameters.unpenalized_names
+    names = Names(list(model.parameters.names), "parameter", "the model")
+    entries = [
+        each for each in spec.inference.targets or [] if each in names or not each.startswith("xi[")
+    ]
+    listed = [name for each in entries for name in names.expand(each, ("inference", "targets"))]
+    found = dict.fromkeys(names.all[names.position(each)] for each in listed)
+    return [name for name in found if name in free] or free
+
+
+def _families(moments: MomentRoles, layout: _Layout) -> list[MomentFamily]:
+    """Unless some are declared or suggested, each equation's uncertain moments could be one."""
+    if moments.families:
+        return moments.families
+    herd = np.flatnonzero(moments.roles == Role.UNCERTAIN)
+    owners, counts = np.unique(layout.of_equation[herd], return_counts=True)
+    return [
+        MomentFamily(
+            layout.equations[at].name, herd[layout.of_equation[herd] == at], declared=False
+        )
+        for at in owners[counts >= FEWEST_SUGGESTED]
+    ]

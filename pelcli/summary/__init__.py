@@ -1,0 +1,1 @@
+"""From published estimates to `Sums`, and the usual estimators for them."""

@@ -1,0 +1,188 @@
+"""The tolerant set of published estimates, each variant's verdict, and the usual estimators."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import pairwise, product
+
+import numpy as np
+from scipy.special import ndtr
+
+from pelcli.arrays import Floats, Record
+from pelcli.confidence_set import ConfidenceSet
+from pelcli.errors import WithheldError
+from pelcli.estimators.estimates import Estimates
+from pelcli.estimators.methods import SUBJECTS, WEAK_F
+from pelcli.inference.distributions import chi_square_test, holm
+from pelcli.notes import Note, doubt
+from pelcli.spec.schema import Inference
+from pelcli.summary import estimators
+from pelcli.summary.variants import Variants
+from pelcli.tolerance.curves import (
+    UNBOUNDED,
+    Answer,
+    Target,
+    Tolerance,
+    answers,
+    scan_for,
+    tolerate,
+)
+from pelcli.tolerance.inverse import agreeing_point
+from pelcli.tolerance.sums import Sums, quadratic
+from pelcli.tolerance.test import gross_cut
+
+# Each piece of the set is tested in this many cells.
+_CELLS = 100
+
+
+@dataclass(frozen=True)
+class SummaryAnalysis:
+    """`tests` has a column for each thing that is said of a variant, in the file's order."""
+
+    tolerance: Tolerance
+    tests: Record
+    estimates: dict[str, Estimates]
+    diagnostics: Record
+    notes: list[Note]
+
+
+def analyze_variants(variants: Variants, settings: Inference, intervals: bool) -> SummaryAnalysis:
+    """With `intervals`, add the usual estimators."""
+    order = variants.order
+    effects = (variants.effects * variants.signs)[:, order]
+    std_errors = variants.std_errors[:, order]
+    # In these units of θ, a typical variant has a strength of one.
+    units = 1 / np.sqrt(np.mean((effects[1:] / std_errors[0]) ** 2, axis=1))
+    scaling = np.r_[1, units][:, None]
+    sums = sums_of(
+        effects * scaling,
+        std_errors * scaling,
+        variants.correlations,
+        int(variants.is_trusted.sum()),
+    )
+    weighted = estimators.ivw(effects, std_errors)
+    start = agreeing_point(sums, sums.n_uncertain // 4, weighted.values / units)
+    targets = []
+    for at, name in enumerate(variants.exposures):
+        target = Target(name, at, settings.hypothesis.get(name, 0.0), unit=units[at])
+        targets.append(
+            replace(target, trusted=cache(partial(_trusted_answer, target, sums, start)))
+        )
+    tolerance = tolerate(
+        sums, start, targets, settings.levels, settings.max_invalid or [], settings.max_violation
+    )
+
+    tests = _tests(tolerance, sums)
+    tests = {name: column[order.argsort()] for name, column in tests.items()}
+    tests["xi_estimate"] *= variants.signs
+    strengths = np.mean((effects[1:] / std_errors[1:]) ** 2, axis=1)
+    diagnostics: Record = {"mean_f": dict(zip(variants.exposures, strengths, strict=True))}
+    if surplus := len(order) - len(units):
+        diagnostics["cochran_q"] = chi_square_test(weighted.squares, surplus)
+    estimates, notes = _usual(variants, effects, std_errors) if intervals else ({}, [])
+    if estimates and (strength := strengths.min()) < WEAK_F:
+        text = (
+            f"The variants are weak (mean F = {strength:.1f}). That biases the usual estimators, "
+            "towards zero if the samples are separate. The tolerant set allows for it."
+        )
+        notes.append(doubt(text, f"The variants are weak (mean F < {WEAK_F:g}).", tuple(estimates)))
+    return SummaryAnalysis(tolerance, tests, estimates, diagnostics, notes)
+
+
+def sums_of(effects: Floats, std_errors: Floats, correlations: Floats, n_trusted: int) -> Sums:
+    """Each variant is one sum, independent of the others. A violation is in the outcome's units."""
+    forms = np.einsum("aj,ab,bj->jab", std_errors, correlations, std_errors)
+    return _independent(effects, forms, n_trusted)
+
+
+def _independent(values: Floats, forms: Floats, n_trusted: int) -> Sums:
+    def combination(coefficients: Floats, points: Floats) -> tuple[Floats, Floats]:
+        return np.vecdot(coefficients**2, quadratic(forms, points)), np.full(len(points), np.inf)
+
+    allowance = 1.0 * (np.arange(len(forms)) >= n_trusted)
+    return Sums(values, forms, forms, combination, allowance, n_trusted)
+
+
+def _trusted_answer(target: Target, sums: Sums, start: Floats, level: float) -> Answer:
+    """Invert the same test on the trusted variants alone, with none of them invalid."""
+    if sums.n_trusted < len(start):
+        return UNBOUNDED
+    own = _independent(sums.values[:, : sums.n_trusted], sums.forms[: sums.n_trusted], 0)
+    scan = scan_for(target, own, start, level, bound=0.0)
+    found = answers(target, scan, [0], scan.fewest_invalid)[0]
+    return Answer(found.estimate, found.region)
+
+
+def _tests(tolerance: Tolerance, sums: Sums) -> Record:
+    """Test each variant at every value in the set, and keep its largest p-values.
+
+    Its direct effect is taken at the best fit. A set that is empty gives way to the default one.
+    """
+    best = tolerance.scan.best
+    is_refuted = tolerance.headline < (tolerance.fewest_invalid or 0)
+    count = tolerance.default if is_refuted else tolerance.headline
+    regions = [
+        each.curves[0].answers[count].region.scaled(1 / each.target.unit)
+        for each in tolerance.parameters
+    ]
+    p_values = np.where(sums.is_uncertain, _largest_p_values(tolerance.scan.sums, regions), np.nan)
+    p_holm = np.max([holm(each) for each in p_values], axis=0)
+    is_gross = best.sizes[0] > gross_cut(sums, tolerance.scan.size)
+    words = np.select(
+        [~sums.is_uncertain, p_holm < tolerance.scan.size, is_gross],
+        ["trusted", "invalid", "suspect"],
+        "kept",
+    )
+    return {
+        "xi_estimate": np.where(sums.is_uncertain, best.t[0] * best.scales[0], np.nan),
+        "std_error": np.where(sums.is_uncertain, best.scales[0], np.nan),
+        "p_value": p_values.max(axis=0),
+        "p_holm": p_holm,
+        "verdict": words,
+    }
+
+
+def _largest_p_values(sums: Sums, regions: Sequence[ConfidenceSet]) -> Floats:
+    """Return (cells, K) bounds. One exposure's set is cut into cells, and several make one box.
+
+    Over a cell, |t| is at least the least size of the sum over the largest of its deviations. The
+    sum is linear and the deviation convex, so both are found at the corners.
+    """
+    if not all(math.isfinite(end) for each in regions for end in each.hull):
+        return np.ones((1, len(sums.forms)))
+    cells = [[each.hull for each in regions]]
+    if len(regions) == 1:
+        cuts = (np.linspace(*piece, _CELLS + 1) for piece in regions[0].pieces)
+        cells = [[pair] for each in cuts for pair in pairwise(each)]
+    found = []
+    for cell in cells:
+        corners = np.array([(1, *np.negative(each)) for each in product(*cell)])
+        values = corners @ sums.values
+        least = np.maximum(values.min(axis=0), -values.max(axis=0)) - sums.allowance
+        found.append(2 * ndtr(-least.clip(0) / np.sqrt(quadratic(sums.forms, corners).max(axis=0))))
+    return np.array(found)
+
+
+def _usual(
+    variants: Variants, effects: Floats, std_errors: Floats
+) -> tuple[dict[str, Estimates], list[Note]]:
+    methods: dict[str, Callable[[Floats, Floats], estimators.Found]] = {
+        "ivw": estimators.ivw,
+        "egger": estimators.egger,
+    }
+    if len(variants.exposures) == 1:
+        correlation = variants.correlations[0, 1]
+        methods["weighted_median"] = partial(estimators.weighted_median, correlation=correlation)
+        methods["weighted_mode"] = partial(estimators.weighted_mode, correlation=correlation)
+    estimates = {}
+    notes = []
+    for name, method in methods.items():
+        try:
+            values, errors, degrees, _ = method(effects, std_errors)
+        except WithheldError as reason:
+            notes.append(reason.note(SUBJECTS[name]).about(name))
+            continue
+        names = [*variants.exposures, "intercept"][: len(values)]
+        estimates[name] = Estimates(names, values, errors, np.full(len(values), float(degrees)))
+    return estimates, notes

@@ -1,0 +1,6 @@
+# Three systems of equations:
+#   pel simulate specs/evidence/systems.yaml --out studies/systems
+version: 1
+design: [earnings, pricing, markets]
+draws: 500
+seed: 1
