@@ -29,6 +29,11 @@ REFERENCE_DATA = {
     "democracy": "democracy.parquet",
     "car_demand": "blp_cars.parquet",
     "eminent_domain": "eminent_domain.parquet",
+    "three_factors": "french.parquet",
+    "klein": "klein.csv",
+    "cereal": "nevo_cereal.parquet",
+    "translog": "berndt_wood.csv",
+    "wage_covariances": "labor_supply.csv",
 }
 # A cell that was cut short, or a line that ends inside a number or an interval.
 SPLIT_NUMBER = re.compile(r"…|(?<![\w.])-$|\de[-+]?$|\[-?[\d.e-]+,?$|\(-inf,$")
@@ -51,7 +56,7 @@ def test_every_spec_runs_and_fits_80_columns(path, tmp_path, request, monkeypatc
     monkeypatch.setenv("COLUMNS", "80")
     run = pel(*command)
     assert run.exit_code == 0, run.stderr
-    assert re.search("PPEL|Tolerant set|2SLS", run.stdout)
+    assert re.search("PPEL|[Tt]olerant set|2SLS", run.stdout)
     lines = (run.stdout + run.stderr).splitlines()
     assert [line for line in lines if cell_len(line) > 80] == []
     assert [line for line in lines if SPLIT_NUMBER.search(line)] == []

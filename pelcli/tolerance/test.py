@@ -250,7 +250,9 @@ def plan(
         len(counts), -1
     )
     widths[slope.reshape(widths.shape) <= 1e-150] = np.inf
-    chosen = np.arange(len(counts)) * len(_CAPS) + 1 + widths[:, 1:].argmin(axis=1)
+    # Caps that bind nowhere at the best fit tie, and rounding must not choose among them.
+    is_least = widths[:, 1:] <= (1 + 1e-6) * widths[:, 1:].min(axis=1, keepdims=True)
+    chosen = np.arange(len(counts)) * len(_CAPS) + 1 + is_least.argmax(axis=1)
 
     candidates = np.where(sums.is_uncertain & ~gross[chosen], np.abs(along[chosen]), np.inf)
     is_dropped = candidates.argsort(axis=1).argsort(axis=1) < spare[chosen, None]

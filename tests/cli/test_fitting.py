@@ -9,11 +9,11 @@ import pelcli
 from tests.helpers import LINEAR_DATA, LINEAR_SPEC, ROOT, changed, linear_draw, pel, save_job
 
 
-def test_the_table_leads_with_ppel_and_names_the_rejected(tmp_path, monkeypatch):
+def test_the_table_leads_with_ppel_and_names_the_invalid(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = pel("estimate", LINEAR_SPEC)
     assert (run.exit_code, run.stderr) == (0, "")
-    assert run.stdout.index("PPEL") < run.stdout.index("Refit") < run.stdout.index("2SLS")
+    assert run.stdout.index("PPEL") < run.stdout.index("Refit") < run.stdout.index("w3_")
     assert all(f"w3_{index}" in run.stdout for index in range(1, 6))
     assert "no proof" in " ".join(run.stdout.split())
     assert not list(tmp_path.iterdir())

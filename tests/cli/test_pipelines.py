@@ -40,7 +40,7 @@ def test_a_terminal_gets_style_and_progress_unless_told_otherwise(no_color):
     )
     os.close(terminal)
     shown = b""
-    while b"hold to" not in shown:
+    while b"--verbose" not in shown:
         shown += os.read(reader, 65536)
     os.close(reader)
     assert b"Building the model" in shown

@@ -76,8 +76,8 @@ def assert_sorts_and_filters(browser, folder):
         browser.find_element(By.XPATH, "//table[@id='moments']//button[.='ξ']").click()
         ordered = moments.sort_values("xi_estimate", ascending=ascending, kind="stable")
         assert shown_moments(browser) == ordered["moment"][:300].tolist()
-    Select(browser.find_element(By.ID, "verdict")).select_by_visible_text("rejected")
-    assert shown_moments(browser) == ordered.query("not selected")["moment"].tolist()
+    Select(browser.find_element(By.ID, "verdict")).select_by_visible_text("invalid")
+    assert shown_moments(browser) == ordered.query("verdict == 'invalid'")["moment"].tolist()
     Select(browser.find_element(By.ID, "verdict")).select_by_index(0)
     browser.find_element(By.ID, "search").send_keys("W2_1")
     if browser.find_element(By.ID, "all").is_displayed():

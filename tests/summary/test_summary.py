@@ -96,10 +96,10 @@ def test_the_median_and_the_mode_with_their_bootstraps(data):
     )
 
 
-@pytest.mark.parametrize("correlation", [0, 0.6])
+@pytest.mark.parametrize("correlation", [0, -0.3])
 def test_a_variant_is_invalid_only_if_holm_rejects_it_throughout_the_set(data, correlation):
     result = pelcli.estimate(
-        changed(SPEC, model={"error_correlation": correlation}, inference={"max_invalid": 26}), data
+        changed(SPEC, model={"error_correlation": correlation}, inference={"max_invalid": 40}), data
     )
     y, y_error, x, x_error = data[COLUMNS].to_numpy().T
     (low, high), best = (
@@ -218,7 +218,7 @@ def test_too_few_variants_for_an_estimator_are_said_to_be(data, size):
     result = pelcli.estimate(SPEC, data[:size].drop(columns="SNP"))
     assert result.estimates["method"].tolist() == ["ivw"]
     assert warned(result, "The weighted median is withheld")
-    assert result.moments["moment"][0] == "row 1"
+    assert result.moments["moment"][0] == "index 0"
 
 
 @pytest.mark.parametrize(
