@@ -102,7 +102,11 @@ def _answer_tables(result: Record) -> list[RenderableType]:
     first, *others = answers.headers(result)
     tables: list[RenderableType] = []
     for name, listed in list(found.items())[: answers.MOST_FOCUS]:
-        lines = [[each.assumption, each.label, each.estimate, each.extent] for each in listed]
+        lines = []
+        for each in listed:
+            piece, *further = each.extent.split(" and ")
+            lines.append([each.assumption, each.label, each.estimate, piece])
+            lines += [["", "", "", f"and {other}"] for other in further]
         tables += [literal(""), grid([f"{name}, {first}", *others], lines, labels=2)]
     return tables[1:]
 

@@ -17,7 +17,7 @@ def tolerance_plot(result: Record) -> Plot:
         rows = wording.rows_for(result, "estimates", record["parameter"])
         first = next((row for row in rows if row["method"] == "ppel" and row["std_error"]), None)
         _draw(axes, record, first)
-    panels[-1].set_xlabel(f"The most uncertain {wording.moment_noun(result)}s that may be invalid")
+    panels[-1].set_xlabel(f"How many uncertain {wording.moment_noun(result)}s may be invalid")
     if (legend := panels[0].get_legend_handles_labels())[0]:
         figure.legend(*legend, loc="outside upper right")
     caption = (
