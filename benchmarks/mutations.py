@@ -154,19 +154,22 @@ def reaching(tests: list[str]) -> list[tuple[str, float, dict[str, list[int]]]]:
 
 
 def in_order(
-    tests: set[str], sizes: dict[str, tuple[int, float]], catches: Counter[str]
+    tests: set[str], sizes: dict[str, tuple[int, float]], merits: Counter[str]
 ) -> list[str]:
     """Put the quickest first, and the case of every test that runs most lines before any other.
 
-    A test moves up with each change of the same file that it has caught.
+    A test moves up with its `merits` in the same file: each change there that it has caught, and
+    its share of each line that few others run.
     """
     taken: Counter[str] = Counter()
     cost = {}
     for test in sorted(tests, key=sizes.get, reverse=True):
         function = test.partition("[")[0]
         taken[function] += 1
-        promise = (1 + 4 * catches[test]) * (4 if "definition" in test else 1)
-        cost[test] = (1 if catches[test] else taken[function]) * (0.1 + sizes[test][1]) / promise
+        promise = (1 + 4 * merits[test]) * (4 if "definition" in test else 1)
+        cost[test] = (
+            (1 if merits[test] >= 1 else taken[function]) * (0.1 + sizes[test][1]) / promise
+        )
     return sorted(cost, key=cost.get)
 
 
@@ -251,6 +254,9 @@ class Trial:
         caught = dict(map(json.loads, self.journal.read_text("utf-8").splitlines()))
         caught = {label: test for label, test in caught.items() if test in ITEMS}
         catches: dict[str, Counter[str]] = defaultdict(Counter)
+        for (path, line), tests in reach.items():
+            if line and len(tests) < 10:
+                catches[path].update(dict.fromkeys(tests, 1 / len(tests)))
         waiting = []
         for change in self.chosen:
             if change.label in caught:

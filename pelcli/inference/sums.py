@@ -117,9 +117,8 @@ class InstrumentSums:
             pooled = sizes * covariance.inflation * covariance.mean_squares(self.series)
         else:
             roles = np.split(own / sizes, [self.n_trusted])
-            pooled = sizes * np.concatenate(
-                [0 * each + each.sum(axis=0) / max(len(each), 1) for each in roles]
-            )
+            means = [np.broadcast_to(each.mean(axis=0), each.shape) for each in roles if len(each)]
+            pooled = sizes * np.concatenate(means)
             worth = np.minimum(worth, covariance.rough_degrees(self.columns) / 2)
         return pooled + (own - pooled) * (worth / (worth + _POOLED_ROWS))[:, None, None]
 
@@ -290,7 +289,7 @@ def _orthogonalizing(covariance: Covariance, scores: Scores, trusted: Floats) ->
         products = trusted * residual
         if grouping.sums is not None:
             products = products @ grouping.sums.T @ grouping.sums
-        cross += scores.columns.dot(products * residual) / len(residual)
+        cross += scores.columns.dot(products * residual)
     unit = np.sqrt(cross[:count].diagonal())
     values, vectors = np.linalg.eigh(cross[:count] / np.outer(unit, unit))
     root = vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T / unit

@@ -171,6 +171,6 @@ def _steps(sums: Sums, start: Floats, size: float) -> tuple[Floats, Floats]:
     if not sums.n_trusted:
         return steps, steps[:0]
     trusted = test.target_strengths(sums, at, 0.0, size)[0, : sums.n_trusted]
-    length = np.linalg.norm(trusted) + 1e-150
+    length = max(float(np.linalg.norm(trusted)), 1e-150)
     centre = trusted @ t[: sums.n_trusted] / length
     return steps, (centre + _NEAR_TRUSTED * test.gross_cut(sums, size)) / length

@@ -33,11 +33,8 @@ class Constants:
         """Return the weighted fit of (B, a, K) values on the constants' strengths."""
         strengths = (self.slopes / scales)[:, None]
         weighted = strengths * weights[:, None]
-        return (
-            strengths
-            * self.totals(weighted * values)
-            / (self.totals(weighted * strengths) + 1e-300)
-        )
+        information = np.maximum(self.totals(weighted * strengths), 1e-300)
+        return strengths * self.totals(weighted * values) / information
 
 
 @dataclass(frozen=True)
@@ -116,7 +113,9 @@ def ratios(sums: Sums, thetas: Floats, offsets: Floats | float = 0.0) -> Ratios:
     what the constants take from the sums.
     """
     points = np.concatenate([np.ones((len(thetas), 1)), -thetas], axis=1)
-    variances = np.maximum(quadratic(sums.forms, points), 1e-14 * sums.forms[:, 0, 0] + 1e-300)
+    variances = np.maximum(
+        quadratic(sums.forms, points), (1e-14 * sums.forms[:, 0, 0]).clip(1e-300)
+    )
     products = own_products(sums, points)
     own = np.maximum((points[:, None] @ products)[:, 0], 1e-12 * variances)
     scales = np.sqrt(variances)

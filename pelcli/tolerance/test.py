@@ -113,7 +113,7 @@ def score_test(sums: Sums, at: Ratios, plan: Plan, size: float) -> tuple[Floats,
         lower, upper = (weights * (at.t + each).clip(-clips, clips) for each in (-moves, moves))
     lowest = lower.sum(axis=1) - _largest(np.maximum(lower[:, sums.n_trusted :], 0), spare)
     highest = upper.sum(axis=1) + _largest(np.maximum(-upper[:, sums.n_trusted :], 0), spare)
-    bound = plan.critical * _deviation(sums, weights, spare) + 1e-150
+    bound = np.maximum(plan.critical * _deviation(sums, weights, spare), 1e-150)
     return terms.sum(axis=1), 1 * (lowest > bound) - (highest < -bound)
 
 
@@ -164,10 +164,9 @@ def _largest(values: Floats, counts: Indices) -> Floats:
 def _inverse(information: Floats) -> Floats:
     """Invert a stack of matrices, which far from any fit can be singular."""
     if information.shape[-1] <= 1:
-        return 1 / (information + 1e-100)
-    return np.linalg.inv(
-        information + (1e-10 * information + 1e-100) * np.eye(information.shape[-1])
-    )
+        return 1 / np.maximum(information, 1e-100)
+    ridge = np.maximum(1e-10 * information, 1e-100) * np.eye(information.shape[-1])
+    return np.linalg.inv(information + ridge)
 
 
 def profiles(sums: Sums, start: Floats, values: Floats, size: float) -> list[Ratios]:
@@ -210,7 +209,7 @@ def _leverage(sums: Sums, at: Ratios) -> Floats:
     found = (free * (_inverse(free @ free.mT) @ free)).sum(axis=1)
     if sums.constants:
         squares = (sums.constants.slopes / at.scales) ** 2
-        found += squares / (sums.constants.totals(squares) + 1e-300)
+        found += squares / np.maximum(sums.constants.totals(squares), 1e-300)
     return np.maximum(found, 0)
 
 
@@ -221,16 +220,25 @@ def inflations(sums: Sums, at: Ratios, size: float) -> Floats:
     return _measured(sums, each, _weights(sums, each, caps, gross)[0])[0]
 
 
-def plan(
-    sums: Sums, best: Ratios, counts: Indices, by_cap: Floats, size: float
-) -> tuple[Plan, Mask]:
-    """Choose each count's cap from the strengths at its `best` fit, and say if that is worthwhile.
+class Promise(NamedTuple):
+    """What a cap predicts. `bias` is the most that the spare terms and the allowances can add to S.
 
-    The predicted half-width is (bias + z D) / slope. `by_cap` are the `inflations`. The chosen
-    cap's own is then measured, without the weakest spare sums.
+    `noise` is z D, for independent sums, and `slope` is how fast S falls with the target. `weights`
+    are those that D keeps.
     """
-    at, caps = _with_each_cap(sums, best, size)
-    gross, spare = _gross_and_spare(sums, at, counts.repeat(len(_CAPS)), size)
+
+    bias: Floats
+    noise: Floats
+    slope: Floats
+    weights: Floats
+
+    def half_width(self, inflation: Floats) -> Floats:
+        widths = (self.bias + self.noise * np.sqrt(inflation)) / np.maximum(self.slope, 1e-150)
+        return np.where(self.slope > 1e-150, widths, np.inf)
+
+
+def promise(sums: Sums, at: Ratios, caps: Floats, counts: Indices, size: float) -> Promise:
+    gross, spare = _gross_and_spare(sums, at, counts, size)
     weights, along, direction = _weights(sums, at, caps, gross)
     sizes = np.abs(weights)
     responsive = np.where(spare, _SLOPE, 1)
@@ -239,31 +247,38 @@ def plan(
     noise = -ndtri(size / 2) * _deviation(sums, weights, spare)
 
     # A weight below its cap shares its strength's noise, which adds nothing to the slope.
-    is_uncapped = (np.abs(along) < caps[:, None]) & ~gross & sums.is_uncertain
+    is_candidate = sums.is_uncertain & ~gross
+    is_uncapped = is_candidate & (np.abs(along) < caps[:, None])
     slopes = weights * along - _strength_variances(sums, at, direction) * is_uncapped
-    remaining = 1 - spare / np.maximum(sums.n_uncertain - gross.sum(axis=1), 1)
-    slope = slopes[:, : sums.n_trusted].sum(axis=1)
-    slope = np.maximum(
-        slope + responsive * remaining * slopes[:, sums.n_trusted :].sum(axis=1), 1e-150
-    )
-    widths = ((bias + noise * np.tile(np.sqrt(by_cap), len(counts))) / slope).reshape(
-        len(counts), -1
-    )
-    widths[slope.reshape(widths.shape) <= 1e-150] = np.inf
+    trusted, uncertain = (each.sum(axis=1) for each in np.split(slopes, [sums.n_trusted], axis=1))
+    remaining = 1 - spare / np.maximum(is_candidate.sum(axis=1), 1)
+    slope = trusted + responsive * remaining * uncertain
+
+    ranks = np.where(is_candidate, np.abs(along), np.inf).argsort(axis=1).argsort(axis=1)
+    return Promise(bias, noise, slope, weights * (ranks >= spare[:, None]))
+
+
+def plan(
+    sums: Sums, best: Ratios, counts: Indices, by_cap: Floats, size: float
+) -> tuple[Plan, Mask]:
+    """Choose each count's cap from the strengths at its `best` fit, and say if that is worthwhile.
+
+    `by_cap` are the `inflations`. The chosen cap's own is then measured.
+    """
+    at, caps = _with_each_cap(sums, best, size)
+    every = promise(sums, at, caps, counts.repeat(len(_CAPS)), size)
+    widths = every.half_width(np.tile(by_cap, len(counts))).reshape(len(counts), -1)
     # Caps that bind nowhere at the best fit tie, and rounding must not choose among them.
     is_least = widths[:, 1:] <= (1 + 1e-6) * widths[:, 1:].min(axis=1, keepdims=True)
     chosen = np.arange(len(counts)) * len(_CAPS) + 1 + is_least.argmax(axis=1)
 
-    candidates = np.where(sums.is_uncertain & ~gross[chosen], np.abs(along[chosen]), np.inf)
-    is_dropped = candidates.argsort(axis=1).argsort(axis=1) < spare[chosen, None]
-    inflation, degrees = _measured(sums, at.take(chosen), weights[chosen] * ~is_dropped)
-    width = (bias[chosen] + noise[chosen] * np.sqrt(inflation)) / slope[chosen]
-    critical = -stdtrit(np.minimum(degrees, 1e9), (1 - 2 * _SIDE_SHARE) * size / 2) * np.sqrt(
-        inflation
-    )
+    promised = Promise(*(each[chosen] for each in every))
+    inflation, degrees = _measured(sums, at.take(chosen), promised.weights)
+    quantile = -stdtrit(np.minimum(degrees, 1e9), (1 - 2 * _SIDE_SHARE) * size / 2)
     misfits = trimmed_squares(sums, best)[np.arange(len(counts)), counts]
     excess = np.maximum(misfits - np.maximum(len(sums.forms) - counts, 1), 0)
-    return Plan(counts, caps[chosen], critical, excess), width < _WORTHWHILE * widths[:, 0]
+    is_worthwhile = promised.half_width(inflation) < _WORTHWHILE * widths[:, 0]
+    return Plan(counts, caps[chosen], quantile * np.sqrt(inflation), excess), is_worthwhile
 
 
 def _with_each_cap(sums: Sums, at: Ratios, size: float) -> tuple[Ratios, Floats]:
@@ -273,7 +288,7 @@ def _with_each_cap(sums: Sums, at: Ratios, size: float) -> tuple[Ratios, Floats]
 
 def _measured(sums: Sums, at: Ratios, weights: Floats) -> tuple[Floats, Floats]:
     """Return the variance of Σ a t over Σ a², and its degrees of freedom."""
-    lengths = np.linalg.norm(weights, axis=1, keepdims=True) + 1e-150
+    lengths = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-150)
     return sums.combination(weights / (lengths * at.scales), at.points)
 
 

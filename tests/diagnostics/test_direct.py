@@ -117,7 +117,7 @@ def test_the_default_meaning_warns_when_it_matters():
 def test_a_trusted_instrument_that_the_whole_herd_contradicts():
     drawn = linear_draw(n=2000, instruments=10, invalid=0)
     result = pelcli.select(drawn.spec, drawn.data.eval("y = y + w1"))
-    assert warned(result, "Nearly every uncertain moment was rejected")
+    assert warned(result, "Nearly every uncertain moment was set aside")
 
 
 def test_instruments_that_exhaust_the_rows_are_refused():

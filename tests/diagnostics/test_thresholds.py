@@ -1,19 +1,27 @@
 """Each warning starts where docs/method.md says that it does."""
 
+from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import pelcli
+from pelcli.confidence_set import ConfidenceSet
+from pelcli.diagnostics import meaning
 from pelcli.diagnostics.approximation import approximation_doubts
-from pelcli.diagnostics.each_family import family_test
-from pelcli.diagnostics.meaning import herd_doubts
+from pelcli.diagnostics.each_family import family_test, suggested_families
+from pelcli.diagnostics.meaning import direct_effects, herd_doubts
 from pelcli.diagnostics.strength import first_stage_doubts, slope_doubts
+from pelcli.errors import WithheldError
 from pelcli.pipeline import fit, open_job, prepare
+from pelcli.report.answers import answers
+from pelcli.results.analysis import analyze
 from pelcli.spec.designs import DynamicDesign
 from pelcli.studies.dynamic import draw_dynamic
+from pelcli.tolerance.curves import Answer
 from tests.definitions import draw, study
 from tests.helpers import applied, changed, linear_draw, warned
 
@@ -162,3 +170,66 @@ def test_the_agreement_leaves_out_the_controls_that_pel_left_at_zero():
     left = np.linalg.lstsq(added, sums)[1].item()
     # Leverage is left out here, and takes off up to a tenth.
     assert content["diagnostics"]["agreement"]["statistic"] == pytest.approx(left, rel=0.15)
+
+
+@pytest.mark.parametrize(("f", "order"), [(9.9, "A2"), (10.1, "2A"), (104, "2A"), (105, "2")])
+def test_the_weak_instrument_set_leads_below_ten_and_is_shown_up_to_104_7(f, order):
+    """A stands for Anderson-Rubin, and 2 for 2SLS."""
+    result = study("rows", valid="z1", uncertain="").result.to_dict()
+    result["diagnostics"]["first_stage"]["regressors"][0]["effective_f"] = f
+    assert "".join(each.label[0] for each in answers(result, "x")) == order
+
+
+@pytest.mark.parametrize(("rows", "size", "count"), [(200, 19, 19), (200, 21, 1), (4500, 201, 1)])
+def test_the_whole_herd_is_controlled_for_up_to_a_tenth_of_the_rows_and_200(rows, size, count):
+    drawn = linear_draw(n=rows, instruments=size + 1, invalid=1)
+    job = open_job(drawn.spec, drawn.data)
+    fitted = fit(job.spec, prepare(job))
+    fitted.kept = np.arange(fitted.model.n_moments) != fitted.model.uncertain[-1]
+    assert direct_effects(fitted)["n_controlled"] == count
+
+
+def test_those_set_aside_are_controlled_for_only_if_they_leave_half_of_the_rows():
+    drawn = linear_draw(n=40, instruments=22, invalid=1)
+    job = open_job(drawn.spec, drawn.data)
+    fitted = fit(job.spec, prepare(job))
+    fitted.kept = ~fitted.model.is_uncertain
+    with pytest.raises(WithheldError, match="too many to control for"):
+        direct_effects(fitted)
+
+
+@pytest.mark.parametrize(
+    ("crowding", "ends", "is_named"),
+    [
+        (1.6, (-0.3, 0), True),
+        (1.6, (0, 0.3), True),
+        (1.6, (-0.2, 0.2), False),
+        (1.4, (-0.3, 0.3), False),
+    ],
+)
+def test_direct_effects_matter_when_they_move_an_end_by_a_quarter(crowding, ends, is_named):
+    s = study("rows", valid="z3")
+    job = open_job(changed(s.spec, inference={"max_invalid": 1}), s.data)
+    analysis = analyze(fit(job.spec, prepare(job)), True)
+    tolerance = analysis.tolerance
+    tolerance.scan.sums = replace(tolerance.scan.sums, crowding=crowding)
+    tolerance.parameters[0].curves[0].answers[1] = Answer(5, ConfidenceSet([(4.0, 5.0)]), True)
+    other = {1: Answer(5, ConfidenceSet([(4 + ends[0], 5 + ends[1])]))}
+    with (
+        mock.patch.object(meaning, "answers", return_value=other),
+        mock.patch.object(meaning, "mean_squared_correlation", return_value=crowding),
+    ):
+        assert any(meaning.leak_doubts(analysis.fitted, tolerance)) == is_named
+
+
+def test_a_group_is_not_tested_while_its_mean_square_is_within_a_deviation_of_one():
+    drawn = applied("faint_family", instruments=22, invalid=18, violation=0.08)
+    job = open_job(drawn.spec, drawn.data)
+    fitted = fit(job.spec, prepare(job))
+    fitted.kept = np.ones_like(fitted.kept)
+    found = []
+    for square in (1.32, 1.35):  # For 18 members, one deviation is a third.
+        ones = np.ones(fitted.model.n_moments)
+        tests = SimpleNamespace(estimates=ones * square**0.5, std_errors=ones, p_values=ones)
+        found.append(any(suggested_families(fitted, tests)))
+    assert found == [False, True]

@@ -1,6 +1,7 @@
 """Each method's default standard error and degrees of freedom, from its formula."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from statsmodels.emplike.descriptive import DescStat
 
 import pelcli
 from pelcli.estimators.clr import trial_values
-from pelcli.estimators.ppel import estimate_jointly, project
+from pelcli.estimators.ppel import _efficient_row, _joining, estimate_jointly, project, slack_notes
+from pelcli.estimators.regions import el_statistic
 from pelcli.pipeline import fit, open_job, prepare
 from tests.definitions import CROSSED, INDEPENDENT, Sandwich, draw, least_squares, study
 from tests.helpers import changed, linear_draw, method, warned
@@ -528,3 +530,73 @@ def test_a_moment_that_under_ten_observations_carry_gets_no_weight():
         fits = [pelcli.estimate(changed(spec, inference={"zeta": each}), marked) for each in (0, 1)]
         estimates.append([method(each, "ppel")["estimate"]["x"] for each in fits])
     assert (np.ptp(estimates, axis=1) > 1e-6).tolist() == [False, True]
+
+
+def test_a_joint_el_ratio_with_a_projected_control_is_centred_at_the_estimate():
+    s = study("rows+effects", valid="z2", zeta=0.8, uncertain="z1 u1 u2 u3")
+    job = open_job(changed(s.spec, inference={"joint": [["x", "c"]]}), s.data)
+    fitted = fit(job.spec, prepare(job))
+    found = estimate_jointly(project(fitted, 0.8), list(fitted.setup.targets.joint[0].values()))
+    assert_allclose(found.series(found.values).mean(axis=1), 0, atol=1e-12)
+
+
+def test_a_doubt_says_how_far_the_slack_was_raised_and_only_if_it_was():
+    fitted = SimpleNamespace(model=SimpleNamespace(n_parameters=2, uncertain=range(5), n_obs=100))
+    slack = 0.5 * np.sqrt(np.log(7) / 100)
+    assert slack_notes(fitted, 0.5, [SimpleNamespace(slack=0.99 * slack)]) == []
+    (note,) = slack_notes(fitted, 0.5, [SimpleNamespace(slack=0.28)])
+    assert f"from {slack:.2g} to as much as 0.28" in note.text
+
+
+def test_a_parameter_at_zero_joins_when_the_combination_depends_on_it_beyond_noise():
+    drawn = linear_draw(n=120, instruments=6, invalid=0, penalized_controls=30)
+    job = open_job(drawn.spec | {"tuning": {"standardize": False}}, drawn.data * 7)
+    fitted = fit(job.spec, prepare(job))
+    projection = project(fitted, 0.08)
+    count = fitted.model.n_parameters
+    weights = np.random.default_rng(0).normal(size=fitted.model.n_moments)
+    imposed = np.isin(np.arange(count), fitted.nonzero)
+    at = np.flatnonzero(~imposed)[0]
+    unit = projection.frame.parameters.factor[at]
+    slope = projection.frame.parameters.inverse().transposed()(weights @ fitted.jacobian)[at]
+    rate = np.sqrt(np.log(count + 5) / 120)
+    noise = rate * fitted.values.combine(weights).std() / fitted.scale.parameters[at] / unit
+    for share, joins in ((0.99, False), (1.01, True)):
+        direction = (slope + share * noise) * np.eye(count)[at]
+        assert _joining(projection, weights, direction, imposed, 0.0)[at] == joins
+
+
+def test_the_combination_for_a_violation_moves_with_it_and_with_no_parameter():
+    s = study("rows", valid="z2", zeta=0.8, uncertain="z1 u1 u2 u3", targets="xi[u3]")
+    job = open_job(s.spec, s.data)
+    projection = project(fit(job.spec, prepare(job)), 0.8)
+    scale = projection.fitted.scale
+    direction = np.eye(len(scale.parameters) + len(scale.moments))[-1]
+    weights = _efficient_row(projection, direction).weights
+    assert weights[-1] * scale.moments[-1] == pytest.approx(-1)
+    assert_allclose(weights @ projection.fitted.jacobian, 0, atol=1e-10)
+    assert np.count_nonzero(weights[projection.fitted.model.uncertain]) == 2
+
+
+@pytest.mark.parametrize("penalized", [0, 20])
+def test_only_a_coefficient_that_was_shrunk_to_zero_is_said_to_have_no_error(penalized):
+    drawn = linear_draw(n=100, instruments=4, invalid=0, penalized_controls=penalized)
+    assert warned(pelcli.estimate(drawn.spec, drawn.data), "shrank to zero") == bool(penalized)
+
+
+def test_an_el_ratio_is_exact_up_to_the_most_that_is_asked_for():
+    s = study("clusters+weights", valid="z1")
+    job = open_job(s.spec, s.data)
+    found = estimate_jointly(project(fit(job.spec, prepare(job)), 0), [0])
+    found = replace(found, covariance=found.covariance.widened(9))
+    point = found.values + 0.3
+    exact = el_statistic(found)(point)
+    assert el_statistic(found, 1.01 * exact)(point) == pytest.approx(exact)
+
+
+def test_the_joint_sets_range_along_one_regressor_holds_the_estimate():
+    s = study("rows", "x x2")
+    sets = s.diagnostics["anderson_rubin_robust"]["sets"]
+    for each, estimate in zip(sets, s.theta("liml"), strict=False):
+        ((low, high),) = each["pieces"]
+        assert low < estimate < high

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pelcli
-from pelcli.inference.sums import sums_of
+from pelcli.inference.sums import regression_sums, sums_of
 from pelcli.pipeline import fit, open_job, prepare
-from tests.definitions import Sandwich, draw, positive_part, squared_skewness, study
+from tests.definitions import Sandwich, draw, least_squares, positive_part, squared_skewness, study
 from tests.helpers import changed, plain
 
 
@@ -110,18 +110,62 @@ def test_a_count_models_controls_follow_its_slope():
     data = draw().assign(n=lambda data: np.round(np.exp(data["y"] / 4)))
     model = {"kind": "poisson_iv", "outcome": "n", "endogenous": "x", "controls": "c"}
     spec = {"model": model, "instruments": {"valid": "z1", "uncertain": "u?"}}
-    fitted, sums = fitted_sums(plain(spec), data)
+    fitted, sums = fitted_sums(plain(spec | {"inference": {"weights": "weight"}}), data)
     units = fitted.model.units
+    weights = data["weight"].to_numpy() / data["weight"].mean()
     regressors = data[["x", "c"]].assign(one=1).to_numpy()
     ratio = data["n"].to_numpy() * np.exp(-regressors @ units.user_theta(fitted.point.theta))
-    controls, z = regressors[:, 1:], data[["z1", "u1", "u2", "u3"]].to_numpy()
+    controls, z = regressors[:, 1:], data["z1"].to_numpy()
     slopes = regressors * ratio[:, None]
     series = np.c_[ratio - 1, slopes[:, 0] * units.parameters.factor[0]]
-    series -= slopes[:, 1:] @ np.linalg.solve(controls.T @ slopes[:, 1:], controls.T @ series)
-    assert sums.values[0, 0] / sums.values[1, 0] == pytest.approx(np.divide(*series.T @ z[:, 0]))
-    free = z[:, 0] - controls @ np.linalg.solve(
-        slopes[:, 1:].T @ controls, slopes[:, 1:].T @ z[:, 0]
-    )
-    unit = sums.values[1, 0] / (series[:, 1] @ z[:, 0])
-    variance = np.sum((unit * free * series[:, 0]) ** 2)
-    assert sums.own_forms[0, 0, 0] == pytest.approx(variance, rel=1e-5)
+    moves = (controls.T * weights) @ slopes[:, 1:]
+    series -= slopes[:, 1:] @ np.linalg.solve(moves, (controls.T * weights) @ series)
+    free = z - controls @ np.linalg.solve(moves.T, (slopes[:, 1:].T * weights) @ z)
+    terms = series.T * weights * free
+    terms *= sums.values[1, 0] / terms[1].sum()
+    assert_allclose(sums.values[:, 0], terms.sum(axis=1), rtol=1e-5)
+    assert_allclose(sums.own_forms[0], terms @ terms.T, rtol=1e-5)
+
+
+def direct_effects(s):
+    """Return the herd's coefficients in the regressions of y and x, and its deviations."""
+    herd = ["u1", "u2", "u3"]
+    slopes = least_squares(s.data[["y", "x"]], np.c_[s.data[herd], s.controls], s.weights)
+    deviations = np.sqrt(s.weights @ s.net(herd) ** 2 / len(s.data))
+    return slopes.to_numpy()[:3].T, deviations
+
+
+@pytest.mark.parametrize("is_in_spec", [True, False])
+def test_under_direct_effects_a_sum_is_a_coefficient_and_its_bound_is_for_one_deviation(is_in_spec):
+    s = study("rows+weights")
+    instruments = {"valid": [], "violation": "direct" if is_in_spec else "confounded"}
+    inference = {"max_violation": 0.1, "max_invalid": 1}
+    job = open_job(changed(s.spec, instruments=instruments, inference=inference), s.data)
+    fitted = fit(job.spec, prepare(job))
+    sums = regression_sums(fitted)
+    sums = sums if is_in_spec else sums.as_direct_effects()
+    (on_y, on_x), deviations = direct_effects(s)
+    units = fitted.model.units
+    theta = units.user_theta(fitted.path.pilot.point.theta)[0]
+    wanted = np.array([on_y - theta * on_x, on_x * units.parameters.factor[0]])
+    unit = sums.values[0] / wanted[0]
+    assert_allclose(sums.values, wanted * unit, rtol=1e-6)
+    assert_allclose(sums.reach, unit / deviations, rtol=1e-6)
+
+
+def test_under_direct_effects_an_instruments_own_estimate_is_a_ratio_of_coefficients():
+    s = study("rows+weights")
+    result = pelcli.estimate(changed(s.spec, instruments={"violation": "direct"}), s.data)
+    found = [row["estimate"] for row in result.to_dict()["instruments"][3:]]
+    assert_allclose(found, np.divide(*direct_effects(s)[0]), rtol=1e-6)
+
+
+def test_a_scale_from_few_clusters_keeps_little_of_its_own():
+    data = draw().eval("firm = firm // 6").eval("y = x + (y > x)")
+    spec = study("clusters", valid="z1").spec
+    fitted, sums = fitted_sums(spec, data)
+    found = regression_sums(fitted)
+    sizes = found.columns.squares()[1:]
+    own, shrunk = (each[1:, 0, 0] / sizes for each in (sums.own_forms, sums.forms))
+    worth = found.covariance.rough_degrees(found.columns)[1:] / 2
+    assert_allclose((shrunk - own.mean()) / (own - own.mean()), worth / (worth + 50), rtol=1e-6)

@@ -207,7 +207,7 @@ def test_every_command_takes_a_panel(panel, tmp_path):
         tmp_path, changed(panel.spec, data={"path": "data.csv"}, stability={"draws": 2}), panel.data
     )
     assert "y(t-2)" in pel("check", spec).stdout
-    assert "System GMM" in pel("estimate", spec, "--out", tmp_path).stdout
+    assert "System GMM" in pel("estimate", spec, "--verbose", "--out", tmp_path).stdout
     assert "AR(2)" in pel("report", tmp_path / "results.json", "--format", "html").stdout
     assert "240" in pel("stability", spec, "--jobs", 1).stdout
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 from pelcli.tolerance import test as tolerance
-from pelcli.tolerance.curves import Target, tolerate
-from pelcli.tolerance.inverse import Scan
+from pelcli.tolerance.curves import Target, answers, tolerate
+from pelcli.tolerance.inverse import Scan, agreeing_point
 from pelcli.tolerance.sums import Constants, Sums, ratios
 
 SIZE = 0.05
@@ -177,6 +177,98 @@ def test_the_plan_takes_the_cap_that_promises_the_shortest_interval(seed):
     assert is_worthwhile.item() == (best.predicted(count, chosen, measured) < 0.9 * rough(0))
 
 
+@pytest.mark.parametrize(("count", "bound"), [(1, 0.0), (3, 0.0), (3, 0.4)])
+def test_what_each_cap_promises(count, bound):
+    sums = example(2, trusted=2, bound=bound)
+    caps = np.array([0.0, 2.0, 5.0, 50.0])
+    at = ratios(sums, np.full((4, 1), 0.1))
+    found = tolerance.promise(sums, at, caps, np.full(4, count), SIZE).half_width(1.3)
+    assert found == pytest.approx([Written(sums, 0.1).predicted(count, each, 1.3) for each in caps])
+
+
+def exact_sums(estimates, strengths, trusted=0):
+    """Sums with no noise and unit variances, each of which points to its own estimate."""
+    strengths = np.asarray(strengths, float)
+    forms = np.tile(np.eye(2), (len(strengths), 1, 1))
+
+    def combination(coefficients, points):
+        return (coefficients**2).sum(1) * (points**2).sum(1), np.full(len(points), np.inf)
+
+    values = np.array([strengths * estimates, strengths])
+    return Sums(values, forms, forms, combination, 0 * strengths, trusted)
+
+
+@pytest.mark.parametrize(("strength", "is_used"), [(45, False), (52, True)])
+def test_the_uncertain_sums_must_promise_a_tenth_less_width(strength, is_used):
+    """At s = 0 the widths are as 100 to the root of 100² + strength²: 0.912 and 0.887."""
+    scan = Scan(exact_sums(0, [100, strength], trusted=1), np.zeros(1), SIZE)
+    assert bool(scan.inverted(np.array([0]))) == is_used
+
+
+def test_the_bound_on_the_squares_rises_by_the_best_fits_excess():
+    sums = exact_sums(np.resize([0.015, -0.015], 9) + np.eye(9)[8], np.full(9, 100))
+    plan = Scan(sums, np.zeros(1), SIZE).plan(np.array([1]))[0]
+    assert plan.excess.item() == pytest.approx(8 * 1.5**2 - 8)
+
+
+@pytest.mark.parametrize("off", [2, 3])
+def test_every_uncertain_sum_may_have_to_be_invalid(off):
+    sums = exact_sums(np.r_[0, 0.5, 1, 1.5] * (np.arange(4) <= off), np.full(4, 100), trusted=1)
+    assert Scan(sums, np.zeros(1), SIZE).fewest_invalid == off
+
+
+def test_with_all_in_doubt_the_agreeing_point_is_some_sums_own_estimate():
+    found = agreeing_point(exact_sums(np.array([1, 2, 4]), np.full(3, 100)), 3, np.zeros(1))
+    assert abs(found - [1, 2, 4]).min() < 1e-3
+
+
+def test_the_scan_is_dense_around_the_trusted_estimate_wherever_it_starts():
+    sums = exact_sums(np.r_[0.5, np.zeros(5)], np.r_[20, np.full(5, 900)], trusted=1)
+    near = 0.5 + np.linspace(-1, 1, 21) * tolerance.gross_cut(sums, SIZE) / 20
+    assert abs(Scan(sums, np.zeros(1), SIZE).grid[:, None] - near).min(axis=0).max() < 1e-9
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_of_two_roots_the_estimate_is_the_one_that_fits_best(side):
+    estimates = np.r_[np.full(5, 0.1), -0.1 + np.resize([0.025, -0.025], 4)]
+    scan = Scan(exact_sums(side * estimates, np.full(9, 60)), np.zeros(1), SIZE)
+    estimate, region = scan.inverted(np.array([5]))[5]
+    assert -0.1 * side in region
+    assert estimate == pytest.approx(0.1 * side, abs=1e-3)
+
+
+@pytest.mark.parametrize("size", [9, 250])
+def test_each_end_is_just_past_the_last_value_that_passes(size):
+    sums = normal_sums(np.random.default_rng(1), np.full(size, 5.0))
+    scan = Scan(sums, np.zeros(1), SIZE)
+    ends = np.array(scan.inverted(np.array([1]))[1].region.hull)
+    steps = np.diff(scan.grid)[np.searchsorted(scan.grid, ends) - 1] * [1, -1] / 256
+    plan = scan.plan(np.array([1]))[0].take(np.zeros(4, int))
+    rejected = tolerance.rejects(sums, scan.start, np.r_[ends, ends + steps], plan, SIZE)
+    assert rejected.tolist() == [True, True, False, False]
+
+
+def test_an_unbounded_set_that_rules_something_out_stands_when_nothing_is_trusted():
+    scan = Scan(exact_sums(np.full(3, 8), np.full(3, 0.3)), np.zeros(1), SIZE)
+    region = answers(Target("b", 0, 0.0), scan, [0], 0)[0].region
+    assert (region.width, 0 in region) == (np.inf, False)
+
+
+@pytest.mark.parametrize("hypothesis", [0.1, 0.13, 0.16, 0.2, 0.25])
+def test_the_breakdown_count_is_found_between_the_counts_that_are_tabulated(hypothesis):
+    sums = exact_sums(np.zeros(200), np.full(200, 5))
+    (found,) = tolerate(sums, np.zeros(1), [Target("b", 0, hypothesis)], [0.95], [], [0]).parameters
+    counts = found.breakdown + np.arange(2)
+    sets = Scan(sums, np.zeros(1), SIZE).inverted(counts).values()
+    assert [hypothesis in each.region for each in sets] == [False, True]
+
+
+@pytest.mark.parametrize(("size", "counts"), [(10, range(11)), (11, [0, 1, 2, 3, 5, 11])])
+def test_every_count_is_tabulated_for_up_to_ten_sums(size, counts):
+    sums = exact_sums(np.zeros(size), np.full(size, 5))
+    assert tolerate(sums, np.zeros(1), [Target("b", 0, 0)], [0.95], [], [0]).counts == list(counts)
+
+
 def with_others(seed, trusted=0, constants=False):
     rng = np.random.default_rng(seed)
     strengths = rng.normal(3, 5, (3 - constants, 24))
@@ -213,6 +305,32 @@ def test_other_parameters_solve_hubers_equations_and_the_score_ignores_them(cons
     weights = np.r_[along[0], SLOPE * (along.clip(-4, 4) * ~gross)[1:]]
     assert others @ weights / np.linalg.norm(others, axis=1) == pytest.approx(0, abs=0.02)
     assert np.linalg.lstsq(others.T, along - at.strengths[0, 0])[1] == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("trusted", [1, 2])
+def test_trusted_sums_that_can_fit_the_other_parameters_do_so_too(trusted):
+    sums = with_others(1, trusted)
+    _, *further = tolerance.profiles(sums, np.zeros(3), np.array([0.05]), SIZE)
+    assert [abs(each.t[0, :2]).max() < 1e-5 for each in further] == [True] * (trusted - 1)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_set_depends_on_no_sums_units_and_no_other_parameters(unit):
+    sums = with_others(0, trusted=1)
+    by_sum = unit ** (np.arange(24) % 2)
+    by_term = np.array([1, 1, unit, 1])
+    forms = sums.forms * np.outer(by_term, by_term) * by_sum[:, None, None] ** 2
+    scaled = replace(
+        sums,
+        values=sums.values * np.outer(by_term, by_sum),
+        forms=forms,
+        own_forms=forms,
+        combination=lambda mix, points: sums.combination(mix * by_sum, points * by_term),
+    )
+    one, other = (
+        Scan(each, np.zeros(3), SIZE).inverted(np.array([4]))[4] for each in (sums, scaled)
+    )
+    assert other.region.hull == pytest.approx(one.region.hull, rel=1e-5)
 
 
 CASES = {
@@ -309,14 +427,7 @@ def test_the_answers_are_in_the_users_units_and_the_breakdown_is_the_last_s_that
 )
 def test_a_second_group_is_a_piece_unless_it_is_far_from_the_trusted_estimate(other, is_kept):
     """The trusted sum's error is 0.5 and the cut 3.7, but it is too weak to reject any value."""
-    strengths = np.r_[2.0, np.full(9, 60.0)]
-    values = np.array([strengths * other * (np.arange(10) > 5), strengths])
-    forms = np.tile(np.eye(2), (10, 1, 1))
-
-    def combination(coefficients, points):
-        return (coefficients**2).sum(1) * (points**2).sum(1), np.full(len(points), np.inf)
-
-    sums = Sums(values, forms, forms, combination, np.zeros(10), n_trusted=1)
+    sums = exact_sums(other * (np.arange(10) > 5), np.r_[2.0, np.full(9, 60.0)], trusted=1)
     estimate, region = Scan(sums, np.zeros(1), SIZE).inverted(np.array([5]))[5]
     assert estimate == pytest.approx(0, abs=1e-3)
     assert (other in region) == is_kept
