@@ -3,8 +3,9 @@
 import numpy as np
 
 from pelcli.arrays import Record
-from pelcli.errors import FitError, name_list
+from pelcli.errors import DataError, FitError, name_list
 from pelcli.inference.fitted import Fitted
+from pelcli.inference.gmm import independent_moments
 from pelcli.linalg.dense import damped_cholesky, solve_lower
 from pelcli.notes import Note, doubt
 
@@ -33,6 +34,17 @@ def require_identified(fitted: Fitted) -> None:
             f"Not identified at the solution: {names}. In model '{model.name}' they can change "
             "without moving the trusted moments. Remove or fix one, add a trusted moment that "
             "depends on it, or set starting values and bounds that avoid this point."
+        )
+
+
+def require_distinct(fitted: Fitted) -> None:
+    """Raise if one of a system's trusted moments is a combination of the others."""
+    model = fitted.model
+    if redundant := sorted({*model.valid} - {*independent_moments(fitted, model.valid)}):
+        raise DataError(
+            f"the others add up to {name_list(model.moment_names[at] for at in redundant)}, as "
+            "with shares or a full set of dummies. Leave out that equation or instrument.",
+            ("moments", "valid"),
         )
 
 

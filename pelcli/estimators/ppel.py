@@ -51,6 +51,12 @@ class Projection:
     covariance: Covariance
     trusted: Combination | None
 
+    @property
+    def others_follow(self) -> bool:
+        """A linear model's columns are centred. In others, a slope must not move alone."""
+        is_stepped = self.trusted is not None and self.theta is not self.trusted.theta
+        return is_stepped and not self.fitted.model.is_linear
+
 
 class _Row(NamedTuple):
     """A combination of the moments, the one that gives its variance, and the slack it took."""
@@ -349,8 +355,20 @@ def _first_control(fitted: Fitted) -> int:
     return fitted.model.n_parameters + fitted.model.n_moments
 
 
+def _following(projection: Projection, targets: Sequence[int]) -> Floats:
+    """Return (p, m) steps V R'(R V R')⁻¹, for the trusted estimate's V and the targets' rows R.
+
+    The other parameters then follow the targets, as the trusted moments would have them do.
+    """
+    fitted = projection.fitted
+    assert projection.trusted
+    rows = np.array([fitted.model.units.parameters.row(each)[fitted.active] for each in targets])
+    shared = rows @ projection.trusted.mean_square
+    return np.array([fitted.whole(each) for each in np.linalg.solve(shared @ rows.T, shared)]).T
+
+
 class _ProjectedMoments:
-    """The m functions A h_i(ψ), as the m targets move and the rest of ψ stays where it is.
+    """The m functions A h_i(ψ), as the m targets move and the rest of ψ stays or follows.
 
     A point is the targets' values in the user's units, and is `start` at the projection's θ.
     """
@@ -372,6 +390,8 @@ class _ProjectedMoments:
             solve_upper(triangle, basis.T).T, [self._model.n_parameters]
         )
         self._theta_steps = projection.frame.parameters.inverse()(in_theta)
+        if projection.others_follow and {*targets} <= {*fitted.active}:
+            self._theta_steps = _following(projection, targets)
         self._offset_steps = rows / projection.frame.moments.factor @ in_auxiliary
 
     def solved(self) -> tuple[Floats, MomentValues, Callable[[Floats], Floats]]:

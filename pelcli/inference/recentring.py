@@ -66,17 +66,15 @@ class _Recentring:
     ) -> "_Recentring":
         if len(violators):
             sums = sums.plus(_loadings(fitted, sums, violators), violators)
-        scan = Scan(
-            replace(sums.as_sums(), allowance=0 * sums.reach), np.zeros(len(sums.values) - 1), _SIZE
-        )
+        exact = replace(sums.as_sums(), allowance=0 * sums.reach)
+        scan = Scan(*exact.targeting(0, np.zeros(len(sums.values) - 1)), _SIZE)
         cut = gross_cut(scan.sums, _SIZE)
         sizes = scan.fits[0].sizes
         if max_invalid is None:
             loss = (np.where(scan.sums.is_uncertain, sizes.clip(max=cut), sizes) ** 2).sum(axis=1)
         else:
-            loss = trimmed_squares(scan.sums, scan.fits[0])[
-                :, min(max_invalid, scan.sums.n_uncertain - 1)
-            ]
+            count = min(max_invalid, exact.n_uncertain - 1)
+            loss = trimmed_squares(exact, scan.fits[0])[:, count]
         beside = np.pad(loss, 1, constant_values=np.inf)
         minima = np.flatnonzero((loss <= beside[:-2]) & (loss <= beside[2:]))
         return cls(violators, sizes[minima[np.argsort(loss[minima])]], cut)

@@ -123,13 +123,8 @@ class Residuals:
             values = block.masked(slope).astype(float, copy=False)
             if isinstance(source, str):
                 used, series = gradients[source]
-                yield Slope(
-                    block.equations,
-                    values,
-                    used,
-                    np.ones((len(block.equations), len(used))),
-                    series,
-                )
+                loadings = np.ones((len(block.equations), len(used)))
+                yield Slope(block.equations, values, used, loadings, series)
             else:
                 used = np.unique(source)
                 yield Slope(block.equations, values, used, 1.0 * (source[:, None] == used))
@@ -224,9 +219,9 @@ def _evaluated(equation: Equation, node: ast.expr, table: Table) -> Floats:
     except SpecError as error:
         raise equation.fault(str(error), "residual") from None
     values = np.atleast_1d(part.evaluate(table))
-    if (is_undefined := ~np.isfinite(values)).any() and (
-        is_undefined := is_undefined & ~part.lacking(table)
-    ).any():
+    if np.isfinite(values).all():
+        return values
+    if (is_undefined := ~np.isfinite(values) & ~part.lacking(table)).any():
         place = table.place(int(is_undefined.argmax()))
         fault = equation.fault(
             f"{part.text_of(part.tree)} is undefined at {place} of {table.source.name}, like the "

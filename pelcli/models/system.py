@@ -57,12 +57,8 @@ class _SystemValues(MomentValues):
                 loadings = loadings * values[rows]
                 values, rows = np.ones((1, model.n_obs)), 0 * rows
             instruments = model.of_instrument[moments[places]]
-            yield (
-                slope,
-                places,
-                ProductMatrix(model.instruments, instruments, values, rows),
-                loadings,
-            )
+            columns = ProductMatrix(model.instruments, instruments, values, rows)
+            yield slope, places, columns, loadings
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
         total = np.zeros((len(moments), len(self._theta)))

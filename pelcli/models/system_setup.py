@@ -54,9 +54,8 @@ class _Layout:
 
     def columns(self, table: Table) -> Floats:
         ones = np.ones(table.n_rows)
-        return np.array(
-            [ones if each == CONSTANT else table.numeric(each) for each in self.instruments]
-        )
+        columns = (ones if each == CONSTANT else table.numeric(each) for each in self.instruments)
+        return np.array(list(columns))
 
 
 def set_up_system(spec: Spec, section: SystemSection, table: Table) -> Setup:
@@ -174,9 +173,8 @@ def _parameters(
         and name[0].isalpha()
         for name in users
     )
-    if (
-        idle := [each for each in section.parameters if each not in entries.values()]
-    ) and not is_misspelt:
+    idle = [each for each in section.parameters if each not in entries.values()]
+    if idle and not is_misspelt:
         raise SpecError(
             f"'{idle[0]}' is in no equation whose moments have a role. Remove it, or use it.",
             (*_PARAMETERS, idle[0]),

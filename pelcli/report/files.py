@@ -10,28 +10,10 @@ from pelcli.report.paper_tables import TextTable
 
 _PAGES = {"stability": "stability.html", "simulate": "simulation.html"}
 # A fit's figures that a later report may not have, and must then not leave behind.
-OPTIONAL_FILES = [
-    *(
-        f"{name}.{kind}"
-        for kind in ("pdf", "png")
-        for name in (
-            "effects",
-            "intervals",
-            "moments",
-            "instruments",
-            "tolerance",
-            "tuning",
-            "sensitivity",
-        )
-    ),
-    *(
-        f"region_{number}.{kind}"
-        for kind in ("pdf", "png")
-        for number in range(1, limits.JOINT_SETS + 1)
-    ),
-    "estimates.tex",
-    "estimates.md",
-]
+_FIGURES = ["effects", "intervals", "moments", "instruments", "tolerance", "tuning", "sensitivity"]
+_FIGURES += [f"region_{number}" for number in range(1, limits.JOINT_SETS + 1)]
+OPTIONAL_FILES = [f"{name}.{kind}" for kind in ("pdf", "png") for name in _FIGURES]
+OPTIONAL_FILES += ["estimates.tex", "estimates.md"]
 
 
 def is_fit(content: Record) -> bool:

@@ -27,12 +27,9 @@ class TextTable:
 def estimates_table(results: Mapping[str, Record], method: str) -> TextTable:
     """Give one result a column for each answer, or several results a column each of `method`."""
     if len(results) > 1:
+        of_summary = "tolerant" if method == "ppel" else method
         columns = [
-            ShownColumn(
-                label,
-                result,
-                "tolerant" if method == "ppel" and wording.is_summary(result) else method,
-            )
+            ShownColumn(label, result, of_summary if wording.is_summary(result) else method)
             for label, result in results.items()
         ]
         return paper_table(columns, intervals=True)
@@ -102,10 +99,8 @@ def _facts(
             count = len(wording.called(result, verdict))
             noun = wording.moment_noun(result)
             yield (3, f"{verdict.title()} {noun}s"), f"{count:,} of {len(herd):,}"
-        has_own_column = (id(result), "tolerant") in shown
-        if (records := answers.tolerant_records(result)) and method == (
-            "tolerant" if has_own_column else "ppel"
-        ):
+        holder = "tolerant" if (id(result), "tolerant") in shown else "ppel"
+        if method == holder and (records := answers.tolerant_records(result)):
             yield (2, "Invalid ones allowed"), f"{records[0]['max_invalid']:,}"
     hansen = diagnostics.get(f"{method}_j" if method in PANEL_BENCHMARKS else "hansen_j", {})
     if "p_value" in hansen and method not in ("ols", ""):
@@ -124,10 +119,8 @@ def _sample_facts(result: Record) -> Iterator[Fact]:
         if result["spec"]["model"]["time_effects"]:
             yield (10, "Time effects"), "yes"
     else:
-        yield (
-            (7, "Variants" if wording.is_summary(result) else "Observations"),
-            f"{result['n_obs']:,}",
-        )
+        noun = "Variants" if wording.is_summary(result) else "Observations"
+        yield (7, noun), f"{result['n_obs']:,}"
     if "n_clusters" in result:
         other = f" by {result['n_other_clusters']:,}" if "n_other_clusters" in result else ""
         yield (9, "Clusters"), f"{result['n_clusters']:,}{other}"
@@ -146,23 +139,12 @@ def moments_table(results: Mapping[str, Record]) -> TextTable:
         notes = ["ξ is the moment's mean, which is zero if it is valid."] * (headers[0] == "ξ")
         notes.append(wording.verdict_note(*results.values()))
         return TextTable(["Moment", "Verdict", *headers], rows, labels=2, notes=notes)
-    rows = [
-        [
-            name,
-            *(
-                f"{each[name]['verdict']} ({p_value(each[name]['p_value'])})"
-                if name in each
-                else ""
-                for each in found
-            ),
-        ]
-        for name in dict.fromkeys(name for each in found for name in each)
-    ]
-    return TextTable(
-        ["Moment", *results],
-        rows,
-        notes=[
-            "The p-value of ξ = 0 is in parentheses.",
-            *dict.fromkeys(map(wording.verdict_note, results.values())),
-        ],
-    )
+
+    def cell(row: Record | None) -> str:
+        return f"{row['verdict']} ({p_value(row['p_value'])})" if row else ""
+
+    names = dict.fromkeys(name for each in found for name in each)
+    rows = [[name, *(cell(each.get(name)) for each in found)] for name in names]
+    meanings = dict.fromkeys(map(wording.verdict_note, results.values()))
+    notes = ["The p-value of ξ = 0 is in parentheses.", *meanings]
+    return TextTable(["Moment", *results], rows, notes=notes)

@@ -239,10 +239,9 @@ def family_rows(result: Record) -> list[list[str]]:
 
 
 def test_headers(result: Record) -> list[str]:
-    direct = result["spec"].get("instruments", {}).get("violation") == "direct" or is_summary(
-        result
-    )
-    return ["direct effect" if direct else "ξ", *TEST_HEADERS[1:]]
+    meaning = result["spec"].get("instruments", {}).get("violation")
+    is_direct = meaning == "direct" or is_summary(result)
+    return ["direct effect" if is_direct else "ξ", *TEST_HEADERS[1:]]
 
 
 def penalized_sentence(result: Record) -> str | None:
@@ -272,16 +271,8 @@ def region_rows(result: Record) -> list[list[str]]:
             statistic = "inf" if test["statistic"] is None else f"{test['statistic']:.2f}"
             extent = confidence_set(each, math.sqrt(region["covariance"][0][0] or 0))
             name = "Wald" if each["method"] == "wald" else "EL ratio"
-            rows.append(
-                [
-                    hypothesis,
-                    name,
-                    statistic,
-                    p_value(test["p_value"]),
-                    percent(each["level"]),
-                    extent,
-                ]
-            )
+            level = percent(each["level"])
+            rows.append([hypothesis, name, statistic, p_value(test["p_value"]), level, extent])
     return rows
 
 

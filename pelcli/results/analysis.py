@@ -12,6 +12,7 @@ from pelcli.diagnostics.each_instrument import own_estimates
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.diagnostics.identification import (
     on_bounds,
+    require_distinct,
     require_identified,
     root_doubts,
     root_records,
@@ -86,6 +87,8 @@ def analyze(fitted: Fitted, intervals: bool) -> Analysis:
     """Test the moments and, with `intervals`, estimate by every method."""
     announce("Testing the moments")
     require_identified(fitted)
+    if fitted.setup.first_step:
+        require_distinct(fitted)
     analysis = Analysis(fitted, *run_checks(fitted))
     _find_sets(analysis)
     _test_moments(analysis)

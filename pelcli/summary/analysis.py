@@ -126,7 +126,8 @@ def _tests(tolerance: Tolerance, sums: Sums) -> Record:
         each.curves[0].answers[count].region.scaled(1 / each.target.unit)
         for each in tolerance.parameters
     ]
-    p_values = np.where(sums.is_uncertain, _largest_p_values(tolerance.scan.sums, regions), np.nan)
+    bounded = replace(sums, allowance=tolerance.scan.sums.allowance)
+    p_values = np.where(sums.is_uncertain, _largest_p_values(bounded, regions), np.nan)
     p_holm = np.max([holm(each) for each in p_values], axis=0)
     is_gross = best.sizes[0] > gross_cut(sums, tolerance.scan.size)
     words = np.select(

@@ -122,10 +122,8 @@ def tolerate(
 
 
 def scan_for(target: Target, sums: Sums, start: Floats, level: float, bound: float) -> Scan:
-    start = start.copy()
-    start[[0, target.parameter]] = start[[target.parameter, 0]]
     bounded = replace(sums, allowance=sums.allowance * bound)
-    return Scan(bounded.targeting(target.parameter), start, 1 - level)
+    return Scan(*bounded.targeting(target.parameter, start), 1 - level)
 
 
 def asked_counts(max_invalid: Iterable[int | str], size: int) -> list[int]:

@@ -9,8 +9,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, qr
 
 from pelcli.arrays import Floats, Indices, Mask
+from pelcli.errors import WithheldError
+
+# A parameter needs this share of its form to itself, or else only rounding error is left of it.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -69,19 +74,39 @@ class Sums:
         """Say whether there is any parameter beside the target."""
         return len(self.values) > 2 or self.constants is not None
 
-    def targeting(self, parameter: int) -> "Sums":
-        """Let this parameter change places with the first."""
-        order = np.arange(len(self.values))
-        order[[1, 1 + parameter]] = 1 + parameter, 1
-        return replace(
+    def targeting(self, parameter: int, start: Floats) -> tuple["Sums", Floats]:
+        """Return the sums and the start in new parameters, of which the first is this one.
+
+        The others are made orthogonal to it and to one another. Otherwise a slope that moves would
+        leave its intercept behind, too far for any fit to find.
+        """
+        if len(start) == 1:
+            return self, start
+        basis = self._basis(parameter)
+        terms = block_diag(1.0, basis)
+        moved = replace(
             self,
-            values=self.values[order],
-            forms=self.forms[:, order[:, None], order],
-            own_forms=self.own_forms[:, order[:, None], order],
-            combination=lambda coefficients, points: self.combination(
-                coefficients, points[:, order]
-            ),
+            values=terms.T @ self.values,
+            forms=terms.T @ self.forms @ terms,
+            own_forms=terms.T @ self.own_forms @ terms,
+            combination=lambda mixes, points: self.combination(mixes, points @ terms.T),
         )
+        return moved, np.linalg.solve(basis, start)
+
+    def _basis(self, parameter: int) -> Floats:
+        """Return (q, q) steps in θ that are orthogonal under Σ (F + vv')/σ², its parts in θ."""
+        order = np.r_[np.delete(np.arange(len(self.values) - 1), parameter), parameter]
+        scales = np.sqrt(self.forms[:, 0, 0].clip(1e-300))[:, None]
+        spread = (self.forms[:, 1:, 1:] / scales[:, None] ** 2).sum(axis=0)[np.ix_(order, order)]
+        try:
+            root = np.linalg.cholesky(spread - _ROUNDING * np.diag(spread.diagonal()))
+        except np.linalg.LinAlgError:
+            raise WithheldError("its parameters are nearly collinear; centre the columns") from None
+        (triangle,) = qr(np.vstack([root.T, self.values[1 + order].T / scales]), mode="r")
+        triangle = triangle[: len(order)]
+        steps = np.linalg.inv(triangle)
+        steps[:, -1] *= triangle[-1, -1]
+        return np.roll(steps[order.argsort()], 1, axis=1)
 
     def free_of_constants(self, values: Floats, scales: Floats, weights: Floats) -> Floats:
         return values - self.constants.fitted(values, scales, weights) if self.constants else values

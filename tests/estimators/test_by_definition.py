@@ -481,9 +481,10 @@ def test_ppel_for_a_violation_is_its_moment_at_the_trusted_estimate(case):
     assert found["std_error"] == pytest.approx(deviation * unit, rel=1e-6)
 
 
-def test_ppel_is_as_wide_as_the_trusted_moments_alone_where_parameters_are_nearly_collinear():
+@pytest.mark.parametrize("origin", [100, 10_000])
+def test_ppel_is_as_wide_as_the_trusted_moments_alone_with_nearly_collinear_parameters(origin):
     """Held at PEL, a slope that moves alone leaves the intercept behind, and the error is huge."""
-    data = draw().eval("x = x - c + 100").eval("y = y + 1.5 * c")
+    data = draw().eval(f"x = x - c + {origin}").eval("y = y + 1.5 * c")
     model = {"kind": "nonlinear_iv", "residual": "y - b*x - a", "parameters": {"b": 0, "a": 0}}
     spec = {"model": model, "instruments": {"valid": "z3", "uncertain": ["z1", "u?"]}}
     result = pelcli.estimate(spec, data)

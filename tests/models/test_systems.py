@@ -209,6 +209,23 @@ def test_the_derivatives_are_those_of_the_moments_through_definitions_templates_
     assert_allclose(values.gradient(weights, mix), mix @ slopes @ weights, atol=1e-6)
 
 
+@pytest.mark.parametrize("origin", [30, 1e4])
+def test_the_tolerant_set_does_not_depend_on_a_regressors_origin(origin):
+    spec, data = drawn("markets")
+    moved = data.eval(f"p = p + {origin}").eval(f"cost_3 = cost_3 + {origin}")
+    ours, theirs = (pelcli.estimate(spec, each).tolerance for each in (moved, data))
+    assert theirs["uses_herd"][:2].all()
+    assert_allclose(*(each[["ci_lower", "ci_upper"]] for each in (ours, theirs)), atol=5e-3)
+
+
+def test_trusted_equations_that_add_up_are_refused():
+    shares = pd.DataFrame(np.random.default_rng(0).dirichlet([3, 4, 5], 99), columns=list("xyz"))
+    residuals = {"x": "x - a", "y": "y - b", "z": "z - (1 - a - b)"}
+    equations = [{"name": name, "residual": text} for name, text in residuals.items()]
+    with pytest.raises(pelcli.DataError, match="valid: the others add up to z,"):
+        pelcli.estimate(system(equations, {"a": 0, "b": 0}), shares)
+
+
 def test_a_row_that_one_equation_lacks_stays_for_the_others():
     spec, data = drawn("markets")
     data.loc[:99, "cost_3"] = data.loc[50:199, "taste_1"] = np.nan

@@ -333,6 +333,17 @@ def test_the_set_depends_on_no_sums_units_and_no_other_parameters(unit):
     assert other.region.hull == pytest.approx(one.region.hull, rel=1e-5)
 
 
+def test_a_target_keeps_its_units_and_the_others_become_orthogonal():
+    sums = with_others(0)
+    start = np.array([0.1, 0.2, 0.3])
+    moved, at = sums.targeting(1, start)
+    assert at[0] == pytest.approx(0.2)
+    assert ratios(moved, at[None]).t == pytest.approx(ratios(sums, start[None]).t)
+    squares = moved.forms + np.einsum("aj,bj->jab", moved.values, moved.values)
+    total = (squares / moved.forms[:, :1, :1]).sum(axis=0)[1:, 1:]
+    assert total[1:] == pytest.approx(np.eye(3)[1:], abs=1e-9)
+
+
 CASES = {
     "one parameter": lambda seed: example(seed),
     "a bound, none trusted": lambda seed: example(seed, 0, 0.3),
@@ -413,7 +424,7 @@ def test_the_answers_are_in_the_users_units_and_the_breakdown_is_the_last_s_that
     assert (found.fewest_invalid, found.headline) == (3, 3 + 12)
     assert found.counts == [0, 1, 3, 6, 12, 15, 18, 30, 60]
 
-    swapped = Scan(sums.targeting(1), np.zeros(2), SIZE).inverted(np.arange(3, 30))
+    swapped = Scan(*sums.targeting(1, np.zeros(2)), SIZE).inverted(np.arange(3, 30))
     holds = [0.5 in each.region for each in swapped.values()]
     (parameter,) = found.parameters
     assert parameter.breakdown == 3 + np.flatnonzero(np.logical_not(holds))[-1]
