@@ -61,8 +61,7 @@ def analyze_variants(variants: Variants, settings: Inference, intervals: bool) -
         variants.correlations,
         int(variants.is_trusted.sum()),
     )
-    weighted = estimators.ivw(effects, std_errors)
-    start = agreeing_point(sums, sums.n_uncertain // 4, weighted.values / units)
+    start = agreeing_point(sums, sums.n_uncertain // 4, estimators.plain_median(sums.values))
     targets = []
     for at, name in enumerate(variants.exposures):
         target = Target(name, at, settings.hypothesis.get(name, 0.0), unit=units[at])
@@ -76,10 +75,12 @@ def analyze_variants(variants: Variants, settings: Inference, intervals: bool) -
     tests = _tests(tolerance, sums)
     tests = {name: column[order.argsort()] for name, column in tests.items()}
     tests["xi_estimate"] *= variants.signs
-    strengths = np.mean((effects[1:] / std_errors[1:]) ** 2, axis=1)
+    strengths = _mean_f(sums)
     diagnostics: Record = {"mean_f": dict(zip(variants.exposures, strengths, strict=True))}
     if surplus := len(order) - len(units):
-        diagnostics["cochran_q"] = chi_square_test(weighted.squares, surplus)
+        diagnostics["cochran_q"] = chi_square_test(
+            estimators.ivw(effects, std_errors).squares, surplus
+        )
     estimates, notes = _usual(variants, effects, std_errors) if intervals else ({}, [])
     if estimates and (strength := strengths.min()) < WEAK_F:
         text = (
@@ -87,6 +88,10 @@ def analyze_variants(variants: Variants, settings: Inference, intervals: bool) -
             "towards zero if the samples are separate. The tolerant set allows for it."
         )
         notes.append(doubt(text, f"The variants are weak (mean F < {WEAK_F:g}).", tuple(estimates)))
+    if 2 * (tolerance.fewest_invalid or 0) > sums.n_uncertain:
+        culprits = "trusted ones" if sums.n_trusted else "few that agree"
+        text = f"Most variants must be invalid, so the {culprits} may well be invalid too."
+        notes.append(doubt(text, "Most variants are invalid."))
     return SummaryAnalysis(tolerance, tests, estimates, diagnostics, notes)
 
 
@@ -102,6 +107,17 @@ def _independent(values: Floats, forms: Floats, n_trusted: int) -> Sums:
 
     allowance = 1.0 * (np.arange(len(forms)) >= n_trusted)
     return Sums(values, forms, forms, combination, allowance, n_trusted)
+
+
+def _mean_f(sums: Sums) -> Floats:
+    """Return the mean t² of each exposure's effects, less their fit on the other exposures'.
+
+    With several, this is the conditional F of Sanderson, Spiller and Bowden (2021).
+    """
+    whitened = sums.values[1:] / np.sqrt(sums.forms[:, 1:, 1:].trace(axis1=1, axis2=2))
+    # A row of this inverse takes the effects to one exposure's residual on the others.
+    mixes = np.linalg.inv(whitened @ whitened.T)
+    return np.mean((mixes @ sums.values[1:]) ** 2 / quadratic(sums.forms[:, 1:, 1:], mixes), axis=1)
 
 
 def _trusted_answer(target: Target, sums: Sums, start: Floats, level: float) -> Answer:

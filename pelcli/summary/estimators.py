@@ -15,6 +15,7 @@ from pelcli.linalg.dense import blocks, checked_inverse
 
 _DRAWS = 1000
 _SEED = 0
+_REWEIGHTINGS = 30
 # The median absolute deviation times this estimates a normal's standard deviation.
 _TO_DEVIATION = 1.4826
 
@@ -53,6 +54,21 @@ def _regression(outcome: Floats, regressors: Floats) -> Found:
     squares = float(np.sum((outcome - values @ regressors) ** 2))
     dispersion = max(squares / max(len(outcome) - len(values), 1), 1)
     return Found(values, np.sqrt(inverse.diagonal() * dispersion), squares=squares)
+
+
+def plain_median(effects: Floats) -> Floats:
+    """Return the median of y/x, which no one variant can move far.
+
+    With several exposures, it is the least absolute deviations of y/|x| on x/|x|, by reweighting.
+    """
+    lengths = np.linalg.norm(effects[1:], axis=0)
+    outcome, *regressors = effects[:, lengths > 0] / lengths[lengths > 0]
+    theta = np.zeros(len(regressors))
+    for _ in range(_REWEIGHTINGS):
+        gaps = np.abs(outcome - theta @ regressors)
+        roots = 1 / np.sqrt(gaps.clip(max(1e-6 * np.median(gaps), 1e-100)))
+        theta = np.linalg.lstsq((regressors * roots).T, outcome * roots)[0]
+    return theta
 
 
 def weighted_median(effects: Floats, std_errors: Floats, correlation: float) -> Found:

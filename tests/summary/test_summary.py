@@ -281,3 +281,32 @@ def test_three_lipids(reference):
         ["estimate", "std_error"]
     ]
     assert_allclose(found, [[1.925, 0.439], [-0.590, 0.555], [0.723, 0.230]], atol=1e-3)
+
+
+@pytest.mark.parametrize("several", [False, True])
+@pytest.mark.parametrize("column", ["beta.outcome", "beta.exposure"])
+def test_one_mistyped_estimate_is_one_more_invalid_variant(data, column, several):
+    spec, data = two_exposures(data) if several else (SPEC, data)
+    typo = data.assign(**{column: data[column].where(data.index != 3, 3 if several else 1e3)})
+    clean, found = (pelcli.select(spec, each).to_dict()["tolerant"] for each in (data, typo))
+    assert found["fewest_invalid"] == clean["fewest_invalid"] + 1
+
+
+def test_exposures_that_move_together_are_weak_however_strong_each_is(data):
+    rng = np.random.default_rng(0)
+    errors = data["se.exposure"]
+    data = data.assign(twin=data["beta.exposure"] + 2 * errors * rng.normal(size=len(data)))
+    exposures = {"a": "beta.exposure", "b": "twin"}
+    columns = {name: {"estimate": x, "std_error": "se.exposure"} for name, x in exposures.items()}
+    result = pelcli.estimate(changed(SPEC, model={"endogenous": columns}), data)
+    a, b = (data[each] / errors for each in exposures.values())
+    slope = a @ b / (b @ b)
+    wanted = np.mean((a - slope * b) ** 2) / (1 + slope**2)
+    assert result.to_dict()["diagnostics"]["mean_f"]["a"] == pytest.approx(wanted)
+    assert warned(result, "The variants are weak")
+
+
+@pytest.mark.parametrize(("trusted", "is_doubted"), [("v60", True), ("v2", False)])
+def test_a_trusted_variant_that_most_others_contradict_is_doubted(data, trusted, is_doubted):
+    result = pelcli.select(SPEC | {"instruments": {"valid": trusted}}, data)
+    assert warned(result, "the trusted ones may well be invalid") == is_doubted
