@@ -201,5 +201,5 @@ def _cell_number(cell: str, decimal: str | None, conventions: Conventions) -> fl
         )
     raise ValueError(
         f"'{text[:40]}' is not a number. Correct it; or list it under data.missing if it marks a "
-        "missing value; or list the column under model.categorical if it holds categories"
+        "missing value; or, in an IV model, list a column of categories under model.categorical"
     )

@@ -226,3 +226,12 @@ def test_a_typed_residual_has_the_linear_models_errors_and_a_slope_with_its_own_
     variance = sandwich(slopes, np.ones(len(slopes)), s.n_obs).item() * count / (count - 1)
     record = result.to_dict()["diagnostics"]["slope_strength"]["strengths"][0]
     assert record["conditional_f"] == pytest.approx(s.n_obs**2 / variance, rel=1e-5)
+
+
+def test_a_direct_effect_is_its_coefficient_at_the_trusted_estimate():
+    s = study("rows", valid="z1")
+    result = pelcli.estimate(changed(s.spec, instruments={"violation": "direct"}), s.data)
+    slope = result.estimates.query("method == '2sls'")["estimate"].iloc[0]
+    herd = np.c_[s.data[["u1", "u2", "u3"]], s.controls]
+    wanted = np.linalg.lstsq(herd, s.data["y"] - slope * s.data["x"])[0][:3]
+    assert_allclose(result.moments["xi_estimate"][-3:], wanted, rtol=1e-6)

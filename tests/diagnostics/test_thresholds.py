@@ -10,7 +10,7 @@ import pytest
 
 import pelcli
 from pelcli.confidence_set import ConfidenceSet
-from pelcli.diagnostics import meaning
+from pelcli.diagnostics import each_family, meaning
 from pelcli.diagnostics.approximation import approximation_doubts
 from pelcli.diagnostics.each_family import family_test, suggested_families
 from pelcli.diagnostics.meaning import direct_effects, herd_doubts
@@ -233,3 +233,29 @@ def test_a_group_is_not_tested_while_its_mean_square_is_within_a_deviation_of_on
         tests = SimpleNamespace(estimates=ones * square**0.5, std_errors=ones, p_values=ones)
         found.append(any(suggested_families(fitted, tests)))
     assert found == [False, True]
+
+
+@pytest.mark.parametrize(("rows", "test"), [(5000, "_sum_of_squares"), (5001, "_largest_ratio")])
+def test_a_large_family_has_its_sum_of_squares_up_to_5000_observations(rows, test):
+    fitted = mock.MagicMock(assumed=[], trusted=[0])
+    fitted.model.n_obs = fitted.covariance.most_degrees = rows
+    fitted.setup.panel = fitted.setup.design = fitted.sampling.dependence = None
+    stand_ins = dict.fromkeys(["_sum_of_squares", "_largest_ratio", "validity_tests"], mock.DEFAULT)
+    with mock.patch.multiple(each_family, **stand_ins) as found:
+        assert family_test(fitted, np.arange(3000)) is found[test].return_value
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_a_large_familys_test_does_not_depend_on_a_parameters_units(unit):
+    drawn = linear_draw(n=60, instruments=40, invalid=0)
+
+    def statistic(residual, start):
+        spec = {
+            "model": {"kind": "nonlinear_iv", "residual": residual, "parameters": {"b": start}},
+            "instruments": {"valid": "w1", "uncertain": [{"family": "f", "members": "w2_*"}]},
+        }
+        spec["model"]["intercept"] = False
+        return pelcli.select(spec, drawn.data).families["statistic"].item()
+
+    wanted = statistic("y - exp(b) * x", 0)
+    assert statistic(f"y - exp(b * {unit}) * x", 0) == pytest.approx(wanted, rel=1e-4)

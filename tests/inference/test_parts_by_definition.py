@@ -3,11 +3,13 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from pelcli.inference.covariance import Covariance, Scores, squared_skewness
+from pelcli.inference.double_selection import _cut
 from pelcli.inference.gmm import efficient_loadings, independent_moments
 from pelcli.inference.leverage import Leverage
 from pelcli.inference.score_test import scanned
@@ -32,6 +34,7 @@ def test_a_scanned_sets_ends_are_roots_and_take_few_trials(sign):
     found = scanned(excess, np.array([-1e6, -2, 0, 1.7, 2.4, 5, 1e6]))
     assert_allclose(np.ravel(found.pieces), [1, 3] if sign > 0 else [-np.inf, 1, 3, np.inf], 1e-5)
     assert len(trials) < 30
+    assert all(0 < each.item() < 1.7 or 2.4 < each.item() < 5 for each in trials[1:])
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
@@ -83,6 +86,31 @@ def test_a_scale_is_widened_by_the_corrected_variance_around_the_moments_mean(ca
     wanted = fitted.covariance.variances(scores) / (s.n_obs * plain)
     assert_allclose(fitted.covariance.variance_ratios(values, means, plain), wanted)
     assert_allclose(Covariance.plain(fitted.sampling).variance_ratios(values, means, plain), 1)
+
+
+def test_without_leverage_a_scale_is_widened_for_skew_alone():
+    data = draw().eval("y = x + 30 * (t % 40 == 0) + u1 / 10").eval("u2 = u2 * (t % 40 > 0)")
+    fitted = fitted_on(study("rows").spec, data)
+    covariance = Covariance.counted(fitted.sampling, 3)
+    moments = fitted.values.block(np.arange(fitted.model.n_moments))
+    means, plain = moments.mean(axis=1), moments.var(axis=1)
+    scores = Scores.of(fitted.values.by_row.columns, fitted.values.by_row.residual, 240 * means)
+    wanted = covariance.variances(scores) / (240 * plain)
+    assert wanted.max() > 1.5
+    assert_allclose(covariance.variance_ratios(fitted.values, means, plain), wanted)
+
+
+def test_a_control_never_joins_on_a_t_ratio_under_two():
+    assert [_cut(3), _cut(100)] == pytest.approx([2, stats.norm.isf(0.25 / 100)])
+
+
+@pytest.mark.parametrize(("rows", "has_its_own"), [(100_000, True), (100_001, False)])
+def test_a_reduced_form_has_its_own_leverage_up_to_2e6_numbers(rows, has_its_own):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 22))).add_prefix("z")
+    data = data.rename(columns={"z0": "y", "z1": "x"}).eval("x = x + z2")
+    spec = {"model": {"outcome": "y", "endogenous": "x"}, "instruments": {"valid": "z*"}}
+    regression = fitted_on(spec, data).regression
+    assert (regression.reduced_form.covariance is not regression.covariance) == has_its_own
 
 
 def levels(**columns):

@@ -46,8 +46,8 @@ def test_a_violators_effect_reaches_no_other_members_moment(meaning):
             "judge=2",
             "judge=6",
         ]
-    moves = abs(np.diff(found, axis=0)[0])
-    assert np.flatnonzero(moves > 0.01 * moves.max()).tolist() == [2]
+    moves = np.diff(found, axis=0)[0]
+    assert np.flatnonzero(abs(moves) > 0.01 * moves[2]).tolist() == [2]
 
 
 @pytest.mark.parametrize("max_invalid", [None, 3, 9])
@@ -65,7 +65,9 @@ def test_the_fits_tried_are_the_local_minima_of_the_loss(max_invalid):
     else:
         loss = trusted + others[:, : max(9 - max_invalid, 1)].sum(axis=1)
     minima = [at for at in np.argsort(loss) if loss[at] == loss[max(at - 1, 0) : at + 2].min()]
-    assert_allclose(found.sizes, sizes[minima])
+    # The scan can hold one value twice, and rounding then decides whether both are minima.
+    ours, theirs = (pd.unique(each[:, 1].round(6)) for each in (found.sizes, sizes[minima]))
+    assert_allclose(ours, theirs)
 
 
 def test_the_misfit_counts_violators_and_gross_sums_as_at_the_cut():

@@ -169,3 +169,17 @@ def test_a_scale_from_few_clusters_keeps_little_of_its_own():
     own, shrunk = (each[1:, 0, 0] / sizes for each in (sums.own_forms, sums.forms))
     worth = found.covariance.rough_degrees(found.columns)[1:] / 2
     assert_allclose((shrunk - own.mean()) / (own - own.mean()), worth / (worth + 50), rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_a_nonlinear_models_sums_are_its_tangent_in_any_units(unit):
+    model = {"kind": "nonlinear_iv", "residual": f"y - exp(b * {unit}) * x", "parameters": {"b": 0}}
+    spec = {
+        "model": model | {"intercept": False},
+        "instruments": {"valid": "z1", "uncertain": "u?"},
+    }
+    data = draw()
+    fitted, sums = fitted_sums(spec, data)
+    slope = np.exp(fitted.point.theta.item() * unit)
+    wanted = data["z1"] @ (data["y"] - slope * data["x"]) / (data["z1"] @ data["x"] * slope * unit)
+    assert np.divide(*sums.values[:, 0]) == pytest.approx(wanted, rel=1e-6)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from pelcli.errors import WithheldError
 from pelcli.tolerance import test as tolerance
 from pelcli.tolerance.curves import Target, answers, tolerate
 from pelcli.tolerance.inverse import Scan, agreeing_point
@@ -342,6 +343,16 @@ def test_a_target_keeps_its_units_and_the_others_become_orthogonal():
     squares = moved.forms + np.einsum("aj,bj->jab", moved.values, moved.values)
     total = (squares / moved.forms[:, :1, :1]).sum(axis=0)[1:, 1:]
     assert total[1:] == pytest.approx(np.eye(3)[1:], abs=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_parameters_that_only_rounding_tells_apart_get_no_set(unit):
+    sums = with_others(0)
+    terms = np.diag([1, unit, unit, 0])
+    terms[2:, 3] = unit, unit * 1e-7
+    twins = replace(sums, values=terms.T @ sums.values, forms=terms.T @ sums.forms @ terms)
+    with pytest.raises(WithheldError, match="nearly collinear"):
+        twins.targeting(0, np.zeros(3))
 
 
 CASES = {
