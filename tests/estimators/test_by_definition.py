@@ -10,6 +10,7 @@ from scipy import integrate, linalg, optimize, stats
 from statsmodels.emplike.descriptive import DescStat
 
 import pelcli
+from pelcli.estimators import refit
 from pelcli.estimators.clr import trial_values
 from pelcli.estimators.ppel import _efficient_row, _joining, estimate_jointly, project, slack_notes
 from pelcli.estimators.regions import el_statistic
@@ -455,16 +456,36 @@ def test_the_refit_is_withheld_below_a_jackknifed_f_of_three(valid, uncertain):
     assert (f"(F̃ = {strength:.1f}, below 3)" in " ".join(s.result.warnings)) == (strength < 3)
 
 
-@pytest.mark.parametrize("size", [80, 200])
-def test_the_refit_is_withheld_past_twice_the_width_of_two_stage(size):
-    drawn = linear_draw(n=200, instruments=size, invalid=0, relevant=0, valid_strength=1.3)
-    unchecked = pelcli.estimate(drawn.spec | {"tuning": {"rule": 1}}, drawn.data)
-    ratio = (
-        method(unchecked, "refit")["std_error"]["x"] / method(unchecked, "2sls")["std_error"]["x"]
+@pytest.mark.parametrize("ratio", [1.99, 2.01])
+def test_the_refit_is_withheld_past_twice_the_width_of_two_stage(ratio, monkeypatch):
+    s = study("rows")
+    x, y = s.net(["x", "y"]).T
+    slope = s.rows("refit")["estimate"]["x"]
+    two_stage = s.sandwich(effective(s.fitted, s.weights)[:, 0], y - slope * x).item() ** 0.5
+    widening = ratio * two_stage / s.rows("refit")["std_error"]["x"]
+    take = refit._RidgeStep.take
+    monkeypatch.setattr(refit._RidgeStep, "take", lambda *each: take(*each) * np.c_[[1, widening]])
+    assert warned(pelcli.estimate(s.spec, s.data), "over twice as wide") == (ratio > 2)
+
+
+def test_with_every_uncertain_moment_in_doubt_the_tolerant_set_is_ppels():
+    result = study("rows").result
+    ends = ["ci_lower", "ci_upper"]
+    assert_allclose(
+        *(
+            each[ends].astype(float)
+            for each in (result.tolerance.iloc[-1], method(result, "ppel").loc["x"])
+        )
     )
-    assert 1.2 < ratio < 4
-    withheld = warned(pelcli.estimate(drawn.spec, drawn.data), "over twice as wide")
-    assert withheld == (ratio > 2)
+
+
+@pytest.mark.parametrize(("rows", "has_set"), [(12, True), (11, False)])
+def test_a_tolerant_set_needs_four_rows_for_each_trusted_sum(rows, has_set):
+    means = {"name": "{v}", "residual": "{v} - m_{v}", "each": {"v": ["z1", "z2", "z3"]}}
+    equations = [means, {"name": "u", "residual": "u1 - m_z1"}]
+    model = {"kind": "system", "parameters": {"m_{v}": 0}, "equations": equations}
+    spec = {"model": model, "moments": {"valid": "z?", "uncertain": "u"}}
+    assert ("curve" in pelcli.select(spec, draw()[:rows]).to_dict()["tolerant"]) == has_set
 
 
 @pytest.mark.parametrize("case", ["rows+effects", "clusters+weights+effects"])
@@ -535,7 +556,8 @@ def test_a_moment_that_under_ten_observations_carry_gets_no_weight():
 
 def test_a_joint_el_ratio_with_a_projected_control_is_centred_at_the_estimate():
     s = study("rows+effects", valid="z2", zeta=0.8, uncertain="z1 u1 u2 u3")
-    job = open_job(changed(s.spec, inference={"joint": [["x", "c"]]}), s.data)
+    invalid = s.data.eval("y = y + 0.5 * z1")  # PPEL then leans on a moment whose mean is not zero.
+    job = open_job(changed(s.spec, inference={"joint": [["x", "c"]]}), invalid)
     fitted = fit(job.spec, prepare(job))
     found = estimate_jointly(project(fitted, 0.8), list(fitted.setup.targets.joint[0].values()))
     assert_allclose(found.series(found.values).mean(axis=1), 0, atol=1e-12)

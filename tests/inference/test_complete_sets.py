@@ -69,7 +69,9 @@ def test_an_effect_added_to_one_bail_judge(reference, judge):
         spec, data.assign(guilt=data["guilt"] + 0.04 * (data["judge_pre"] == judge))
     )
     assert result.moments.query("not selected")["moment"].tolist() == [f"judge_pre={judge}"]
-    assert result.tolerance["shape"][0] == "bounded"
+    # A strong judge's violation can also pass for a larger effect, which is then a second piece.
+    tolerant = result.tolerance.iloc[0]
+    assert -1 < tolerant["ci_lower"] < 0.17 < tolerant["ci_upper"] < 3
 
 
 def test_every_bartik_share_is_tested_in_any_order(reference):

@@ -146,7 +146,7 @@ def test_a_quantile_that_few_rows_lie_near_is_warned_of(bandwidth, weak):
 
     drawn = applied("weighted", n=400)
     spec = {"model": {"kind": "low_quantile"}, "moments": {"valid": "rest"}}
-    assert warned(pelcli.estimate(spec, drawn.data), "within the bandwidth") == weak
+    assert warned(pelcli.estimate(spec, drawn.data), "widen the bandwidth") == weak
 
 
 @pytest.mark.parametrize("inference", [{"covariance": "hac"}, {"covariance": "classical"}, {}])

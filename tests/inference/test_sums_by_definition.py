@@ -1,6 +1,7 @@
 """What the tolerant set reads of a fit, from the rows."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -156,7 +157,9 @@ def test_under_direct_effects_a_sum_is_a_coefficient_and_its_bound_is_for_one_de
 def test_under_direct_effects_an_instruments_own_estimate_is_a_ratio_of_coefficients():
     s = study("rows+weights")
     result = pelcli.estimate(changed(s.spec, instruments={"violation": "direct"}), s.data)
-    found = [row["estimate"] for row in result.to_dict()["instruments"][3:]]
+    rows = pd.DataFrame(result.to_dict()["instruments"][3:])
+    assert (np.sign(rows["first_stage_t"]) == np.sign(direct_effects(s)[0][1])).all()
+    found = rows["estimate"]
     assert_allclose(found, np.divide(*direct_effects(s)[0]), rtol=1e-6)
 
 
