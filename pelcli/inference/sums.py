@@ -5,7 +5,7 @@ orthogonal to them. Assumed moments are left out: they are too many to whiten, a
 cost both width and coverage.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.fitted import Fitted
 from pelcli.linalg.correlation import mean_squared_correlation
-from pelcli.linalg.dense import checked_inverse
+from pelcli.linalg.dense import checked_inverse, solve_semidefinite
 from pelcli.linalg.evenness import sizes_and_evenness
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 from pelcli.models.protocol import MomentArray, NonFiniteMomentsError
@@ -281,21 +281,46 @@ def _orthogonalizing(covariance: Covariance, scores: Scores, trusted: Floats) ->
     """Return the (K, k) loadings on the first k columns that whiten their sums and free the rest.
 
     The root is the symmetric one, which favours no column. Two ways of clustering are added.
+
+    Noise in a loading lends its sum some of the trusted ones' strength, and the covariance that it
+    was fitted to cannot show the dependence that comes with that. Over many sums it adds up. So the
+    columns' own regression is taken instead, which reads no residual, unless it is seen to fail.
     """
     count = len(trusted)
-    cross = np.zeros((len(scores.columns), count))
+    columns = scores.columns
+    cross = np.zeros((len(columns), count))
     for grouping in covariance.groupings[:2]:
         residual = covariance.weighted(scores.series[0], grouping)
         products = trusted * residual
         if grouping.sums is not None:
             products = products @ grouping.sums.T @ grouping.sums
-        cross += scores.columns.dot(products * residual)
+        cross += columns.dot(products * residual)
     unit = np.sqrt(cross[:count].diagonal())
     values, vectors = np.linalg.eigh(cross[:count] / np.outer(unit, unit))
     root = vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T / unit
-    loadings = -cross @ root.T @ root
-    loadings[:count] = root - np.eye(count)
-    return loadings
+
+    gram = columns.dot(root @ trusted * covariance.sampling.by_row**2)
+    pooled = -solve_semidefinite(root @ gram[:count], gram.T).T @ root
+    fitted = -cross @ root.T @ root
+    pooled[:count] = fitted[:count] = root - np.eye(count)
+    left = scores._replace(columns=columns.lazily_plus(pooled, trusted))
+    return fitted if _is_correlated(covariance, left, count) else pooled
+
+
+def _is_correlated(covariance: Covariance, scores: Scores, count: int) -> bool:
+    """Say whether the others' squared correlations with the first sums pass twice their noise.
+
+    Past there, taking the correlations for zero errs by more than estimating them does.
+    """
+    # Neighbouring windows of a kernel share their periods, and so their noise.
+    overlap = 1 + 2 * covariance.sampling.lags / 3
+    for columns, series in _totals(covariance, scores):
+        products = columns.block(np.arange(count)) * series**2
+        signals = (columns.dot(products) ** 2).sum(axis=1)
+        variances, noises = columns.squares(np.c_[series**2, (products**2).sum(axis=0)]).T
+        if ((signals - 2 * overlap * noises) / variances.clip(1e-300))[count:].sum() > 0:
+            return True
+    return False
 
 
 def _after_whitening(covariance: Covariance, n_trusted: int, n_parameters: int) -> Covariance:
@@ -306,15 +331,17 @@ def _after_whitening(covariance: Covariance, n_trusted: int, n_parameters: int) 
 
 
 def _crowding(covariance: Covariance, scores: Scores) -> float:
-    found = [1.0]
+    return max(1.0, *(mean_squared_correlation(*each) for each in _totals(covariance, scores)))
+
+
+def _totals(covariance: Covariance, scores: Scores) -> Iterator[tuple[Matrix, Floats]]:
+    """Yield columns and a series whose product is each group's total, for each way of grouping."""
     for grouping in covariance.groupings[:2]:
-        columns = scores.columns
         series = covariance.weighted(scores.series[0], grouping)
-        if grouping.sums is not None:
-            columns = columns.summed(grouping.sums, series)
-            series = np.ones(columns.n_rows)
-        found.append(mean_squared_correlation(columns, series))
-    return max(found)
+        if grouping.sums is None:
+            yield scores.columns, series
+        else:
+            yield scores.columns.summed(grouping.sums, series), np.ones(grouping.sums.shape[0])
 
 
 def _at(points: Floats, forms: Floats) -> Floats:

@@ -192,7 +192,8 @@ def _find_tolerance(analysis: Analysis) -> None:
         return
     doubts = refuted_counts(tolerance, settings.max_invalid is not None)
     doubts = doubts or _outnumbered(tolerance, analysis.verdicts)
-    analysis.notes[:0] = doubts + leak_doubts(fitted, tolerance)
+    doubts += leak_doubts(fitted, tolerance)
+    analysis.notes[:0] = doubts + _too_few_clusters(fitted, tolerance)
 
 
 def _first_row(analysis: Analysis) -> Estimates:
@@ -228,6 +229,20 @@ def _outnumbered(tolerance: Tolerance, found: Verdicts) -> list[Note]:
     )
     brief = "More moments fail their tests than the tolerant set allows."
     return [doubt(text, brief, SHOWING_TOLERANT)] if count > tolerance.headline else []
+
+
+def _too_few_clusters(fitted: Fitted, tolerance: Tolerance) -> list[Note]:
+    shown = (each.curves[0].answers[tolerance.headline] for each in tolerance.parameters)
+    size = len(fitted.model.uncertain)
+    count = fitted.sampling.n_obs
+    if fitted.sampling.clusters is None or size <= count or not any(a.uses_herd for a in shown):
+        return []
+    text = (
+        f"The tolerant set rests on {size:,} uncertain moments in only {count:,} clusters. If they "
+        "move together, it may be too short."
+    )
+    brief = "The tolerant set rests on more moments than clusters."
+    return [doubt(text, brief, SHOWING_TOLERANT)]
 
 
 def _judge_refit(analysis: Analysis) -> None:

@@ -485,7 +485,7 @@ def test_a_tolerant_set_needs_four_rows_for_each_trusted_sum(rows, has_set):
     equations = [means, {"name": "u", "residual": "u1 - m_z1"}]
     model = {"kind": "system", "parameters": {"m_{v}": 0}, "equations": equations}
     spec = {"model": model, "moments": {"valid": "z?", "uncertain": "u"}}
-    assert ("curve" in pelcli.select(spec, draw()[:rows]).to_dict()["tolerant"]) == has_set
+    assert ("curve" in pelcli.estimate(spec, draw()[:rows]).to_dict()["tolerant"]) == has_set
 
 
 @pytest.mark.parametrize("case", ["rows+effects", "clusters+weights+effects"])

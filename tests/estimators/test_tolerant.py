@@ -299,3 +299,27 @@ def test_judges_of_unequal_caseloads_leave_the_estimate_unbiased(kind):
         (row,) = pelcli.estimate(drawn.spec, drawn.data).to_dict()["tolerance"]
         errors.append((row["estimate"] - 0.5) / (row["ci_upper"] - row["ci_lower"]) * 4)
     assert abs(np.mean(errors)) < 2.5 / np.sqrt(len(errors))
+
+
+def test_irrelevant_instruments_borrow_no_strength_from_the_trusted_one():
+    """Freed of it under 48 clusters' covariance, these 300 shortened the set by a quarter."""
+    ratios = []
+    for seed in range(12):
+        drawn = applied("shift_share", seed)
+        result = pelcli.estimate(
+            changed(drawn.spec, inference={"max_invalid": [0, 300]}), drawn.data
+        )
+        widths = result.tolerance.eval("ci_upper - ci_lower")
+        ratios.append(widths[0] / widths[1])
+    assert np.median(ratios) == 1
+
+
+@pytest.mark.parametrize(
+    ("clusters", "allowed", "warns"), [(39, 4, True), (40, 4, False), (39, 40, False)]
+)
+def test_a_set_that_rests_on_more_moments_than_clusters_is_doubted(clusters, allowed, warns):
+    drawn = applied("same_direction", invalid=4, violation=0.3)
+    spec = changed(drawn.spec, inference={"cluster": "group", "max_invalid": allowed})
+    result = pelcli.estimate(spec, drawn.data.assign(group=np.arange(1000) % clusters))
+    assert result.tolerance["uses_herd"].item() == (allowed == 4)
+    assert warned(result, "40 uncertain moments in only") == warns

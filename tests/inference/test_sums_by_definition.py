@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pelcli
-from pelcli.inference.sums import regression_sums, sums_of
+from pelcli.design.sample import Sampling
+from pelcli.inference.covariance import Covariance, Scores
+from pelcli.inference.sums import _orthogonalizing, regression_sums, sums_of
+from pelcli.linalg.matrix import DenseMatrix
 from pelcli.pipeline import fit, open_job, prepare
 from tests.definitions import Sandwich, draw, least_squares, positive_part, squared_skewness, study
 from tests.helpers import changed, plain
@@ -19,16 +22,25 @@ def fitted_sums(spec, data):
     return fitted, sums_of(fitted)
 
 
-def whitened(trusted, uncertain, covariance):
-    """Whiten the trusted columns by their correlations' symmetric root, and free the others."""
-    count = trusted.shape[1]
-    own = covariance[:count, :count]
-    unit = own.diagonal() ** -0.5
-    root = linalg.inv(linalg.sqrtm(own * np.outer(unit, unit)))
-    return np.c_[
-        trusted * unit @ root,
-        uncertain - trusted @ np.linalg.solve(own, covariance[:count, count:]),
-    ]
+def whitening(totals, rows, count, lags=0):
+    """Return the mix that whitens the first sums, by their correlations' symmetric root.
+
+    It frees the others by a regression of the `rows`, unless the groups' `totals` then correlate.
+    """
+
+    def mix_by(covariance):
+        own = totals[:, :count].T @ totals[:, :count]
+        unit = own.diagonal() ** -0.5
+        mix = np.eye(len(covariance))
+        mix[:count, :count] = unit[:, None] * linalg.inv(linalg.sqrtm(own * np.outer(unit, unit)))
+        mix[:count, count:] = -linalg.solve(covariance[:count, :count], covariance[:count, count:])
+        return mix
+
+    trusted, left = np.hsplit(totals @ mix_by(rows.T @ rows), [count])
+    left = left / np.linalg.norm(left, axis=0)
+    noise = (1 + 2 * lags / 3) * (trusted.T**2 @ left**2).sum()
+    ratio = ((trusted.T @ left) ** 2).sum() / noise
+    return mix_by(totals.T @ totals if ratio > 2 else rows.T @ rows), ratio
 
 
 @pytest.mark.parametrize("case", ["rows", "rows+weights+effects", "clusters+weights+effects"])
@@ -42,7 +54,7 @@ def test_a_regressions_sums_their_forms_and_their_allowances(case):
     adjusted = sandwich.adjusted(series, members)
     z = s.net(["z1", "z2", "z3", "u1", "u2", "u3"])
     totals = members.T @ sandwich.scores(z, adjusted[:, :1])
-    z = whitened(z[:, :3], z[:, 3:], totals.T @ totals)
+    z = z @ whitening(totals, z * s.weights[:, None], 3)[0]
     values = (series.T * s.weights) @ z
     unit = sums.values[0] / values[0]
     z = z * unit
@@ -93,9 +105,7 @@ def test_the_sums_of_moments_that_have_no_residual(inference):
     slope = np.exp(fitted.point.theta) * (1 + data[["c"] * 4].to_numpy() / 9)
     terms = np.array([2 + data[names].to_numpy() - slope, slope])
     totals = sandwich.observations.T * sandwich.weights @ terms
-    totals = np.array(
-        [whitened(each[:, :2], each[:, 2:], totals[0].T @ totals[0]) for each in totals]
-    )
+    totals = totals @ whitening(totals[0], terms[0] * sandwich.weights[:, None], 2)[0]
     unit = sums.values[0] / totals[0].sum(axis=0)
     totals = totals * unit
     widening = count / (count - 1) * count / (count - 2)
@@ -105,6 +115,24 @@ def test_the_sums_of_moments_that_have_no_residual(inference):
     mix, point = np.linspace(1, 2, 4), np.array([1, -0.2])
     variance = widening * count * np.var(point @ (totals @ mix))
     assert_allclose(sums.combination(mix[None], point[None]), [[variance], [count - 1]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("lags", [0, 3])
+def test_sums_are_freed_under_the_specs_covariance_once_they_are_seen_to_need_it(lags):
+    rng = np.random.default_rng(0)
+    periods = np.arange(360) // 3
+    error = 2 + rng.normal(size=360)
+    covariance = Covariance.plain(Sampling(360, periods=periods, lags=lags))
+    noise = rng.normal(size=(360, 6))
+    ratios = []
+    for shared in np.linspace(0, 1.2, 25):
+        z = noise + shared * np.outer(np.roll(noise[:, 0], 1), [0, 0, 1, 1, 1, 1])
+        totals = covariance.groupings[0].sums @ (z * error[:, None])
+        mix, ratio = whitening(totals, z, 2, lags)
+        loadings = _orthogonalizing(covariance, Scores.of(DenseMatrix(z.T), error), z.T[:2])
+        assert_allclose(loadings.T + np.eye(2, 6), mix[:2], atol=1e-9)
+        ratios.append(ratio)
+    assert set(np.digitize(ratios, [1.5, 2, 2.5])) == {0, 1, 2, 3}
 
 
 def test_a_count_models_controls_follow_its_slope():

@@ -97,7 +97,10 @@ def test_the_median_and_the_mode_with_their_bootstraps(data):
 
 
 @pytest.mark.parametrize("correlation", [0, 0.2])
-def test_a_variant_is_invalid_only_if_holm_rejects_it_throughout_the_set(data, correlation):
+def test_a_variant_is_invalid_only_if_holm_rejects_it_throughout_the_set(
+    data, correlation, monkeypatch
+):
+    monkeypatch.setattr("gc.collect", int)  # statsmodels calls it for each test, at great cost.
     result = pelcli.estimate(
         changed(SPEC, model={"error_correlation": correlation}, inference={"max_invalid": 40}), data
     )
