@@ -323,3 +323,23 @@ def test_a_set_that_rests_on_more_moments_than_clusters_is_doubted(clusters, all
     result = pelcli.estimate(spec, drawn.data.assign(group=np.arange(1000) % clusters))
     assert result.tolerance["uses_herd"].item() == (allowed == 4)
     assert warned(result, "40 uncertain moments in only") == warns
+
+
+@pytest.mark.parametrize(("strength", "is_weak"), [(0.125, True), (0.175, False)])
+def test_the_trusted_answer_is_ppels_from_an_f_of_ten(strength, is_weak):
+    z, u, error, noise = (
+        np.linalg.qr(np.random.default_rng(0).normal(size=(500, 4)))[0].T * 500**0.5
+    )
+    x = strength * z + 0.6 * error + 0.8 * noise
+    data = pd.DataFrame({"y": 0.5 * x + error, "x": x, "z": z, "u": u})
+    spec = {
+        "model": {"outcome": "y", "endogenous": "x"},
+        "instruments": {"valid": "z", "uncertain": "u"},
+    }
+    result = pelcli.estimate(spec, data)
+    diagnostics = result.to_dict()["diagnostics"]
+    assert 5 < diagnostics["first_stage"]["regressors"][0]["effective_f"] < 20
+    (robust,) = diagnostics["anderson_rubin_robust"]["sets"][0]["pieces"]
+    ends = ["ci_lower", "ci_upper"]
+    wanted = robust if is_weak else method(result, "ppel").loc["x", ends].tolist()
+    assert result.tolerance.iloc[-1][ends].tolist() == pytest.approx(wanted)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from pelcli.inference.covariance import Covariance, Scores, squared_skewness
 from pelcli.inference.double_selection import _cut
-from pelcli.inference.gmm import efficient_loadings, independent_moments
+from pelcli.inference.gmm import _stretch, efficient_loadings, independent_moments
 from pelcli.inference.leverage import Leverage
 from pelcli.inference.score_test import scanned
 from pelcli.pipeline import fit, open_job, prepare
@@ -98,6 +98,10 @@ def test_without_leverage_a_scale_is_widened_for_skew_alone():
     wanted = covariance.variances(scores) / (240 * plain)
     assert wanted.max() > 1.5
     assert_allclose(covariance.variance_ratios(fitted.values, means, plain), wanted)
+
+
+def test_at_most_three_fifths_of_the_information_is_put_down_to_noise():
+    assert_allclose(_stretch(2 * np.eye(3), np.diag([-1, 1, 1.8])), np.diag([1, 2, 2.5]))
 
 
 def test_a_control_never_joins_on_a_t_ratio_under_two():
