@@ -117,17 +117,20 @@ def test_the_sums_of_moments_that_have_no_residual(inference):
     assert_allclose(sums.combination(mix[None], point[None]), [[variance], [count - 1]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("lags", [0, 3])
-def test_sums_are_freed_under_the_specs_covariance_once_they_are_seen_to_need_it(lags):
+@pytest.mark.parametrize(("size", "lags"), [(1, 0), (3, 0), (3, 3)])
+def test_sums_are_freed_under_the_specs_covariance_once_they_are_seen_to_need_it(size, lags):
     rng = np.random.default_rng(0)
-    periods = np.arange(360) // 3
     error = 2 + rng.normal(size=360)
+    periods = np.arange(360) // size if size > 1 else None
     covariance = Covariance.plain(Sampling(360, periods=periods, lags=lags))
     noise = rng.normal(size=(360, 6))
+    # A regression of the rows misses a neighbour's value, and a slope that follows the error.
+    hidden = np.roll(noise[:, 0], 1) if size > 1 else noise[:, 0] * (error - 2) / 2
     ratios = []
     for shared in np.linspace(0, 1.2, 25):
-        z = noise + shared * np.outer(np.roll(noise[:, 0], 1), [0, 0, 1, 1, 1, 1])
-        totals = covariance.groupings[0].sums @ (z * error[:, None])
+        z = noise + shared * np.outer(hidden, [0, 0, 1, 1, 1, 1])
+        totals = z * error[:, None]
+        totals = totals if size == 1 else covariance.groupings[0].sums @ totals
         mix, ratio = whitening(totals, z, 2, lags)
         loadings = _orthogonalizing(covariance, Scores.of(DenseMatrix(z.T), error), z.T[:2])
         assert_allclose(loadings.T + np.eye(2, 6), mix[:2], atol=1e-9)
