@@ -222,18 +222,28 @@ def breakdown(result: Record) -> str:
 
 
 def _weak_dissent(result: Record, record: Record, size: int) -> str:
-    """Speak up if PPEL alone rules the hypothesis out, and the set beside it does not."""
-    name = record["parameter"]
-    found = weak_instrument_set(result["diagnostics"], name, record["level"])
-    if not found or record["breakdown"] != size:
+    """Speak up if PPEL alone rules the hypothesis out, and weak instruments put that in doubt."""
+    if record["breakdown"] != size:
         return ""
+    name = record["parameter"]
     value = record["hypothesis"]
+    found = weak_instrument_set(result["diagnostics"], name, record["level"])
+    if not found:
+        caution = f"But {name} is weakly identified, so ruling out {value:g} may mislead."
+        return caution if _strength(result["diagnostics"], name) < WEAK_F else ""
     if effective_f(result["diagnostics"], name) > STRONG_F or not any(
         (low is None or low <= value) and (high is None or value <= high)
         for low, high in found[1]["pieces"]
     ):
         return ""
     return f"But the {LABELS[found[0]]} set allows {name} = {value:g}."
+
+
+def _strength(diagnostics: Record, name: str) -> float:
+    records = [diagnostics.get(key, {}) for key in ("panel_strength", "slope_strength")]
+    rows = [row for record in records for row in record.get("strengths", [])]
+    conditional = [row["conditional_f"] for row in rows if row["parameter"] == name]
+    return min([effective_f(diagnostics, name), *conditional])
 
 
 def _finding(names: list[str], most: int | None, hypothesis: float, size: int, noun: str) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
@@ -212,6 +213,15 @@ def test_a_phillips_curve_rules_out_nothing_that_its_leading_set_holds(reference
         "inference": {"covariance": "hac"},
     }
     assert "however many" not in flat(str(pelcli.estimate(spec, reference / "nkpc.csv")))
+
+
+def test_what_only_a_weak_ppel_rules_out_is_said_with_a_caution(reference):
+    spec = yaml.safe_load((ROOT / "specs" / "published" / "uk_employment.yaml").read_text())
+    spec["inference"] = {"max_invalid": 3}
+    screen = flat(str(pelcli.estimate(spec, reference / "empluk.parquet")))
+    assert "n_lag1 = 0 is ruled out however many" in screen
+    assert "But n_lag1 is weakly identified" in screen
+    assert "But w is" not in screen
 
 
 def test_a_model_is_as_weak_when_it_is_typed_as_a_residual():
