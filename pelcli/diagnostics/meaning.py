@@ -148,7 +148,8 @@ def leak_doubts(fitted: Fitted, tolerance: Tolerance) -> list[Note]:
             ).values()
             low, high = found.region.hull
             own_low, own_high = answer.region.hull
-            if not max(own_low - low, high - own_high) > _DIFFERENT * answer.region.width:
+            slack = _DIFFERENT * answer.region.width
+            if not (low < own_low - slack or high > own_high + slack):
                 return []
             other = f"the set for {first.target.name} is about [{low:.3g}, {high:.3g}]"
     text = (
