@@ -2,5 +2,5 @@
 #   pel simulate specs/evidence/systems.yaml --out studies/systems
 version: 1
 design: [earnings, pricing, markets]
-draws: 500
+draws: 2000
 seed: 1
