@@ -16,6 +16,7 @@ import numpy as np
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.templates import Equation, bound, filled, number_for, slots_of
 from pelcli.errors import DataError, SpecError, suggestion
+from pelcli.linalg.dense import blocks
 from pelcli.models.symbolic import Formula
 from pelcli.reading.memory import require_memory
 from pelcli.reading.table import Table
@@ -59,10 +60,24 @@ class Block:
             for each in self.sources
         ]
 
+    def fill(self, residuals: Floats, arguments: Sequence[Any]) -> None:
+        """Evaluate a few equations at a time, so that the formula's steps stay in the cache."""
+        for rows in blocks(*residuals.shape, at_least=1):
+            parts = [_of_equations(each, rows) for each in self.parts]
+            own = (_of_equations(each, rows) for each in arguments)
+            residuals[rows] = self.formula.value(own, parts)
+        if self.lacking is not None:
+            np.copyto(residuals, 0.0, where=self.lacking)
+
     def masked(self, values: Any) -> Floats:
         return np.atleast_2d(
             values if self.lacking is None else np.where(self.lacking, 0.0, values)
         )
+
+
+def _of_equations(values: Any, rows: slice) -> Any:
+    """What all the equations share has one row, or none."""
+    return values[rows] if np.ndim(values) == 2 and len(values) > 1 else values
 
 
 class Residuals:
@@ -94,8 +109,8 @@ class Residuals:
             defined[name] = block.formula.value(block.arguments(theta, defined), block.parts)
         residuals = np.empty((self._n_equations, self._n_rows))
         for block in self.blocks:
-            values = block.formula.value(block.arguments(theta, defined), block.parts)
-            residuals[block.equations[0] : block.equations[-1] + 1] = block.masked(values)
+            own = residuals[block.equations[0] : block.equations[-1] + 1]
+            block.fill(own, block.arguments(theta, defined))
         return residuals, defined
 
     def slopes(self, theta: Floats, defined: Mapping[str, Floats]) -> list[Slope]:

@@ -18,6 +18,8 @@ _EVERYWHERE = np.array([-np.inf, np.inf])
 # An end is found to 1/256 of a step: in two rounds of 16 parts or, with many sums, in four of 4.
 _MANY_SUMS = 200
 _COUNTS_AT_ONCE = 64
+# Test C is several times faster on arrays that stay in the processor's cache.
+_TERMS_AT_ONCE = 50_000
 
 
 class Inverted(NamedTuple):
@@ -102,9 +104,12 @@ class Scan:
         sides = np.zeros(wanted.shape, dtype=np.intp)
         scores = np.zeros(wanted.shape)
         for number, fit in enumerate(self.fits):
-            rows, places = np.nonzero(wanted & (tenable.argmax(axis=0) == number))
-            found = test.score_test(self.sums, fit.take(places), plan.take(rows), self.size)
-            scores[rows, places], sides[rows, places] = found
+            cells = np.argwhere(wanted & (tenable.argmax(axis=0) == number))
+            step = 1 + _TERMS_AT_ONCE // len(self.sums.forms)
+            for first in range(0, len(cells), step):
+                rows, places = cells[first : first + step].T
+                found = test.score_test(self.sums, fit.take(places), plan.take(rows), self.size)
+                scores[rows, places], sides[rows, places] = found
         return anywhere & (sides == 0), sides, scores
 
     def _runs(self, count: int, passes: Mask, sides: Indices) -> Indices:

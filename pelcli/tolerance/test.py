@@ -102,19 +102,22 @@ def is_tenable(
 def score_test(sums: Sums, at: Ratios, plan: Plan, size: float) -> tuple[Floats, Indices]:
     """Make test C. Return S, and the side of zero to which it keeps: 1, -1, or 0 if it passes.
 
-    Within its allowance, each t is first moved to where it does least for that side.
+    Dropping terms can only keep S to its own side. Within its allowance, each t is first moved to
+    where it does least for that side.
     """
     gross, spare = _gross_and_spare(sums, at, plan.counts, size)
     weights = _weights(sums, at, plan.caps, gross)[0]
     clips = np.where((spare > 0)[:, None] & sums.is_uncertain, CLIP, np.inf)
-    terms = lower = upper = weights * at.t.clip(-clips, clips)
+    terms = weights * at.t.clip(-clips, clips)
+    scores = terms.sum(axis=1)
+    sides = np.sign(scores)[:, None]
     if sums.allowance.any():
-        moves = np.sign(weights) * sums.allowance / at.scales
-        lower, upper = (weights * (at.t + each).clip(-clips, clips) for each in (-moves, moves))
-    lowest = lower.sum(axis=1) - _largest(np.maximum(lower[:, sums.n_trusted :], 0), spare)
-    highest = upper.sum(axis=1) + _largest(np.maximum(-upper[:, sums.n_trusted :], 0), spare)
+        moves = sides * np.sign(weights) * sums.allowance / at.scales
+        terms = weights * (at.t - moves).clip(-clips, clips)
+    terms *= sides
+    least = terms.sum(axis=1) - _largest(np.maximum(terms[:, sums.n_trusted :], 0), spare)
     bound = np.maximum(plan.critical * _deviation(sums, weights, spare), 1e-150)
-    return terms.sum(axis=1), 1 * (lowest > bound) - (highest < -bound)
+    return scores, np.where(least > bound, sides[:, 0], 0).astype(np.intp)
 
 
 def _gross_and_spare(sums: Sums, at: Ratios, counts: Indices, size: float) -> tuple[Mask, Indices]:
