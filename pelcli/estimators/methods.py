@@ -5,7 +5,7 @@ so that `pel --help` can too.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from importlib import import_module
@@ -168,7 +168,7 @@ def weak_instrument_set(
     return None
 
 
-def effective_f(diagnostics: dict[str, Any], parameter: str) -> float:
+def effective_f(diagnostics: Mapping[str, Any], parameter: str) -> float:
     """Return the first stage's, or infinity where there is none."""
     rows = diagnostics.get("first_stage", {}).get("regressors", [])
     return next((row["effective_f"] for row in rows if row["parameter"] == parameter), math.inf)

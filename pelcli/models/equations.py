@@ -62,7 +62,8 @@ class Block:
 
     def fill(self, residuals: Floats, arguments: Sequence[Any]) -> None:
         """Evaluate a few equations at a time, so that the formula's steps stay in the cache."""
-        for rows in blocks(*residuals.shape, at_least=1):
+        n_equations, n_rows = residuals.shape
+        for rows in blocks(n_equations, n_rows, at_least=1):
             parts = [_of_equations(each, rows) for each in self.parts]
             own = (_of_equations(each, rows) for each in arguments)
             residuals[rows] = self.formula.value(own, parts)
