@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from pelcli.errors import DataError
 from pelcli.reading.memory import require_reading_memory
-from pelcli.reading.source import RawFile, Source
+from pelcli.reading.source import RawFile, Source, arrow_copy
 from pelcli.reading.stored import Stored, from_arrow, from_pandas
 from pelcli.spec.schema import Data
 
@@ -57,7 +57,7 @@ def read_parquet(file: RawFile) -> Source:
 
     _know_pandas_types()
     with file.reading("Parquet"):
-        opened = parquet.ParquetFile(pa.BufferReader(file.content))
+        opened = parquet.ParquetFile(pa.BufferReader(arrow_copy(file.content)))
         return _source(file, "Parquet", opened.schema_arrow, opened.metadata.num_rows, opened.read)
 
 
@@ -126,5 +126,5 @@ def read_feather(file: RawFile) -> Source:
         if file.content.startswith(b"\xff"):
             table = pa.ipc.open_stream(file.content).read_all()
         else:
-            table = feather.read_table(pa.BufferReader(file.content))
+            table = feather.read_table(pa.BufferReader(arrow_copy(file.content)))
         return _source(file, "Feather", table.schema, table.num_rows, table.select)

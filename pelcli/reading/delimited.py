@@ -17,7 +17,7 @@ from pelcli.reading import layout
 from pelcli.reading.decoding import as_utf8
 from pelcli.reading.layout import FOOT_ROWS, HEAD_ROWS, Row
 from pelcli.reading.memory import require_reading_memory
-from pelcli.reading.source import RawFile, Source
+from pelcli.reading.source import RawFile, Source, arrow_copy
 from pelcli.reading.stored import Text
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -123,7 +123,7 @@ def _regular_source(
     stop = len(lines) - layout.count_footer(
         rows(foot_start, lines[foot_start:]), len(headers), file, notes
     )
-    body = pa.py_buffer(b"\n".join([*lines[start:stop], b""]))
+    body = arrow_copy(b"\n".join([*lines[start:stop], b""]))
     block_size = max(1 << 22, 4 * max(map(len, lines)))
 
     def read(positions: Sequence[int]) -> list[Text]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from pelcli.errors import DataError, PelError, SpecError
 from pelcli.reading.stored import Numbers, Stored, from_pandas
@@ -18,6 +19,16 @@ from pelcli.spec.schema import Data
 ENCODING = ("data", "encoding")
 # Below this many rows, taking a wide frame at once is far quicker than visiting its columns.
 _SHORT_FRAME = 5000
+
+
+def arrow_copy(content: bytes) -> pa.Buffer:
+    """Copy bytes for Arrow's readers, whose threads may let go of them after a read returns.
+
+    A thread that lets go of Python's own bytes while Python exits aborts the process.
+    """
+    owned = pa.allocate_buffer(len(content))
+    pa.FixedSizeBufferWriter(owned).write(content)
+    return owned
 
 
 @dataclass(frozen=True)
