@@ -8,6 +8,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -455,7 +456,10 @@ def large_system() -> Lines:
 
 
 def _without_classical_methods(spec: dict, data: pd.DataFrame) -> None:
-    others = tuple(each for each in methods.METHODS if each.name not in CLASSICAL_METHODS)
+    others = tuple(
+        replace(each, models=("no model",)) if each.name in CLASSICAL_METHODS else each
+        for each in methods.METHODS
+    )
     with mock.patch.object(methods, "METHODS", others):
         pelcli.estimate(spec, data)
 

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from pelcli.arrays import Record
 from pelcli.errors import name_list
 from pelcli.estimators.methods import NEEDING_TRUSTED
-from pelcli.inference.covariance import squared_skewness
+from pelcli.inference.covariance import Scores, squared_skewness
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import efficient_loadings
+from pelcli.linalg.dense import blocks
 from pelcli.notes import Note, doubt
 
 # With fewer rows than this for each unit of squared skewness, a 95% interval can cover under 0.925.
@@ -24,22 +25,33 @@ def approximation(fitted: Fitted) -> Record:
     """Describe the trusted moments' score for each parameter of main interest."""
     values = fitted.at(fitted.first_step)
     loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
-    covariance = fitted.covariance
+    names = [fitted.model.parameters.names[index] for index in fitted.active]
+    wanted = [at for at, name in enumerate(names) if name in fitted.setup.focus]
     rows = []
-    for index, row in zip(fitted.active.tolist(), loadings, strict=True):
-        if (name := fitted.model.parameters.names[index]) not in fitted.setup.focus:
-            continue
-        scores = fitted.errors(values, row[None])
-        has_residual = values.by_row.residual is not None
-        skewness = squared_skewness(scores.series if has_residual else scores.instruments) ** 0.5
-        carrying = (
-            covariance.carrying_rows(scores.columns) if has_residual else [fitted.sampling.n_rows]
-        )
-        rows.append({"parameter": name, "skewness": skewness, "n_carrying": carrying[0]})
-        if fitted.sampling.is_serial:
-            rho = covariance.persistence(scores)
-            rows[-1] |= {"persistence": rho[0], "widening": covariance.kernel_widening(rho)[0]}
+    for part in blocks(len(wanted), fitted.sampling.n_rows):
+        scores = fitted.errors(values, loadings[wanted[part]])
+        figures = _described(fitted, scores, values.by_row.residual is not None)
+        for number, at in enumerate(wanted[part]):
+            own = {key: each[number] for key, each in figures.items()}
+            rows.append({"parameter": names[at], **own})
     return {"scores": rows}
+
+
+def _described(fitted: Fitted, scores: Scores, has_residual: bool) -> Record:
+    """Return each figure, for every one of the scores."""
+    covariance = fitted.covariance
+    count = len(scores.columns)
+    figures: Record = {}
+    if has_residual:
+        figures["skewness"] = [squared_skewness(scores.series) ** 0.5] * count
+        figures["n_carrying"] = covariance.carrying_rows(scores.columns)
+    else:
+        figures["skewness"] = [squared_skewness(each[None]) ** 0.5 for each in scores.instruments]
+        figures["n_carrying"] = [fitted.sampling.n_rows] * count
+    if fitted.sampling.is_serial:
+        figures["persistence"] = covariance.persistence(scores)
+        figures["widening"] = covariance.kernel_widening(figures["persistence"])
+    return figures
 
 
 def approximation_doubts(record: Record) -> Iterator[Note]:
