@@ -1,6 +1,7 @@
 """The command group, and the one place where faults become messages and exit statuses."""
 
 import errno
+import gc
 import os
 import sys
 from typing import Any
@@ -17,6 +18,10 @@ from pelcli.errors import PelError
 from pelcli.version import __version__
 
 _INTERRUPTED = 130
+# Imports make many objects and no garbage, and one fit makes little. Looking for it would add a
+# third to a small fit's command.
+_ONE_FIT = ("estimate", "select", "check")
+_OBJECTS_BETWEEN_COLLECTIONS = 300_000
 
 
 class _Commands(click.Group):
@@ -90,4 +95,9 @@ def main() -> None:
         # Piped CSV and JSON are UTF-8 on every system; a terminal keeps its own encoding.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
-    pel(prog_name="pel")
+    if sys.argv[1:] and sys.argv[1] in _ONE_FIT:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        pel(prog_name="pel")
+    finally:
+        gc.freeze()  # No garbage is worth collecting at the exit.
