@@ -2,6 +2,7 @@
 
 import glob
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -72,6 +73,7 @@ def set_up_system(spec: Spec, section: SystemSection, table: Table) -> Setup:
     layout = _Layout.of(every, moments.used)
     entries = _parameters(section, every, [*definitions, *layout.equations], table)
 
+    _load_columns([*definitions, *layout.equations], set(entries), table)
     residuals, lacking = _evaluated(layout, definitions, list(entries), table)
     is_idle = np.logical_and.reduce(lacking)
     complete = (
@@ -180,6 +182,15 @@ def _parameters(
             (*_PARAMETERS, idle[0]),
         )
     return entries
+
+
+def _load_columns(equations: Sequence[Equation], parameters: set[str], table: Table) -> None:
+    """Pass over the file once, and not once for each column."""
+    names = {filled(name, each.values) for each in equations for name in each.residual.names}
+    names.update(*(each.instruments for each in equations))
+    # A name at fault is reported later, with its equation.
+    with suppress(SpecError):
+        table.load(name for name in names - parameters if name in table.names)
 
 
 def _evaluated(
