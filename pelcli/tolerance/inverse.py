@@ -7,6 +7,7 @@ import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.confidence_set import ConfidenceSet
+from pelcli.linalg.dense import blocks
 from pelcli.tolerance import test
 from pelcli.tolerance.sums import Ratios, Sums, ratios
 
@@ -18,8 +19,6 @@ _EVERYWHERE = np.array([-np.inf, np.inf])
 # An end is found to 1/256 of a step: in two rounds of 16 parts or, with many sums, in four of 4.
 _MANY_SUMS = 200
 _COUNTS_AT_ONCE = 64
-# Test C is several times faster on arrays that stay in the processor's cache.
-_TERMS_AT_ONCE = 50_000
 
 
 class Inverted(NamedTuple):
@@ -105,9 +104,8 @@ class Scan:
         scores = np.zeros(wanted.shape)
         for number, fit in enumerate(self.fits):
             cells = np.argwhere(wanted & (tenable.argmax(axis=0) == number))
-            step = 1 + _TERMS_AT_ONCE // len(self.sums.forms)
-            for first in range(0, len(cells), step):
-                rows, places = cells[first : first + step].T
+            for part in blocks(len(cells), len(self.sums.forms), at_least=1):
+                rows, places = cells[part].T
                 found = test.score_test(self.sums, fit.take(places), plan.take(rows), self.size)
                 scores[rows, places], sides[rows, places] = found
         return anywhere & (sides == 0), sides, scores
