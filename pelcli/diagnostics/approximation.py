@@ -6,13 +6,14 @@ series that move too slowly for their length.
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from pelcli.arrays import Record
 from pelcli.errors import name_list
 from pelcli.estimators.methods import NEEDING_TRUSTED
-from pelcli.inference.covariance import Scores, squared_skewness
+from pelcli.inference.covariance import squared_skewness
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import efficient_loadings
-from pelcli.linalg.dense import blocks
 from pelcli.notes import Note, doubt
 
 # With fewer rows than this for each unit of squared skewness, a 95% interval can cover under 0.925.
@@ -25,33 +26,24 @@ def approximation(fitted: Fitted) -> Record:
     """Describe the trusted moments' score for each parameter of main interest."""
     values = fitted.at(fitted.first_step)
     loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
-    names = [fitted.model.parameters.names[index] for index in fitted.active]
-    wanted = [at for at, name in enumerate(names) if name in fitted.setup.focus]
-    rows = []
-    for part in blocks(len(wanted), fitted.sampling.n_rows):
-        scores = fitted.errors(values, loadings[wanted[part]])
-        figures = _described(fitted, scores, values.by_row.residual is not None)
-        for number, at in enumerate(wanted[part]):
-            own = {key: each[number] for key, each in figures.items()}
-            rows.append({"parameter": names[at], **own})
-    return {"scores": rows}
-
-
-def _described(fitted: Fitted, scores: Scores, has_residual: bool) -> Record:
-    """Return each figure, for every one of the scores."""
+    names = np.array(fitted.model.parameters.names)[fitted.active]
+    is_focus = np.isin(names, fitted.setup.focus)
+    if not is_focus.any():
+        return {"scores": []}
+    scores = fitted.errors(values, loadings[is_focus])
     covariance = fitted.covariance
     count = len(scores.columns)
-    figures: Record = {}
-    if has_residual:
-        figures["skewness"] = [squared_skewness(scores.series) ** 0.5] * count
-        figures["n_carrying"] = covariance.carrying_rows(scores.columns)
+    columns: Record = {"parameter": names[is_focus].tolist()}
+    if values.by_row.residual is None:
+        columns["skewness"] = [squared_skewness(each[None]) ** 0.5 for each in scores.instruments]
+        columns["n_carrying"] = [fitted.sampling.n_rows] * count
     else:
-        figures["skewness"] = [squared_skewness(each[None]) ** 0.5 for each in scores.instruments]
-        figures["n_carrying"] = [fitted.sampling.n_rows] * count
+        columns["skewness"] = [squared_skewness(scores.series) ** 0.5] * count
+        columns["n_carrying"] = covariance.carrying_rows(scores.columns)
     if fitted.sampling.is_serial:
-        figures["persistence"] = covariance.persistence(scores)
-        figures["widening"] = covariance.kernel_widening(figures["persistence"])
-    return figures
+        columns["persistence"] = covariance.persistence(scores)
+        columns["widening"] = covariance.kernel_widening(columns["persistence"])
+    return {"scores": [{key: each[at] for key, each in columns.items()} for at in range(count)]}
 
 
 def approximation_doubts(record: Record) -> Iterator[Note]:
