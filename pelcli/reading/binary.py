@@ -123,8 +123,9 @@ def read_feather(file: RawFile) -> Source:
 
     _know_pandas_types()
     with file.reading("Feather"), warnings.catch_warnings(action="ignore"):
+        reader = pa.BufferReader(arrow_copy(file.content))
         if file.content.startswith(b"\xff"):
-            table = pa.ipc.open_stream(file.content).read_all()
+            table = pa.ipc.open_stream(reader).read_all()
         else:
-            table = feather.read_table(pa.BufferReader(arrow_copy(file.content)))
+            table = feather.read_table(reader)
         return _source(file, "Feather", table.schema, table.num_rows, table.select)
