@@ -18,6 +18,8 @@ SAVED = json.loads((FIXTURES / "results.json").read_text("utf-8"))
 # Commit 9c58d10 wrote these: the same format, with more tables.
 RELEASE_1_1 = ROOT / "tests" / "fixtures" / "release_1_1"
 RELEASE_1_3 = ROOT / "tests" / "fixtures" / "release_1_3"
+# Commit a46efce wrote these.
+RELEASE_1_5 = ROOT / "tests" / "fixtures" / "release_1_5"
 
 
 def test_the_saved_results_open_whole_and_report(tmp_path):
@@ -100,3 +102,26 @@ def test_the_table_of_release_1_3_has_its_coefficients():
 
     run = pel("table", RELEASE_1_3 / "table.yaml", "--format", "csv")
     assert coefficients(run.stdout) == coefficients((RELEASE_1_3 / "table.csv").read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("name", "benchmark"),
+    [("iv", "2sls"), ("system", "gmm"), ("variants", "ivw"), ("panel", "difference_gmm")],
+)
+def test_results_of_release_1_5_open_whole_and_their_specs_run(
+    name, benchmark, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(RELEASE_1_5 / name)
+    saved = json.loads(Path("results.json").read_text("utf-8"))
+    opened = pelcli.load(".")
+    assert {key: opened.to_dict()[key] for key in saved} == saved
+    assert pel("report", ".", "--out", tmp_path).exit_code == 0
+    expected = method(opened, benchmark)["estimate"]
+    for spec in ("spec.yaml", saved["spec"]):
+        result = pelcli.estimate(spec)
+        pd.testing.assert_series_equal(method(result, benchmark)["estimate"], expected)
+        now = result.to_dict()
+        assert set(saved) <= set(now)
+        for key, rows in saved.items():
+            if rows and isinstance(rows, list) and isinstance(rows[0], dict):
+                assert set(rows[0]) <= set(now[key][0]), key
