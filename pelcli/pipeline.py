@@ -10,18 +10,22 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from pelcli.arrays import Floats
 from pelcli.diagnostics.each_family import screen_families
 from pelcli.diagnostics.lost_rows import lost_rows_doubt
 from pelcli.engine.fit import Solution
+from pelcli.engine.pilot import valid_gmm
 from pelcli.engine.problem import Penalties
 from pelcli.engine.roots import at_one_root
 from pelcli.engine.starts import searched_start
 from pelcli.engine.tuning import default_pilots, given_pilot, pilot_path, tune
-from pelcli.errors import DataError, FitError, PelError, SpecError, name_list
+from pelcli.errors import DataError, FitError, PelError, SpecError, WithheldError, name_list
+from pelcli.estimators.methods import has_methods_without_el
 from pelcli.inference.fitted import Fitted, with_corrected_scales
 from pelcli.inference.recentring import recentred
 from pelcli.inference.sums import sums_of
 from pelcli.models.build import build_setup, with_new_instruments
+from pelcli.models.protocol import NonFiniteMomentsError
 from pelcli.models.setup import Setup
 from pelcli.models.smoothness import blaming_jumps
 from pelcli.notes import Kind
@@ -134,6 +138,30 @@ def fit(spec: Spec, setup: Setup) -> Fitted:
     return Fitted(spec, setup, path)
 
 
+def _fit_or_two_stage(spec: Spec, setup: Setup, may_lack_el: bool) -> Fitted:
+    """Fit PEL or, if that fails and the run `may_lack_el`, stop at 2SLS and keep the reason."""
+    try:
+        return fit(spec, setup)
+    except FitError as error:
+        if may_lack_el and len(setup.model.valid) and has_methods_without_el(spec.kind):
+            with suppress(WithheldError, NonFiniteMomentsError, DataError):
+                return _at_two_stage(spec, setup, str(error))
+        raise
+
+
+def _at_two_stage(spec: Spec, setup: Setup, failure: str) -> Fitted:
+    model = setup.model
+
+    def at(theta: Floats) -> Fitted:
+        return Fitted(spec, setup, pilot_path(model, given_pilot(model, theta)), failure)
+
+    start = model.parameters.starts[0]
+    if model.parameters.penalized.any():
+        raise WithheldError("only PEL can choose among penalized parameters")
+    # A linear model starts at 2SLS.
+    return at(start) if model.is_linear else at(at(valid_gmm(model, start)).two_stage.theta)
+
+
 def _pilots_from_any_start(
     spec: Spec, setup: Setup, penalties: Penalties
 ) -> tuple[Setup, list[Solution]]:
@@ -187,8 +215,12 @@ def _before_the_fit(spec: Spec, setup: Setup, pilot: Solution) -> Fitted:
     return Fitted(spec, setup, pilot_path(setup.model, pilot))
 
 
-def run(job: Job, intervals: bool) -> Result:
-    """Build the model, fit it, infer, and gather the result."""
+def run(job: Job, intervals: bool, needs_el: bool = True) -> Result:
+    """Build the model, fit it, infer, and gather the result.
+
+    A failed EL ends the run if there are moments to screen, unless `needs_el` is false because the
+    caller wants only methods such as GMM.
+    """
     with single_blas_thread():
         if variants := _variants(job):
             found = analyze_variants(variants, job.spec.inference, intervals)
@@ -196,8 +228,9 @@ def run(job: Job, intervals: bool) -> Result:
         setup = prepare(job)
         digest = setup.table.start_digest()
         doubts = [note.text for note in setup.all_notes if note.kind is Kind.DOUBT]
+        may_lack_el = intervals and not (needs_el and len(setup.model.uncertain))
         with replace(job.origin, doubts=doubts).locating_errors(), blaming_jumps(setup.model):
-            analysis = analyze(fit(job.spec, setup), intervals)
+            analysis = analyze(_fit_or_two_stage(job.spec, setup, may_lack_el), intervals)
         if setup.sample.costly:
             analysis.notes.append(lost_rows_doubt(setup, _keeping_gaps(job)))
     return assemble(job.spec, analysis, job.inputs, digest())

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pelcli.errors import FitError, Key, PelError, SpecError, did_you_mean, name_list
-from pelcli.estimators.methods import LABELS, column_methods
+from pelcli.estimators.methods import LABELS, NEEDING_EL, column_methods
 from pelcli.notes import Kind
 from pelcli.pipeline import open_job, run
 from pelcli.report import wording
@@ -106,10 +106,16 @@ class _Fits:
         job = open_job(path, None, [*self._shared, *changes], self._contents)
         self.inputs += job.inputs
         # The text tells apart what == would not: 1 and true, or the same keys in another order.
-        if (resolved := repr(job.spec)) not in self._by_spec:
+        resolved = repr(job.spec)
+        needs_el = not entry.stage and (entry.method or "ppel") in NEEDING_EL
+        earlier = self._by_spec.get(resolved)
+        # A fit that an earlier column could take without EL must fail for this one.
+        if earlier is None or (
+            needs_el and not earlier["tuning"] and not wording.is_summary(earlier)
+        ):
             bare = replace(job, origin=replace(job.origin, doubts=[]))
             with job.origin.locating_errors():
-                self._by_spec[resolved] = run(bare, intervals=True).to_dict()
+                self._by_spec[resolved] = run(bare, intervals=True, needs_el=needs_el).to_dict()
         return self._by_spec[resolved], job.origin.doubts
 
     def _with_paths(self, key: str, value: Any) -> Any:
@@ -133,6 +139,6 @@ def _why_absent(column: ShownColumn) -> str:
     reasons = (
         note.text
         for note in wording.notes(result)
-        if note.kind is Kind.WITHHELD and note.methods == (column.method,)
+        if note.kind is Kind.WITHHELD and note.methods in ((column.method,), NEEDING_EL)
     )
     return next(reasons, f"This model has no {LABELS[column.method]} estimate.")

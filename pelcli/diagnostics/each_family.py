@@ -14,8 +14,9 @@ from pelcli.arrays import Floats, Indices, Mask, Record
 from pelcli.diagnostics.each_moment import ValidityTests, validity_tests
 from pelcli.errors import WithheldError, counted
 from pelcli.estimators.methods import SELECTING
-from pelcli.inference.covariance import Covariance, Scores
+from pelcli.inference.covariance import Covariance
 from pelcli.inference.distributions import chi_square_test, holm
+from pelcli.inference.equations import moment_scores
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.gmm import distance, efficient_loadings, independent_moments
 from pelcli.linalg.dense import blocks
@@ -112,7 +113,7 @@ def _sum_of_squares(fitted: Fitted, members: Indices) -> Record:
     values = model.at(fitted.first_step)
     loadings = efficient_loadings(fitted, values, fitted.trusted, fitted.active)
     effects = np.array([values.combine(row) for row in loadings]) / model.n_obs
-    own = Scores.of(values.by_row.columns.take(members), values.by_row.residual)
+    own = moment_scores(values.by_row, members)
     widening = fitted.covariance.variances(own) / Covariance.plain(fitted.sampling).variances(own)
 
     form = np.zeros((model.n_obs, model.n_obs))

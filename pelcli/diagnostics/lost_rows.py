@@ -20,7 +20,7 @@ def lost_rows_doubt(setup: Setup, wider: Setup | None) -> Note:
     if wider and len(setup.model.valid):
         with suppress(PelError, np.linalg.LinAlgError):
             (label, without), (_, with_them) = _trusted(setup), _trusted(wider)
-            pairs = zip(setup.focus[:3], without, with_them, strict=False)
+            pairs = zip(setup.own_focus[:3], without, with_them, strict=False)
             moves = "; ".join(
                 f"{name} is {one:.4g} without, {other:.4g} with" for name, one, other in pairs
             )
@@ -32,7 +32,7 @@ def lost_rows_doubt(setup: Setup, wider: Setup | None) -> Note:
 def _trusted(setup: Setup) -> tuple[str, Floats]:
     """Return the trusted moments' estimate of the parameters of main interest, and its name."""
     model = setup.model
-    places = [model.parameters.names.index(name) for name in setup.focus]
+    places = [model.parameters.names.index(name) for name in setup.own_focus]
     if setup.design and model.is_linear and not model.parameters.penalized.any():
         return "2SLS", model.units.user_theta(setup.design.unpenalized_system.two_stage()[0])[
             places

@@ -11,20 +11,29 @@ from pelcli.inference.gmm import distance
 from pelcli.notes import Note, doubt
 
 
-def _surplus(fitted: Fitted) -> int:
-    """Count the restrictions that the trusted moments can test, or raise WithheldError."""
+def _require_few(fitted: Fitted) -> None:
     if fitted.setup.design and len(fitted.setup.design.stand_ins):
         raise WithheldError("the trusted instruments are too many for the observations")
+
+
+def _surplus(fitted: Fitted) -> int:
+    """Count the restrictions that the trusted moments can test, or raise WithheldError."""
+    _require_few(fitted)
     if len(fitted.trusted) <= len(fitted.active):
         raise WithheldError("the trusted moments just identify the model, and cannot be tested")
     return len(fitted.trusted) - len(fitted.active)
 
 
 def hansen_j(fitted: Fitted) -> Record:
-    """A system's is the least distance of its two-step GMM."""
-    if (listed := fitted.setup.first_step) and len(listed.moments) > len(fitted.active):
-        return chi_square_test(fitted.two_step.distance, len(listed.moments) - len(fitted.active))
+    """Test the least m'V⁻¹m, for the trusted moments' sums m and their covariance V at 2SLS."""
+    moments = np.setdiff1d(fitted.gmm_moments, fitted.model.side.moments)
+    parameters = np.setdiff1d(fitted.active, fitted.model.side.parameters)
+    if not fitted.model.is_linear and len(moments) > len(parameters):
+        _require_few(fitted)
+        step = fitted.second_step(fitted.covariance, moments, parameters)
+        return chi_square_test(step.distance, len(moments) - len(parameters))
     surplus = _surplus(fitted)
+    # In a linear model, that minimum has a closed form.
     return chi_square_test(distance(fitted, fitted.first_step, fitted.trusted).hansen_j, surplus)
 
 
@@ -51,6 +60,8 @@ def agreement(fitted: Fitted) -> Record:
     """Test PEL's θ with the trusted moments. It is conservative, since PEL used them too."""
     if len(fitted.trusted) == fitted.model.n_moments:
         raise WithheldError("PEL used only the trusted moments")
+    if fitted.failure:
+        raise WithheldError("PEL has no fit")
     theta = fitted.point.theta
     statistic = distance(fitted, theta, fitted.trusted).removable
     # Controls that PEL left at zero are fitted here, and have no part in the disagreement.

@@ -32,7 +32,7 @@ def verdicts(fitted: Fitted, p_values: Floats) -> Verdicts:
     for each in fitted.setup.design.complete_sets if fitted.setup.design else ():
         members = np.isin(model.moment_names, each.members)
         n_accused = max(int(is_invalid[members].sum()), len(each.violators))
-        if n_accused and not each.can_single_out(n_accused, len(fitted.setup.focus)):
+        if n_accused and not each.can_single_out(n_accused, len(fitted.setup.own_focus)):
             is_invalid[members] = False
             disagreeing.append(each.members)
         else:

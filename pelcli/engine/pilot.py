@@ -9,7 +9,7 @@ import numpy as np
 from pelcli.arrays import Floats
 from pelcli.engine.fit import Solution, fit
 from pelcli.engine.problem import Penalties, Point, Problem
-from pelcli.engine.scaling import Scale, measure_scale
+from pelcli.engine.scaling import Scale, is_constant, measure_scale
 from pelcli.errors import FitError, ModelError
 from pelcli.linalg.dense import largest
 from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
@@ -26,6 +26,8 @@ _STEPS_A_JACOBIAN = 15
 _SOLVED = 1e-11
 # A start is near enough when a step lowers the sum of squares by this share. A ridge has no end.
 _NO_GAIN = 1e-3
+# How far to move from a start at which a moment is constant, as a share of each parameter.
+_BESIDE = 0.01
 
 Function = Callable[[Floats], Floats]
 
@@ -119,8 +121,25 @@ def valid_gmm(model: MomentModel, theta: Floats) -> Floats:
     penalized = model.parameters.penalized
     free = None if len(model.valid) >= len(penalized) else np.flatnonzero(~penalized)
     valid = restrict(model, model.valid, theta, free)
+    start = _where_moments_vary(valid, theta[valid.free])
     # The second pass weighs the moments at a sensible θ rather than at the start.
-    return valid.whole_theta(minimize_gmm(valid, minimize_gmm(valid, theta[valid.free])))
+    return valid.whole_theta(minimize_gmm(valid, minimize_gmm(valid, start)))
+
+
+def _where_moments_vary(model: MomentModel, theta: Floats) -> Floats:
+    """Return θ or, if some moment is the same in every row there, a point just beside it.
+
+    k·w - m is constant at k = 0, and so has no scale there, but it has one everywhere else.
+    """
+    values = model.at(theta)
+    squares = values.squares(model.equal_weights)
+    if not is_constant(squares, values.weighted_sum(model.equal_weights)).any():
+        return theta
+    bounds = model.parameters
+    # Unequal steps, so that a difference of two parameters does not stay at zero.
+    steps = _BESIDE * np.maximum(np.abs(theta), 1) * np.linspace(1, 2, len(theta))
+    steps = np.where(theta + steps <= bounds.upper, steps, -steps)
+    return np.clip(theta + steps, bounds.lower, bounds.upper)
 
 
 def find_pilots(model: MomentModel, penalties: Penalties, pi: float, nu: float) -> list[Solution]:

@@ -57,6 +57,11 @@ def measure_scale(model: MomentModel, theta: Floats) -> Scale:
     return Scale(spread, per_parameter, own_moment, leeway)
 
 
+def is_constant(mean_squares: Floats, means: Floats) -> Mask:
+    """Mark the moments that vary by no more than rounding."""
+    return mean_squares - means**2 <= 1e-13 * means**2
+
+
 def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
     valid = model.valid
     weights = model.equal_weights
@@ -70,9 +75,12 @@ def _partial_deviations(model: MomentModel, values: MomentValues) -> Floats:
             scores = values.block(valid[part])
             covariance[part] += values.weighted_sum(scores).T / model.n_obs
         variance = values.squares(weights) - means**2
-    _refuse(model, variance <= 1e-13 * means**2, "do not vary from row to row")
+    _refuse(model, is_constant(variance + means**2, means), "do not vary from row to row")
 
-    explained = (covariance * solve_semidefinite(covariance[:, valid], covariance)).sum(axis=0)
+    is_related = ~np.isin(valid, model.side.moments)
+    covariance = covariance[is_related]
+    slopes = solve_semidefinite(covariance[:, valid[is_related]], covariance)
+    explained = (covariance * slopes).sum(axis=0)
     explained[valid] = 0.0
     partial = variance - explained
     _refuse(model, partial <= 1e-12 * variance, "are linear combinations of the trusted moments")

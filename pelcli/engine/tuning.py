@@ -106,7 +106,12 @@ def tune(
     scale = measure_scale(model, pilot.point.theta)
     if len(model.valid) == model.n_moments and not model.parameters.penalized.any():
         plain = _scored(Problem.build(model, scale, penalties, 0, 0), pilot, 0.0, passes_guard=True)
-        return TuningPath([plain], _choose([plain]), scale, pilot)
+        if not pilot.converged:
+            raise FitError(
+                "Empirical likelihood did not converge on the trusted moments. They may contradict "
+                "one another, identify the model too weakly, or be too many for the rows."
+            )
+        return TuningPath([plain], plain, scale, pilot)
     guard = Guard(model, scale, pilot, rule)
     start, scale = _settle(model, penalties, pilot, scale, guard, u)
     problem_at = partial(Problem.build, model, scale, penalties)

@@ -88,7 +88,7 @@ def from_errors(
     values = model.units.user_theta(theta)[parameters]
     mix = model.units.parameters.restricted(parameters)(np.diag(errors.units))
     units = binary_units(np.abs(mix).max(axis=1))
-    errors = errors._replace(columns=errors.columns.mixed(mix / units[:, None]), units=units)
+    errors = errors.mixed(mix / units[:, None], units)
     names = [model.parameters.names[index] for index in parameters]
     found = Estimates.of(names, values, errors, covariance)
     if fitted.setup.controls:

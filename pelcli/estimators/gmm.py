@@ -6,13 +6,15 @@ from pelcli.inference.two_step import Step
 
 
 def two_step(fitted: Fitted) -> Estimates:
-    return _reported(fitted, fitted.two_step)
+    """Return two-step GMM, whose weights are plain, as in other packages."""
+    step = fitted.second_step(fitted.covariance.uncorrected, fitted.gmm_moments, fitted.active)
+    return _reported(fitted, step)
 
 
 def two_stage(fitted: Fitted) -> Estimates | None:
-    """With no instruments, the first step only weighs the moments equally, and is not reported."""
-    assert fitted.setup.first_step
-    return _reported(fitted, fitted.two_stage) if fitted.setup.first_step.has_instruments else None
+    """Return 2SLS. With no instruments it only weighs the moments equally, and is not reported."""
+    has_instruments = any(each.residual is not None for each in fitted.values.by_row.equations)
+    return _reported(fitted, fitted.two_stage) if has_instruments else None
 
 
 def _reported(fitted: Fitted, step: Step) -> Estimates:

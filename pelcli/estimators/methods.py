@@ -132,6 +132,7 @@ STRONG_F = 104.7
 TRUSTING = ("ppel", "2sls", "gmm", "liml", "el")
 SELECTING = ("ppel", "tolerant", "refit", "pel", "db_pel")
 NEEDING_TRUSTED = tuple(dict.fromkeys(TRUSTING + SELECTING))
+NEEDING_EL = (*SELECTING, "el")
 SHOWING_TOLERANT = ("ppel", "tolerant")
 CAVEATS = {method.name: method.caveat for method in METHODS if method.caveat}
 ASSUMPTIONS = {method.name: method.assumes for method in METHODS if method.assumes}
@@ -149,6 +150,11 @@ LABELS = {method.name: method.label for method in METHODS} | {
 
 def methods_giving(*outputs: Gives) -> list[Method]:
     return [method for method in METHODS if method.gives in outputs]
+
+
+def has_methods_without_el(kind: str) -> bool:
+    """Say whether this kind of model has an estimator that needs no empirical likelihood."""
+    return any(name not in NEEDING_EL for name in column_methods(kind))
 
 
 def column_methods(kind: str | None = None) -> list[str]:

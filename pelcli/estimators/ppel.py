@@ -135,7 +135,7 @@ def project(fitted: Fitted, zeta: float) -> Projection:
     trusted = trusted_combination(fitted, fitted.active)
     theta, values = _stepped(fitted, trusted)
     covariance = trusted.covariance.widened(inflation)
-    covariance = replace(covariance, typical_residual=values.by_row.residual)
+    covariance = covariance.with_typical_residuals(values.by_row.equations)
     return Projection(fitted, slack, frame, theta, values, covariance, trusted)
 
 
@@ -348,7 +348,8 @@ def _auxiliary_units(fitted: Fitted) -> Floats:
 
 def _rate(fitted: Fitted) -> float:
     model = fitted.model
-    return np.sqrt(np.log(model.n_parameters + len(model.uncertain)) / model.n_obs)
+    size = model.n_parameters - len(model.side.parameters) + len(model.uncertain)
+    return np.sqrt(np.log(size) / model.n_obs)
 
 
 def _first_control(fitted: Fitted) -> int:

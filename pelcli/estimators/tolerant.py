@@ -23,13 +23,14 @@ def tolerant(fitted: Fitted, by_ppel: Estimates, diagnostics: Record) -> Toleran
     units = fitted.model.units
     free = free_parameters(fitted).tolist()
     targets = []
-    for name in fitted.setup.focus:
+    for name in fitted.setup.own_focus:
         index = fitted.model.parameters.names.index(name)
         hypothesis = settings.hypothesis.get(name, 0.0)
         at_origin = float(units.user_theta(origin(fitted))[index])
         unit = float(units.parameters.factor[index])
         trusted = partial(_trusted_answer, by_ppel.only([name]), diagnostics)
-        targets.append(Target(name, free.index(index), hypothesis, at_origin, unit, trusted))
+        parameter = free.index(index) if index in free else None
+        targets.append(Target(name, parameter, hypothesis, at_origin, unit, trusted))
     sums = sums_of(fitted)
     if sums.n_trusted > max(Rule.most_valid_share * fitted.model.n_obs, 1):
         raise WithheldError(

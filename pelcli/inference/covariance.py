@@ -10,33 +10,37 @@ The corrected sandwich adds four things, and every interval, set and test gets t
 - a two-way covariance is never less than either way alone;
 - where few rows carry a sum of skewed errors, it is raised towards the pooled one;
 - a kernel's is raised by what it misses of a slowly moving score.
+
+In a system, what each equation adds to a score is corrected as it would be alone, and `blended`
+carries those corrections over to the whole.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.sample import Sampling
-from pelcli.inference.leverage import Leverage
+from pelcli.inference.leverage import UNSEEN, Leverage
 from pelcli.linalg.dense import (
     binary_units,
     damped_cholesky,
     positive_part,
     solve_lower,
     solve_semidefinite,
+    stretched,
     whitening,
 )
 from pelcli.linalg.effects import FixedEffects
 from pelcli.linalg.evenness import evenness
 from pelcli.linalg.hat import Hat
 from pelcli.linalg.matrix import DenseMatrix, Matrix, crossed, indicators
-from pelcli.models.protocol import MomentValues
+from pelcli.models.protocol import EquationValues, MomentValues
 
 # Bartlett's kernel, over a share b of the periods, leaves this many degrees of freedom over b.
 _BARTLETT_DEGREES = 1.5
@@ -49,6 +53,15 @@ _MOST_WIDENING = 4.0
 _MOST_ONE_BY_ONE = 100
 # A series is constant if its variance is this share of its square.
 _FLAT = 1e-18
+_RIDGE = 1e-10
+
+
+class Part(NamedTuple):
+    """What one `equation` of a system adds to the sums at some `places`."""
+
+    equation: int
+    places: Indices
+    scores: "Scores"
 
 
 class Scores(NamedTuple):
@@ -57,12 +70,16 @@ class Scores(NamedTuple):
     An estimate's error, a moment and a test's score all have this form. Several series stand for a
     residual that is linear in some coefficients, such as y - xβ. `centres` (a, m) are the sums'
     expected values, where those are not zero. The sums are measured in `units` (m).
+
+    Sums over several equations have their terms written out as the columns, and list the `parts`
+    of those that are instruments times a residual.
     """
 
     columns: Matrix
     series: Floats
     centres: Floats | None = None
     units: Floats = np.ones(1)
+    parts: Sequence[Part] = ()
 
     @classmethod
     def of(cls, columns: Matrix, residual: Floats | None, centre: Floats | None = None) -> "Scores":
@@ -79,6 +96,13 @@ class Scores(NamedTuple):
         columns = DenseMatrix(instruments / units[:, None])
         scores = cls.of(columns, residual, None if centre is None else centre / units)
         return scores._replace(units=units)
+
+    def mixed(self, loadings: Floats, units: Floats) -> "Scores":
+        """Return the (k, m) loadings times the sums, in new units. Every part has all m places."""
+        every = np.arange(len(loadings))
+        parts = [Part(at, every, each.mixed(loadings, units)) for at, _, each in self.parts]
+        centres = None if self.centres is None else self.centres @ loadings.T
+        return Scores(self.columns.mixed(loadings), self.series, centres, units, parts)
 
     @property
     def instruments(self) -> Floats:
@@ -99,6 +123,9 @@ class Covariance:
 
     Every variance is multiplied by `inflation`, and has at most `most_degrees` of freedom. With a
     `typical_residual`, those allow for the errors' correlation within clusters.
+
+    A system has a covariance of its own for each of its `equations` that has instruments. There,
+    `present` marks the rows that the equation has, if it lacks some.
     """
 
     sampling: Sampling
@@ -110,6 +137,8 @@ class Covariance:
     most_degrees: float = np.inf
     typical_residual: Floats | None = None
     short_windows: Sequence[Grouping] = ()
+    equations: Mapping[int, "Covariance"] = field(default_factory=dict)
+    present: Mask | None = None
 
     @classmethod
     def plain(cls, sampling: Sampling) -> "Covariance":
@@ -153,8 +182,33 @@ class Covariance:
         )
 
     def widened(self, factor: float, most_degrees: float = np.inf) -> "Covariance":
-        most_degrees = min(self.most_degrees, most_degrees)
-        return replace(self, inflation=self.inflation * factor, most_degrees=most_degrees)
+        """Multiply every variance by a factor, and cap the degrees of freedom."""
+        return replace(
+            self,
+            inflation=self.inflation * factor,
+            most_degrees=min(self.most_degrees, most_degrees),
+            equations={
+                at: each.widened(factor, most_degrees) for at, each in self.equations.items()
+            },
+        )
+
+    def of_equation(self, number: int) -> "Covariance":
+        return self.equations.get(number, self)
+
+    def with_typical_residuals(self, equations: Sequence[EquationValues]) -> "Covariance":
+        """Let the degrees of freedom allow for these residuals' correlation within clusters."""
+        if not self.equations:
+            return replace(self, typical_residual=equations[0].residual)
+        own = {
+            at: each.with_typical_residuals([equations[at]]) for at, each in self.equations.items()
+        }
+        return replace(self, equations=own)
+
+    @property
+    def uncorrected(self) -> "Covariance":
+        """Return the plain sandwich of the same sampling."""
+        groupings = [Grouping(each.sums) for each in self.groupings]
+        return Covariance(self.sampling, groupings, short_windows=self.short_windows)
 
     def _for_kernel(self) -> "Covariance":
         """A kernel over a share b of the periods loses that share of the variance (Sun 2014)."""
@@ -194,23 +248,42 @@ class Covariance:
         """Return the (a·m, a·m) covariance of all the sums, one series after another."""
         return self._sandwich(scores, jointly=True)[0]
 
-    def forms_of_terms(self, terms: Floats) -> Floats:
-        """Return the forms of m moments that have no residual, but are c @ terms (a, m, n)."""
-        weighted = terms * self.sampling.by_row
-        parts = []
+    def forms_of_terms(self, terms: Floats) -> tuple[Floats, Floats]:
+        """Return the plain and the corrected forms of m moments that are c @ terms (a, m, n)."""
+        weighted = terms if self.sampling.weights is None else terms * self.sampling.weights
+        squares = []
         for grouping in self.groupings:
             totals = weighted
             if grouping.sums is not None:
                 totals = np.array([(grouping.sums @ each.T).T for each in weighted])
-            parts.append(totals.swapaxes(0, 1) @ totals.transpose(1, 2, 0))
-        return self._joined(parts, Scores.of(DenseMatrix(terms[0]), None), jointly=False)
+            squares.append(totals.swapaxes(0, 1) @ totals.transpose(1, 2, 0))
+        scores = Scores.of(DenseMatrix(terms[0]), None)
+        plain = self.uncorrected._joined(squares, scores, jointly=False)
+        return plain, self._joined(squares, scores, jointly=False)
 
     def _sandwich(self, scores: Scores, jointly: bool) -> Floats:
         """Return semidefinite matrices: one for each column, or `jointly` one for all."""
         if self.is_classical:
             return self.inflation * self._pooled(scores, jointly)
-        parts = [self._squares(scores, grouping, jointly) for grouping in self.groupings]
-        return self._joined(parts, scores, jointly)
+        squares = [self._squares(scores, grouping, jointly) for grouping in self.groupings]
+        if not (self.is_corrected and self.equations and scores.parts):
+            return self._joined(squares, scores, jointly)
+        plain = self.uncorrected
+        whole = plain._joined(squares, scores, jointly)
+        plain_parts, corrected_parts = np.zeros((2, *whole.shape))
+        for part, own in self._parts(scores):
+            cells: Any = (slice(1), *np.ix_(part.places, part.places)) if jointly else part.places
+            plain_parts[cells] += plain._sandwich(part.scores, jointly)
+            corrected_parts[cells] += own._sandwich(part.scores, jointly)
+        return blended(whole, self._joined(squares, scores, jointly), plain_parts, corrected_parts)
+
+    def _parts(self, scores: Scores) -> Iterator[tuple[Part, "Covariance"]]:
+        """Yield each part with its equation's covariance. It is centred if the whole is."""
+        for part in scores.parts:
+            own = part.scores
+            if scores.centres is not None:
+                own = own._replace(centres=own.columns.dot(own.series * self.sampling.by_row).T)
+            yield part._replace(scores=own), self.equations[part.equation]
 
     def _joined(self, parts: Sequence[Floats], scores: Scores, jointly: bool) -> Floats:
         """Combine the groupings' sums of squares, and correct them."""
@@ -245,7 +318,7 @@ class Covariance:
         It moves a share 1 - m/(50 γ²) of the way, for m carrying rows and the skewness γ of the
         `skewed` series.
         """
-        needed = _ENOUGH_ROWS * squared_skewness(skewed)
+        needed = _ENOUGH_ROWS * squared_skewness(self.where_present(skewed))
         if needed <= 1:
             return own
         shares = np.maximum(1 - self.carrying_rows(scores.columns, jointly) / needed, 0.0)
@@ -253,6 +326,10 @@ class Covariance:
             return own
         pooled = self._pooled(scores, jointly)
         return own + shares[:, None, None] * positive_part(pooled - own, pooled + own)
+
+    def where_present(self, series: Floats) -> Floats:
+        """Leave out of some (..., n) series the rows that its equation lacks."""
+        return series if self.present is None else series[..., self.present]
 
     def carrying_rows(self, columns: Matrix, jointly: bool = False) -> Floats:
         """Return (Σ w²z²)² / Σ w⁴z⁴ for each column: a dummy's count, or a third of normal rows.
@@ -262,7 +339,10 @@ class Covariance:
         weights = self.sampling.by_row
         if not jointly:
             return evenness(columns, weights**2)
-        precision = solve_semidefinite(columns.gram(columns.every, weights), np.eye(len(columns)))
+        gram = columns.gram(columns.every, weights)
+        # The ridge keeps the rounding in columns that repeat one another from counting.
+        gram += _RIDGE * np.diag(gram.diagonal())
+        precision = solve_semidefinite(gram, np.eye(len(columns)))
         hat_values = columns.quadratic(precision) * weights**2
         return np.array([hat_values.sum() / max(hat_values @ hat_values, 1e-300)])
 
@@ -332,7 +412,8 @@ class Covariance:
 
     def mean_squares(self, series: Floats) -> Floats:
         weighted = self.weighted(series, self.groupings[0])
-        return weighted @ weighted.T / (self.sampling.by_row @ self.sampling.by_row)
+        weights = self.where_present(self.sampling.by_row)
+        return weighted @ weighted.T / (weights @ weights)
 
     def _row_parts(self) -> Floats:
         """Share a total equally among the observations, and then among each one's rows."""
@@ -344,12 +425,17 @@ class Covariance:
     def variance_ratios(self, values: MomentValues, means: Floats, plain: Floats) -> Floats:
         """Return each moment's variance over the `plain` one, for the engine's scales."""
         n_obs = self.sampling.n_obs
-        rows = values.by_row
-        scores = Scores.of(rows.columns, rows.residual, centre=(means - values.shift) * n_obs)
-        if self.leverage or self.sampling.dependence:
-            return self.variances(scores) / (n_obs * plain)
-        known = (n_obs * plain)[:, None, None]
-        return (self._joined([known], scores, jointly=False) / known)[:, 0, 0]
+        sums = (means - values.shift) * n_obs
+        variances = n_obs * plain
+        for moments, columns, residual, present in values.by_row.equations:
+            own = self if residual is None else replace(self, present=present)
+            scores = Scores.of(columns, residual, centre=sums[moments])
+            if self.leverage or self.sampling.dependence:
+                variances[moments] = own.variances(scores)
+            else:
+                known = variances[moments, None, None]
+                variances[moments] = own._joined([known], scores, jointly=False)[:, 0, 0]
+        return variances / (n_obs * plain)
 
     @property
     def _leverages(self) -> list[Leverage]:
@@ -357,10 +443,32 @@ class Covariance:
 
     def degrees(self, scores: Scores) -> Floats:
         """Return each column's degrees of freedom; 0 if one observation carries it."""
+        if self.is_corrected and self.equations and scores.parts:
+            return self._degrees_of_parts(scores)
         found = [
             each.degrees(scores.instruments, self.typical_residual) for each in self._leverages
         ]
         return reduce(np.minimum, found, np.full(len(scores.columns), self.most_degrees))
+
+    def _degrees_of_parts(self, scores: Scores) -> Floats:
+        """Return the harmonic mean of the parts' degrees, weighted by their shares of the variance.
+
+        The parts come from the same rows, so their degrees do not add up.
+        """
+        plain = self.uncorrected
+        rest = plain.variances(scores)
+        total, over_degrees, carried = np.zeros((3, len(rest)))
+        for (_, places, part), own in self._parts(scores):
+            rest[places] -= plain.variances(part)
+            # A row that the fit passes through adds nothing to the sandwich, but counts here.
+            sizes = own._pooled(part, jointly=False)[:, 0, 0]
+            degrees = own.degrees(part)
+            total[places] += sizes
+            over_degrees[places] += sizes / np.maximum(degrees, 1)
+            carried[places] += sizes * (degrees == 0)
+        total += rest.clip(0)
+        over_degrees += rest.clip(0) / self.most_degrees
+        return np.where(carried > UNSEEN * total, 0.0, total / over_degrees.clip(1e-300))
 
     def rough_degrees(self, columns: Matrix) -> Floats:
         """Approximate them for many columns."""
@@ -374,6 +482,21 @@ class Covariance:
         return count <= _MOST_ONE_BY_ONE or self.leverage.hat.is_plain
 
 
+def blended(plain: Floats, counted: Floats, plain_parts: Floats, corrected_parts: Floats) -> Floats:
+    """Carry the corrections of a system's equations over to the covariance of their sum.
+
+    The sum has the `plain` covariance M, which a count of the parameters raises to `counted`. Its
+    parts' covariances add up to P, and to C once corrected. What M has beyond P is R, from moments
+    with no instruments and from correlation between the equations. For numbers, the result is
+
+        M (C + R counted/M) / (P + R),
+
+    which is C for one equation. Where parts cancel, their corrections cancel in proportion.
+    """
+    rest = positive_part(plain - plain_parts, plain + plain_parts)
+    return stretched(plain, plain_parts + rest, corrected_parts + stretched(rest, plain, counted))
+
+
 def squared_skewness(series: Floats) -> float:
     """Return a bound on the squared skewness of any mix of the (a, n) series; for one, its own.
 
@@ -384,7 +507,7 @@ def squared_skewness(series: Floats) -> float:
     centred = centred[np.vecdot(centred, centred) / count > _FLAT * series[:, 0] ** 2]
     covariance = np.vecdot(centred[:, None], centred) / count
     # The ridge keeps the rounding in series that repeat one another from being whitened too.
-    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-10
+    covariance.flat[:: len(covariance) + 1] *= 1 + _RIDGE
     white = solve_lower(damped_cholesky(covariance), np.eye(len(covariance))).dot(centred)
     thirds = np.array([np.vecdot((white * each)[:, None], white) for each in white]) / count
     return float(np.vdot(thirds, thirds))

@@ -19,10 +19,18 @@ from pelcli.engine.tuning import TuningPath
 from pelcli.errors import WithheldError
 from pelcli.inference.covariance import Covariance, Scores
 from pelcli.inference.double_selection import predicting_controls
+from pelcli.inference.equations import (
+    combined_scores,
+    covariance_by_equation,
+    fitted_basis,
+    moment_scores,
+    whitened,
+)
 from pelcli.inference.panel_gmm import PanelGMM
 from pelcli.inference.regression import Regression, regression_covariance
-from pelcli.inference.two_step import Step, first_step, second_step
-from pelcli.linalg.dense import orthonormal, solve_semidefinite
+from pelcli.inference.steadying import Steadying, steadying
+from pelcli.inference.two_step import Step, minimized, two_stage_weighting
+from pelcli.linalg.dense import solve_semidefinite
 from pelcli.models.protocol import MomentValues, Role
 from pelcli.models.restricted import restrict
 from pelcli.models.setup import Setup
@@ -36,13 +44,16 @@ class Fitted:
     `values` are the moments at PEL, and `jacobian` (r, p) is their mean derivative there. `kept`
     marks the moments that PEL did not reject, and `nonzero` lists the parameters that it did not
     shrink to zero. `assumed` leaves out the penalized parameters' own moments.
+
+    Where EL has no fit, `failure` says why. θ is then that of 2SLS, for methods that need no EL.
     """
 
-    def __init__(self, spec: Spec, setup: Setup, path: TuningPath):
+    def __init__(self, spec: Spec, setup: Setup, path: TuningPath, failure: str = ""):
         model = setup.model
         self.spec = spec
         self.setup = setup
         self.path = path
+        self.failure = failure
         self.model = model
         self.sampling = setup.sampling
         self.point = path.point
@@ -84,17 +95,28 @@ class Fitted:
         return Regression(design, system, covariance, is_classical, direct_sums)
 
     def _covariance(self) -> Covariance:
-        """With a residual, leverage is that of the derivatives' fit on the trusted instruments."""
+        """Return the covariance of a model that is no regression.
+
+        An equation's leverage is that of its derivatives' fit on its trusted instruments. Moments
+        with no instruments are corrected by the count of their parameters.
+        """
         rows = self.values.by_row
-        weights = self.sampling.by_row
+        jacobian = self.jacobian[:, self.active]
         if not self.spec.inference.small_sample:
-            return Covariance.plain(self.sampling)
-        if rows.residual is None or len(self.trusted) < len(self.active):
+            return covariance_by_equation(Covariance.plain(self.sampling), rows.equations, {})
+        if len(self.trusted) < len(self.active) and rows.residual is not None:
             return Covariance.counted(self.sampling, len(self.active))
-        gram = rows.columns.gram(self.trusted, np.sqrt(weights))
-        slopes = solve_semidefinite(gram, self.jacobian[np.ix_(self.trusted, self.active)])
-        fitted = rows.columns.take(self.trusted).combine(slopes.T)
-        return Covariance.corrected(self.sampling, orthonormal(fitted, weights)[0])
+        bare = [each.moments for each in rows.equations if each.residual is None]
+        counted = jacobian[np.setdiff1d(bare, self.model.side.moments).astype(np.intp)]
+        whole = Covariance.counted(self.sampling, max(counted.any(axis=0).sum(), 1))
+        if len(rows.equations) == len(bare):
+            return whole
+        bases = {
+            each.equation: fitted_basis(each.instruments, each.loadings @ jacobian)
+            for each in whitened(rows, self.trusted, self.sampling)
+            if each.instruments is not None
+        }
+        return covariance_by_equation(whole, rows.equations, bases)
 
     @property
     def regression(self) -> Regression:
@@ -112,20 +134,45 @@ class Fitted:
         assert self.setup.panel
         return PanelGMM(self.setup.panel, system=True)
 
-    @cached_property
-    def two_stage(self) -> Step:
-        """Return the first step of a system's GMM, from the root that all methods share."""
-        start = self.point.theta if self.is_sparse else self.path.pilot.point.theta
-        return first_step(self.setup, start, self.active)
+    @property
+    def gmm_moments(self) -> Indices:
+        """Return the trusted moments, with those that were too many for EL."""
+        listed = self.setup.listed_valid
+        return self.trusted if listed is None else np.union1d(listed, self.trusted)
 
     @cached_property
-    def two_step(self) -> Step:
-        return second_step(self.setup, self.two_stage, self.active)
+    def two_stage(self) -> Step:
+        """Return the first step of GMM, from the root that all methods share."""
+        start = self.point.theta if self.is_sparse else self.path.pilot.point.theta
+        weighting = two_stage_weighting(self.values.by_row, self.gmm_moments, self.sampling)
+        return minimized(self.model, self.gmm_moments, weighting, start, self.active)
+
+    def second_step(self, covariance: Covariance, moments: Indices, parameters: Indices) -> Step:
+        """Return GMM that weighs some moments by the inverse of their covariance at 2SLS."""
+        start = self.two_stage.theta
+        scores = moment_scores(self.at(start).by_row, moments)
+        return minimized(self.model, moments, covariance.matrix(scores), start, parameters)
 
     @cached_property
     def degrees(self) -> Floats:
         """Return roughly how many observations carry each moment."""
-        return self.covariance.rough_degrees(self.values.by_row.columns)
+        found = np.empty(self.model.n_moments)
+        for at, equation in enumerate(self.values.by_row.equations):
+            found[equation.moments] = self.covariance.of_equation(at).rough_degrees(
+                equation.columns
+            )
+        return found
+
+    def typical_degrees(self, chosen: Indices) -> float:
+        """Return the median of some moments' degrees, without those on the side."""
+        return float(np.median(self.degrees[np.setdiff1d(chosen, self.model.side.moments)]))
+
+    @cached_property
+    def steadying(self) -> Steadying:
+        """Return what keeps a skewed equation's variance from moving with its own sum."""
+        jacobian = self.jacobian[:, self.active]
+        chosen = np.r_[self.trusted, self.model.uncertain]
+        return steadying(self.values.by_row, jacobian, chosen, self.sampling)
 
     @cached_property
     def trusted_fit(self) -> tuple[Floats, Solution]:
@@ -133,6 +180,8 @@ class Fitted:
 
         This is the pilot itself; with sparse θ, it is a new fit of the active parameters.
         """
+        if self.failure:
+            raise WithheldError("it has no solution")
         solution = self.path.pilot
         theta = solution.point.theta
         if self.is_sparse:
@@ -191,9 +240,7 @@ class Fitted:
         self, values: MomentValues, loadings: Floats, centre: Floats | None = None
     ) -> Scores:
         """Describe m estimates that err by about -centre - loadings (m, r) @ mean g."""
-        rows = values.by_row
-        instruments = rows.columns.combine(-loadings / self.model.n_obs)
-        return Scores.of_estimates(instruments, rows.residual, centre)
+        return combined_scores(values.by_row.equations, -loadings / self.model.n_obs, centre)
 
 
 def with_corrected_scales(setup: Setup) -> Setup:
@@ -206,6 +253,8 @@ def with_corrected_scales(setup: Setup) -> Setup:
     if design and (design.removed or not setup.sampling.is_plain):
         covariance = regression_covariance(design, design.unpenalized_system)
     else:
-        n_parameters = len(setup.model.parameters.unpenalized_names)
+        n_parameters = len(setup.model.parameters.unpenalized_names) - len(
+            setup.model.side.parameters
+        )
         covariance = Covariance.counted(setup.sampling, n_parameters)
     return replace(setup, model=replace(setup.model, covariance=covariance))

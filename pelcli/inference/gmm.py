@@ -12,10 +12,11 @@ from scipy.linalg import eigh
 from pelcli.arrays import Floats, Indices
 from pelcli.engine.multipliers import InnerProblem, solve_multipliers
 from pelcli.errors import WithheldError
-from pelcli.inference.covariance import Covariance, Scores
+from pelcli.inference.covariance import Covariance
 from pelcli.inference.distributions import Distance
+from pelcli.inference.equations import moment_scores, whitened
 from pelcli.inference.fitted import Fitted
-from pelcli.linalg.dense import checked_inverse, damped_cholesky, solve_lower
+from pelcli.linalg.dense import checked_inverse
 from pelcli.linalg.independence import independent_in_order
 from pelcli.models.protocol import MomentArray, MomentModel, MomentValues
 
@@ -35,7 +36,7 @@ def distance(
     """
     model = fitted.model
     values = fitted.at(theta)
-    scores = Scores.of(values.by_row.columns.take(chosen), values.by_row.residual)
+    scores = moment_scores(values.by_row, chosen)
     return Distance.of(
         means=values.weighted_sum(model.equal_weights, chosen),
         jacobian=fitted.mean_jacobian(values, chosen, fitted.active if free is None else free),
@@ -98,8 +99,8 @@ def trusted_combination(fitted: Fitted, parameters: Indices) -> Combination:
     if surplus < 0:
         raise WithheldError("the trusted moments cannot identify all the active parameters")
     weighs_freely = True
-    if surplus and fitted.values.by_row.residual is not None:
-        degrees = min(np.median(fitted.degrees[chosen]), fitted.model.n_obs)
+    if surplus and not _has_bare_surplus(fitted, chosen, parameters):
+        degrees = min(fitted.typical_degrees(chosen), fitted.model.n_obs)
         weighs_freely = degrees >= _DEGREES_A_MOMENT * surplus
     theta = fitted.point.theta
     if fitted.model.is_linear:
@@ -111,6 +112,18 @@ def trusted_combination(fitted: Fitted, parameters: Indices) -> Combination:
     mean_square = fitted.values.gram(chosen, fitted.model.equal_roots)
     mean_square = loadings[:, chosen] @ mean_square @ loadings[:, chosen].T
     return Combination(theta, values, loadings, stretch, covariance, mean_square)
+
+
+def _has_bare_surplus(fitted: Fitted, chosen: Indices, parameters: Indices) -> bool:
+    """Say whether the moments with no instruments outnumber their parameters.
+
+    Such moments have no fixed weights that could stand in for estimated ones.
+    """
+    last = fitted.values.by_row.equations[-1]
+    if last.residual is not None:
+        return False
+    bare = np.intersect1d(last.moments, chosen)
+    return len(bare) > fitted.jacobian[np.ix_(bare, parameters)].any(axis=0).sum()
 
 
 def under_el_weights(
@@ -129,7 +142,7 @@ def under_el_weights(
     plain = efficient_loadings(fitted, values, chosen, parameters)
     if not (surplus := len(chosen) - len(parameters)):
         return plain, np.eye(len(parameters)), covariance
-    if np.isfinite(degrees := np.median(fitted.degrees[chosen])):
+    if np.isfinite(degrees := fitted.typical_degrees(chosen)):
         left = max(degrees - surplus, 1.0)
         covariance = covariance.widened((left + surplus) / left, most_degrees=left)
     own = MomentArray.of(values.columns.take(chosen), values.residual)
@@ -162,30 +175,32 @@ def _under_fixed_weights(
     stage leaves of observation g's derivatives,
 
         b = Σ J_g'g_g / Σ g_g'g_g,    D̃ = D - m b',    N = (1 - p/k) Σ |J_g - g_g b'|² / n².
+
+    In a system each equation has its own b and N, and counts inversely to its errors' variance.
     """
     model = fitted.model
     sampling = fitted.sampling
-    columns = values.by_row.columns
-    root = damped_cholesky(columns.gram(chosen, np.sqrt(sampling.by_row)))
-    whitening = np.zeros((len(chosen), model.n_moments))
-    whitening[:, chosen] = solve_lower(root, np.eye(len(chosen)))
-
-    instruments = columns.combine(whitening)
-    series = np.array([values.combine(row) for row in whitening])
     mean_jacobian = fitted.mean_jacobian(values, chosen, parameters)
-    jacobian = whitening[:, chosen] @ mean_jacobian
-    explained = model.n_obs * jacobian.T @ instruments * sampling.by_row
-    unexplained = [
-        values.row_gradients(row, parameters) - sampling.totals(explained * instrument)
-        for row, instrument in zip(whitening, instruments, strict=True)
-    ]
-    slope_on_moments = np.einsum("kpg,kg->p", unexplained, series) / (series**2).sum()
-    freed = jacobian - np.outer(series @ model.equal_weights, slope_on_moments)
-    left = unexplained - series[:, None] * slope_on_moments[:, None]
-    surplus_share = 1 - len(parameters) / len(chosen)
-    noise = np.einsum("kpg,kqg->pq", left, left) * surplus_share / model.n_obs**2
-    loadings = _loadings(model, chosen, whitening[:, chosen].T @ freed, mean_jacobian)
-    return loadings, _stretch(freed.T @ freed, noise), fitted.covariance
+    combinations = np.zeros_like(mean_jacobian)
+    information, noise = np.zeros((2, len(parameters), len(parameters)))
+    for _, _, whitening, instruments in whitened(values.by_row, chosen, sampling):
+        freed = jacobian = whitening[:, chosen] @ mean_jacobian
+        if instruments is not None:
+            series = np.array([values.combine(row) for row in whitening])
+            explained = model.n_obs * jacobian.T @ instruments * sampling.by_row
+            unexplained = [
+                values.row_gradients(row, parameters) - sampling.totals(explained * instrument)
+                for row, instrument in zip(whitening, instruments, strict=True)
+            ]
+            slope_on_moments = np.einsum("kpg,kg->p", unexplained, series) / (series**2).sum()
+            freed = jacobian - np.outer(series @ model.equal_weights, slope_on_moments)
+            left = unexplained - series[:, None] * slope_on_moments[:, None]
+            surplus_share = max(1 - jacobian.any(axis=0).sum() / len(jacobian), 0)
+            noise += np.einsum("kpg,kqg->pq", left, left) * surplus_share / model.n_obs**2
+        combinations += whitening[:, chosen].T @ freed
+        information += freed.T @ freed
+    loadings = _loadings(model, chosen, combinations, mean_jacobian)
+    return loadings, _stretch(information, noise), fitted.covariance
 
 
 def _precision(covariance: Floats) -> Floats:

@@ -28,7 +28,7 @@ _EXACT_ROWS = 50_000
 _EXACT_WORK = 5e8
 # One observation carries an estimate with this share of its weight, or with this share unseen.
 _CARRYING = 0.95
-_UNSEEN = 0.25
+UNSEEN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Leverage:
         is_exact = self.is_affordable(len(instruments))
         correlation = 0.0 if residual is None else self._correlation(residual)
         found = np.array([self._degrees(each, is_exact, correlation) for each in instruments])
-        return np.where(self.hat.unseen_share(DenseMatrix(instruments)) <= _UNSEEN, found, 0.0)
+        return np.where(self.hat.unseen_share(DenseMatrix(instruments)) <= UNSEEN, found, 0.0)
 
     def _degrees(self, instrument: Floats, is_exact: bool, correlation: float) -> float:
         weighted = instrument * self.hat.weights

@@ -14,7 +14,7 @@ from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix, Matrix
 
 # Past this size, the reduced form has the leverage of the fitted instruments alone.
-_MOST_NUMBERS = 2e6
+MOST_NUMBERS = 2e6
 
 
 def regression_covariance(
@@ -126,7 +126,7 @@ class Regression:
             covariance = covariance.classical(df)
             degrees = np.inf
         else:
-            if system.n_endogenous < len(instruments) <= _MOST_NUMBERS / sampling.n_rows:
+            if system.n_endogenous < len(instruments) <= MOST_NUMBERS / sampling.n_rows:
                 covariance = self.covariance_after(system, instruments.block(instruments.every))
             fitted = Scores.of(DenseMatrix(system.fitted_basis), None)
             degrees = covariance.degrees(fitted).min(initial=np.inf)

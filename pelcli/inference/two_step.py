@@ -1,7 +1,7 @@
-"""Two-step GMM on a system's trusted moments (Hansen 1982), as Stata and linearmodels have it.
+"""Two-step GMM on the trusted moments (Hansen 1982), as Stata and linearmodels have it.
 
 Each step minimizes m'S⁻¹m, for the moments' sums m (k) and their Jacobian D (k, p). At first S is
-Z'WZ within each equation, which gives 2SLS. Then it is the sums' plain covariance there, uncentred.
+Z'WZ within each equation, which gives 2SLS. Then it is the sums' covariance there, uncentred.
 """
 
 from contextlib import suppress
@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pelcli.arrays import Floats, Indices
+from pelcli.design.sample import Sampling
 from pelcli.errors import WithheldError
-from pelcli.inference.covariance import Covariance, Scores
 from pelcli.linalg.dense import checked_inverse
-from pelcli.models.protocol import MomentModel, NonFiniteMomentsError
-from pelcli.models.setup import Setup
+from pelcli.models.protocol import MomentArray, MomentModel, NonFiniteMomentsError
 
 # A step has converged when the next would move θ by less than this many standard errors.
 _CONVERGED = 1e-6
@@ -28,26 +27,25 @@ class Step(NamedTuple):
     distance: float
 
 
-def first_step(setup: Setup, start: Floats, active: Indices) -> Step:
-    assert setup.first_step
-    return _minimized(
-        setup.model, setup.first_step.moments, setup.first_step.pattern, start, active
-    )
+def two_stage_weighting(rows: MomentArray, chosen: Indices, sampling: Sampling) -> Floats:
+    """Return Z'WZ within each equation. A moment with no instruments has the constant."""
+    weights = sampling.by_row
+    found = np.zeros((len(chosen), len(chosen)))
+    for equation in rows.equations:
+        places, own = equation.among(chosen)
+        if equation.residual is not None:
+            found[np.ix_(places, places)] = equation.columns.gram(own, np.sqrt(weights))
+        elif equation.present is None:
+            found[places, places] = weights.sum()
+        else:
+            found[places, places] = equation.present[own] @ weights
+    return found
 
 
-def second_step(setup: Setup, first: Step, active: Indices) -> Step:
-    assert setup.first_step
-    chosen = setup.first_step.moments
-    rows = setup.model.at(first.theta).by_row
-    covariance = Covariance.plain(setup.sampling).matrix(
-        Scores.of(rows.columns.take(chosen), rows.residual)
-    )
-    return _minimized(setup.model, chosen, covariance, first.theta, active)
-
-
-def _minimized(
+def minimized(
     model: MomentModel, chosen: Indices, covariance: Floats, start: Floats, active: Indices
 ) -> Step:
+    """Minimize m'S⁻¹m over the active parameters, for S = `covariance`, or raise WithheldError."""
     from scipy.optimize import least_squares
 
     try:

@@ -173,3 +173,17 @@ def positive_part(matrix: Floats, metric: Floats) -> Floats:
     values, vectors = np.linalg.eigh(inverse @ matrix @ inverse.mT)
     half = root @ vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
     return half @ half.mT
+
+
+def stretched(matrix: Floats, before: Floats, after: Floats) -> Floats:
+    """Stretch each covariance of a stack by the linear map that takes `before` to `after`.
+
+    That is T M T' for T = (after before⁻¹)^½, which favours no basis. For numbers it is
+    M after / before.
+    """
+    if matrix.shape[-1] == 1:
+        return matrix / np.maximum(before, 1e-300) * after
+    root, inverse = whitening(before)
+    values, vectors = np.linalg.eigh(inverse @ after @ inverse.mT)
+    half = root @ (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
+    return half @ (inverse @ matrix @ inverse.mT) @ half.mT

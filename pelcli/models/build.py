@@ -62,7 +62,17 @@ def build_setup(spec: Spec, table: Table) -> Setup:
             f"{unit}s, and there are {model.n_obs:,}. Use more data, or fewer controls and trusted "
             "moments."
         )
-    return replace(setup, targets=resolve_targets(spec.inference, setup))
+    setup = replace(setup, targets=resolve_targets(spec.inference, setup))
+    return replace(setup, focus=[*_targeted_controls(spec, setup), *setup.focus])
+
+
+def _targeted_controls(spec: Spec, setup: Setup) -> list[str]:
+    """Return a regression's targets if all are controls, since those are then what it is about."""
+    if not (spec.inference.targets and setup.n_endogenous):
+        return []
+    controls = set(setup.parameter_names) - set(setup.focus)
+    targets = list(setup.targets.single)
+    return targets if controls.issuperset(targets) else []
 
 
 def with_new_instruments(spec: Spec, setup: Setup, design: Design) -> Setup:

@@ -15,6 +15,7 @@ from pelcli.design.build import linear_design, nonlinear_design
 from pelcli.design.columns import Design
 from pelcli.design.families import Entry, MomentFamily, find_families, regrouped
 from pelcli.design.lineage import role_doubts
+from pelcli.design.means import mean_doubts
 from pelcli.design.rare import rare_instruments
 from pelcli.design.sample import Sample, settle_sample
 from pelcli.design.terms import (
@@ -297,4 +298,8 @@ def regression_design(spec: Spec, section: Regression, table: Table) -> Instrume
     built = instrument_design(spec, section, table, regressors)
     if not len(built.design.where(Use.ENDOGENOUS, Use.CONTROL, Use.CONSTANT)):
         raise SpecError("the model has no coefficient to estimate. Add 'endogenous'.", ("model",))
-    return built
+    name = table.names.all[table.names.position(section.outcome)]
+    if (outcome := table.formulas.get(name)) is None:
+        return built
+    doubts = mean_doubts([(outcome, {})], {}, built.sample, has_intercept=section.intercept)
+    return replace(built, sample=built.sample.doubting(doubts))

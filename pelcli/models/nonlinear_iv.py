@@ -1,19 +1,16 @@
 """IV models with a nonlinear residual: g_i = z_i e_i(θ)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.design.means import mean_doubts
 from pelcli.errors import SpecError, suggestion
-from pelcli.linalg.matrix import Matrix
-from pelcli.models.instrumented import InstrumentedValues
+from pelcli.linalg.matrix import DenseMatrix
 from pelcli.models.iv_design import instrument_design
 from pelcli.models.parameters import merge_parameters
-from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError
 from pelcli.models.regression import instrument_map
+from pelcli.models.residuals import Block, Residuals
 from pelcli.models.setup import Setup
+from pelcli.models.system import SystemModel
 from pelcli.models.units import LinearMap, Units
 from pelcli.reading.table import Table
 from pelcli.spec.expressions import Expression, parse_expression
@@ -23,27 +20,8 @@ from pelcli.spec.schema import Spec
 _RESIDUAL = ("model", "residual")
 
 
-@dataclass(eq=False)
-class NonlinearIV(MomentModel):
-    """Standardized instruments (r, n), the residual e(θ) (n), and its new derivatives (p, n)."""
-
-    instruments: Matrix
-    residual: Callable[[Floats], Floats]
-    derivatives: Callable[[Floats], Floats]
-
-    def at(self, theta: Floats) -> MomentValues:
-        def regressors() -> Floats:
-            with np.errstate(all="ignore"):
-                derivatives = self.derivatives(theta)
-                if not np.isfinite(derivatives.sum()):
-                    raise NonFiniteMomentsError
-            return np.negative(derivatives, out=derivatives)
-
-        with np.errstate(all="ignore"):
-            return InstrumentedValues(self.instruments, self.residual(theta), regressors)
-
-
 def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> Setup:
+    """Build a system of one equation, whose instruments are screened as a regression's are."""
     from pelcli.models.symbolic import Formula
 
     expression = parse_expression(section.residual, _RESIDUAL)
@@ -64,9 +42,14 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
     table = built.sample.table
     formula = Formula(expression, parameters.names, _RESIDUAL)
     parts = [expression.evaluate(table, each) for each in formula.parts]
-    rows = (table.n_rows,)
+    sources = list(np.arange(len(parameters.names))[:, None])
+    block = Block(np.zeros(1, dtype=np.intp), formula, sources, parts)
+    residuals = Residuals([block], len(sources), table.n_rows)
+    instruments = built.design.instruments
+    if residuals.present is not None:
+        instruments = DenseMatrix(instruments.block(instruments.every) * residuals.present)
     ones = np.ones(len(parameters.names))
-    model = NonlinearIV(
+    model = SystemModel(
         name=section.kind,
         n_obs=built.design.sampling.n_rows,
         moment_names=built.design.instrument_names,
@@ -74,11 +57,11 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
         parameters=parameters,
         units=Units(0 * ones, LinearMap.diagonal(ones), instrument_map(built.design, 1.0)),
         is_linear=False,
-        instruments=built.design.instruments,
-        residual=lambda theta: np.broadcast_to(formula.value(theta, parts), rows).astype(float),
-        derivatives=lambda theta: np.array(
-            [np.broadcast_to(slope, rows) for slope in formula.slopes([*theta], parts)], dtype=float
-        ),
+        residuals=residuals,
+        instruments=instruments,
+        of_instrument=instruments.every,
+        of_equation=np.zeros_like(instruments.every),
+        is_bare=np.zeros(1, dtype=bool),
     )
     shadowed = [
         f"In the residual, '{name}' is the parameter, not the column."
@@ -89,7 +72,7 @@ def set_up_nonlinear(spec: Spec, section: NonlinearIVSection, table: Table) -> S
         model,
         parameters.unpenalized_names,
         built.resolved,
-        built.sample,
+        built.sample.doubting(mean_doubts([(expression, {})], {}, built.sample)),
         shadowed + built.notes,
         families=built.families,
     )

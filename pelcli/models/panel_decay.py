@@ -6,19 +6,22 @@ With y_ij = d_j α_i + β₂ + e_ij and d_j = 2 / (1 + exp(β₁ j)), the effect
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats
 from pelcli.design.roles import assign_roles
 from pelcli.design.sample import settle_sample
 from pelcli.errors import SpecError
+from pelcli.linalg.matrix import DenseMatrix
 from pelcli.models.moment_roles import resolve_moments
 from pelcli.models.parameters import merge_parameters
-from pelcli.models.protocol import DenseArray, MomentModel, MomentValues
+from pelcli.models.residuals import Block, Residuals
 from pelcli.models.setup import Setup
+from pelcli.models.system import SystemModel
 from pelcli.models.units import Units
 from pelcli.reading.names import natural_order
 from pelcli.reading.table import Table
@@ -31,41 +34,25 @@ _PERIODS = ("model", "periods")
 _RATE = Parameter(start=[0.2, 1.0], lower=0)
 
 
-@dataclass(eq=False)
-class PanelDecay(MomentModel):
-    """The first period (n), the later ones in use (r, n), and their indices j."""
+class _Decay:
+    """The residual in β₁ and β₂. Its data are y_i0 (n), the later periods (r, n), and j (r, 1).
 
-    first: Floats
-    later: Floats
-    periods: Floats
+    It is differentiated by hand, which spares the import of sympy. expit cannot overflow, where
+    exp(β₁ j) would.
+    """
 
-    def at(self, theta: Floats) -> MomentValues:
-        return _PanelValues(self, rate=theta[0], level=theta[1])
+    factors: Sequence[int] = ()
 
+    def value(self, arguments: Iterable[Any], parts: Sequence[Floats]) -> Floats:
+        rate, level = arguments
+        first, later, periods = parts
+        return later - level - 2 * expit(-rate * periods) * (first - level)
 
-class _PanelValues(DenseArray, MomentValues):
-    def __init__(self, model: PanelDecay, rate: float, level: float):
-        # expit cannot overflow, where exp(β₁ j) would.
-        decay = 2 * expit(-rate * model.periods)
-        self._first = model.first - level
-        self._by_rate = model.periods * decay * expit(rate * model.periods)
-        self._by_level = decay - 1
-        super().__init__(model.later - level - np.outer(decay, self._first))
-
-    def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
-        columns = (self._by_rate * (weights @ self._first), self._by_level * weights.sum())
-        return np.column_stack(columns)[np.ix_(moments, parameters)]
-
-    def row_gradients(self, coefficients: Floats, parameters: Indices) -> Floats:
-        by_level = np.full_like(self._first, coefficients @ self._by_level)
-        return np.array([(coefficients @ self._by_rate) * self._first, by_level])[parameters]
-
-    def gradient(self, weights: Floats, coefficients: Floats) -> Floats:
-        return self.row_gradients(coefficients, np.arange(2)) @ weights
-
-    def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
-        sizes = np.abs([self._by_rate * np.sqrt(np.mean(self._first**2)), self._by_level])
-        return (sizes[:, moments] / spread).max(axis=1)
+    def slopes(self, arguments: Sequence[Any], parts: Sequence[Floats]) -> list[Floats]:
+        rate, level = arguments
+        first, _, periods = parts
+        decay = 2 * expit(-rate * periods)
+        return [periods * decay * expit(rate * periods) * (first - level), decay - 1]
 
 
 def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
@@ -82,7 +69,10 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
     first = table.numeric(columns[0])
     level = table.numeric(columns[used.max(initial=-1) + 1]).mean()
     defaults = {"beta1": _RATE, "beta2": Parameter(start=[level])}
-    model = PanelDecay(
+    every = np.arange(len(names))
+    sources = [np.full(len(names), position) for position in range(len(defaults))]
+    block = Block(every, _Decay(), sources, [first, later, used[:, None] + 1.0])
+    model = SystemModel(
         name=section.kind,
         n_obs=table.n_rows,
         moment_names=names,
@@ -90,9 +80,11 @@ def set_up_panel(spec: Spec, section: PanelDecaySection, table: Table) -> Setup:
         parameters=merge_parameters(defaults, section.parameters),
         units=Units.identity(2, len(names)),
         is_linear=False,
-        first=first,
-        later=later,
-        periods=(used + 1).astype(float),
+        residuals=Residuals([block], len(defaults), table.n_rows),
+        instruments=DenseMatrix(np.ones((1, table.n_rows))),
+        of_instrument=np.zeros_like(every),
+        of_equation=every,
+        is_bare=np.ones(len(names), dtype=bool),
     )
     resolved = moments.resolved | {_PERIODS: columns}
     notes = moments.notes

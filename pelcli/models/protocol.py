@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -64,15 +64,46 @@ class Parameters:
         return cls(names, start[None, :], -infinite, infinite, penalized)
 
 
+class EquationValues(NamedTuple):
+    """One equation's `moments` at some θ: each is one of its `columns` times its `residual`.
+
+    The moments that have no instruments are gathered into one such entry. It has no residual, and
+    they are its columns. If there are gaps, `present` marks the rows that have a value: (n), or
+    (moments, n) where there is no residual.
+    """
+
+    moments: Indices
+    columns: Matrix
+    residual: Floats | None
+    present: Mask | None = None
+
+    def among(self, chosen: Indices) -> tuple[Indices, Indices]:
+        """Return where its moments stand among the `chosen` ones, and among its own columns."""
+        places = np.flatnonzero(np.isin(chosen, self.moments))
+        return places, np.searchsorted(self.moments, chosen[places])
+
+
+class Side(NamedTuple):
+    """Trusted `moments` that just identify some `parameters`, on which no other moment depends.
+
+    They say nothing of the other parameters, and so must not change what is found of those.
+    """
+
+    moments: Indices = np.zeros(0, dtype=np.intp)
+    parameters: Indices = np.zeros(0, dtype=np.intp)
+
+
 class MomentArray:
     """The moments g_i = z_i e_i at one θ, through products with them.
 
     `columns` holds the z_i, and `residual` the e_i. Moments of no such form are their own
-    columns, with no residual. Arrays hold observations along their last axis.
+    columns, with no residual. `present` marks the rows that have a residual, if some lack one.
+    Arrays hold observations along their last axis.
     """
 
     columns: Matrix
     residual: Floats | None = None
+    present: Mask | None = None
 
     @staticmethod
     def of(columns: Matrix, residual: Floats | None) -> "MomentArray":
@@ -80,6 +111,11 @@ class MomentArray:
         array.columns = columns
         array.residual = residual
         return array
+
+    @property
+    def equations(self) -> Sequence[EquationValues]:
+        """Return the same moments equation by equation, which is how inference corrects them."""
+        return [EquationValues(self.columns.every, self.columns, self.residual, self.present)]
 
     def _times(self, series: Floats) -> Floats:
         return series if self.residual is None else series * self.residual
@@ -176,6 +212,7 @@ class MomentModel(ABC):
     is_linear: bool
     covariance: CorrectedVariances | None = field(default=None, kw_only=True)
     released: Mask | None = field(default=None, kw_only=True)
+    side: Side = field(default_factory=Side, kw_only=True)
 
     @abstractmethod
     def at(self, theta: Floats) -> MomentValues:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pelcli.arrays import Floats
+from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.design.terms import KEYS, Use
 from pelcli.errors import DataError, name_list
@@ -15,11 +15,17 @@ from pelcli.models.units import LinearMap, Units
 def instrument_map(design: Design, residual_unit: float) -> LinearMap:
     """Map moments of standardized instruments to moments of the user's columns."""
     count = len(design.instruments)
-    return LinearMap(
+    return _centring(
+        design.uses[:count],
         factor=residual_unit * design.spread[:count],
-        left=residual_unit * design.centre[:count],
-        right=(design.uses[:count] == Use.CONSTANT).astype(float),
+        centres=residual_unit * design.centre[:count],
     )
+
+
+def _centring(uses: Indices, factor: Floats, centres: Floats) -> LinearMap:
+    """Return the map that adds `centres` times the constant's entry, if there is a constant."""
+    constant = np.flatnonzero(uses == Use.CONSTANT).max(initial=-1)
+    return LinearMap.centring(factor, centres, np.full(len(uses), constant))
 
 
 def regression_units(design: Design, origin: float, unit: float) -> Units:
@@ -27,7 +33,9 @@ def regression_units(design: Design, origin: float, unit: float) -> Units:
     columns = design.regressors
     intercept: Floats = (design.uses[columns] == Use.CONSTANT).astype(float)
     factor = unit / design.spread[columns]
-    parameters = LinearMap(factor, left=intercept, right=-factor * design.centre[columns])
+    parameters = _centring(
+        design.uses[columns], factor, -factor * design.centre[columns]
+    ).transposed()
     return Units(origin * intercept, parameters, instrument_map(design, unit))
 
 

@@ -10,6 +10,7 @@ from pelcli.design.controls import ProjectedControls
 from pelcli.design.families import MomentFamily
 from pelcli.design.panel import Panel
 from pelcli.design.sample import Sample, Sampling
+from pelcli.design.terms import Use
 from pelcli.errors import Key
 from pelcli.models.protocol import MomentModel
 from pelcli.notes import Note, adjusted, doubt
@@ -26,14 +27,6 @@ class Targets(NamedTuple):
     notes: Sequence[Note] = ()
 
 
-class FirstStep(NamedTuple):
-    """A system's trusted `moments` as listed, and Z'WZ for their instruments, within equations."""
-
-    moments: Indices
-    pattern: Floats
-    has_instruments: bool
-
-
 @dataclass(frozen=True)
 class Setup:
     """A model with what inference and the report need beside it.
@@ -42,7 +35,8 @@ class Setup:
     their patterns expanded. A regression also has its `design`, the controls whose coefficients
     are `unreported`, and those that are `dummies`. `jacobian_error` checks a user's derivatives.
     With direct effects, `design` has the herd among its controls, and `with_herd` as instruments.
-    `family_tests` are those that come before the fit.
+    `family_tests` are those that come before the fit. A system has its trusted moments as they were
+    `listed_valid`, since GMM can take more of them than EL can.
     """
 
     model: MomentModel
@@ -58,7 +52,7 @@ class Setup:
     families: Sequence[MomentFamily] = ()
     with_herd: Design | None = None
     panel: Panel | None = None
-    first_step: FirstStep | None = None
+    listed_valid: Indices | None = None
     family_tests: Sequence[Mapping[str, Any]] = ()
     base_levels: Sequence[Mapping[str, Any]] = ()
     targets: Targets = field(default_factory=lambda: Targets({}, []))
@@ -87,11 +81,21 @@ class Setup:
         return self.design.controls if self.design else None
 
     @property
+    def own_focus(self) -> list[str]:
+        """Name the parameters of main interest, without controls that only the targets add."""
+        return list(self.model.parameters.names[: self.n_endogenous]) or self.focus
+
+    @property
+    def n_endogenous(self) -> int:
+        """Count a regression's endogenous regressors, which come first in θ."""
+        return len(self.design.where(Use.ENDOGENOUS)) if self.design else 0
+
+    @property
     def parameter_names(self) -> list[str]:
         """Name every coefficient, with the projected controls where they would stand in θ."""
         names = list(self.model.parameters.names)
         if not self.controls:
             return names
         constant = [each.name for each in self.controls.columns[:1] if not each.term.factors]
-        first = len(self.focus)
+        first = self.n_endogenous
         return names[:first] + self.controls.names[len(constant) :] + names[first:] + constant

@@ -52,7 +52,8 @@ class Formula:
     """An expression as a function of the names that are `varying`, with its derivatives in them.
 
     Each of its `parts` holds none of those, is computed once, and is a single symbol to sympy. No
-    text of the user's reaches sympy, whose own parser would run it.
+    text of the user's reaches sympy, whose own parser would run it. `factors` lists the parts that
+    multiply all the rest.
     """
 
     def __init__(self, expression: Expression, varying: Sequence[str], key: Key):
@@ -63,6 +64,8 @@ class Formula:
         formula = self._convert(expression.tree)
         slopes = [formula.diff(symbol) for symbol in self._varying.values()]
         symbols = [*self._varying.values(), *sympy.symbols(f"c:{len(self.parts)}")]
+        whole = sympy.Mul.make_args(formula)
+        self.factors = [at for at, each in enumerate(symbols[len(varying) :]) if each in whole]
         modules = [{f"f_{name}": function for name, function in FUNCTIONS.items()}, "numpy"]
         self._value = sympy.lambdify(symbols, formula, modules)
         self._slopes = sympy.lambdify(symbols, slopes, modules, cse=True)

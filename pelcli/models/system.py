@@ -1,48 +1,106 @@
-"""A system of equations: moment j is one instrument times one equation's residual."""
+"""A model of equations: each moment is one instrument times one equation's residual.
 
-from collections.abc import Iterator
+A system, `nonlinear_iv` and `panel_decay` are all of this form.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pelcli.arrays import Floats, Indices
+from pelcli.arrays import Floats, Indices, Mask
+from pelcli.linalg.dense import EVERY
+from pelcli.linalg.matrix import Matrix
 from pelcli.linalg.products import ProductMatrix
-from pelcli.models.equations import Residuals, Slope
-from pelcli.models.protocol import MomentModel, MomentValues, NonFiniteMomentsError
+from pelcli.models.instrumented import InstrumentedValues
+from pelcli.models.protocol import EquationValues, MomentModel, MomentValues, NonFiniteMomentsError
+from pelcli.models.residuals import Residuals, Slope
 
 
 @dataclass(eq=False)
 class SystemModel(MomentModel):
-    """`instruments` (m, n) are the distinct ones. `of_instrument` and `of_equation` are (r)."""
+    """Moment j is the instrument `of_instrument`[j] times the residual `of_equation`[j].
+
+    `instruments` are the distinct ones, in the order in which the moments first use them.
+    `is_bare` marks the equations whose one moment is the residual itself.
+    """
 
     residuals: Residuals
-    instruments: Floats
+    instruments: Matrix
     of_instrument: Indices
     of_equation: Indices
+    is_bare: Mask
 
     def at(self, theta: Floats) -> MomentValues:
-        return _SystemValues(self, theta)
+        residuals, defined = self.residuals.at(theta)
+        if len(residuals) > 1 or self.is_bare[0]:
+            return _SystemValues(self, theta, residuals, defined)
+
+        # With one residual, products with the moments are products with the instruments, which
+        # may be sparse.
+        def regressors() -> Floats:
+            slopes = self.finite_slopes(theta, defined)
+            return -self.residuals.gradient(slopes, 0, np.arange(self.n_parameters))
+
+        with np.errstate(all="ignore"):
+            values = InstrumentedValues(self.instruments, residuals[0], regressors)
+        if self.residuals.present is not None:
+            (values.present,) = self.residuals.present
+        return values
+
+    def finite_slopes(self, theta: Floats, defined: dict[str, Floats]) -> list[Slope]:
+        """Return the residuals' derivatives, or raise NonFiniteMomentsError."""
+        with np.errstate(all="ignore"):
+            slopes = self.residuals.slopes(theta, defined)
+            arrays = (array for each in slopes for array in (each.values, each.series))
+            if not all(each is None or np.isfinite(each.sum()) for each in arrays):
+                raise NonFiniteMomentsError
+        return slopes
+
+    @cached_property
+    def instrumented(self) -> dict[int, tuple[Indices, Matrix]]:
+        """Return the moments and the instruments of each equation that is not bare."""
+        found = {}
+        for equation in np.flatnonzero(~self.is_bare).tolist():
+            moments = np.flatnonzero(self.of_equation == equation)
+            found[equation] = moments, self.instruments.take(self.of_instrument[moments])
+        return found
 
 
 class _SystemValues(MomentValues):
-    def __init__(self, model: SystemModel, theta: Floats):
-        self._model = model
-        self._theta = theta
-        residuals, self._defined = model.residuals.at(theta)
+    def __init__(
+        self, model: SystemModel, theta: Floats, residuals: Floats, defined: dict[str, Floats]
+    ):
         if not np.isfinite(np.vdot(residuals, residuals)):
             raise NonFiniteMomentsError
+        self._model = model
+        self._theta = theta
+        self._residuals = residuals
+        self._defined = defined
+        self._instruments = model.instruments.tile(EVERY, EVERY)
         self.columns = ProductMatrix(
-            model.instruments, model.of_instrument, residuals, model.of_equation
+            self._instruments, model.of_instrument, residuals, model.of_equation
         )
+
+    @property
+    def equations(self) -> Sequence[EquationValues]:
+        model = self._model
+        present = model.residuals.present
+        found = [
+            EquationValues(
+                moments, columns, self._residuals[at], None if present is None else present[at]
+            )
+            for at, (moments, columns) in model.instrumented.items()
+        ]
+        if len(bare := np.flatnonzero(model.is_bare[model.of_equation])):
+            rows = None if present is None else present[model.is_bare]
+            found.append(EquationValues(bare, self.columns.take(bare), None, rows))
+        return found
 
     @cached_property
     def _slopes(self) -> list[Slope]:
-        slopes = self._model.residuals.slopes(self._theta, self._defined)
-        arrays = (array for each in slopes for array in (each.values, each.series))
-        if not all(each is None or np.isfinite(each.sum()) for each in arrays):
-            raise NonFiniteMomentsError
-        return slopes
+        return self._model.finite_slopes(self._theta, self._defined)
 
     def _terms(self, moments: Indices) -> Iterator[tuple[Slope, Indices, ProductMatrix, Floats]]:
         """Yield each slope with its places among the moments, their columns and their loadings."""
@@ -57,7 +115,7 @@ class _SystemValues(MomentValues):
                 loadings = loadings * values[rows]
                 values, rows = np.ones((1, model.n_obs)), 0 * rows
             instruments = model.of_instrument[moments[places]]
-            columns = ProductMatrix(model.instruments, instruments, values, rows)
+            columns = ProductMatrix(self._instruments, instruments, values, rows)
             yield slope, places, columns, loadings
 
     def jacobian(self, weights: Floats, moments: Indices, parameters: Indices) -> Floats:
@@ -80,9 +138,16 @@ class _SystemValues(MomentValues):
         return coefficients[moments] @ self.jacobian(weights, moments, np.arange(len(self._theta)))
 
     def sensitivity(self, moments: Indices, spread: Floats) -> Floats:
+        model = self._model
         every = np.arange(len(self._theta))
-        picks = (1.0 * (np.arange(self._model.n_moments) == each) for each in moments)
-        squares = np.array(
-            [np.mean(self.row_gradients(each, every) ** 2, axis=1) for each in picks]
-        )
-        return (np.sqrt(squares) / spread[:, None]).max(axis=0)
+        fastest = np.zeros(len(every))
+        equations, firsts = np.unique(model.of_equation[moments], return_index=True)
+        for equation, own_spread in zip(equations, spread[firsts], strict=True):
+            gradient = model.residuals.gradient(self._slopes, equation, every)
+            speeds = np.sqrt(np.mean(gradient**2, axis=1))
+            # Instruments multiply a residual and its derivative alike, and so cancel.
+            size = np.sqrt(np.mean(self._residuals[equation] ** 2))
+            fastest = np.maximum(
+                fastest, speeds / (own_spread if model.is_bare[equation] else size)
+            )
+        return fastest

@@ -3,25 +3,26 @@
 import glob
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.design.families import FEWEST_SUGGESTED, MomentFamily
+from pelcli.design.means import mean_doubts
 from pelcli.design.sample import Sample, settle_sample
 from pelcli.design.templates import CONSTANT, Equation, equations_of, filled, parameter_candidates
 from pelcli.errors import SpecError, name_list
 from pelcli.linalg.matrix import DenseMatrix
-from pelcli.models.equations import Residuals
+from pelcli.models.equations import compile_residuals
 from pelcli.models.moment_roles import MomentRoles, resolve_moments
-from pelcli.models.nonlinear_iv import NonlinearIV
 from pelcli.models.parameters import merge_parameters
-from pelcli.models.protocol import MomentModel, Role
-from pelcli.models.setup import FirstStep, Setup
+from pelcli.models.protocol import Parameters, Role, Side
+from pelcli.models.residuals import Residuals
+from pelcli.models.setup import Setup
 from pelcli.models.system import SystemModel
 from pelcli.models.units import LinearMap, Units
 from pelcli.notes import doubt
@@ -52,6 +53,16 @@ class _Layout:
         kept, of_equation = np.unique(owners, return_inverse=True)
         distinct, of_instrument = np.unique(names, return_inverse=True)
         return cls([every[at] for at in kept], distinct.tolist(), of_equation, of_instrument)
+
+    @property
+    def is_constant(self) -> Mask:
+        """Mark the moments whose instrument is the constant."""
+        return np.array([name == CONSTANT for name in self.instruments])[self.of_instrument]
+
+    @property
+    def is_bare(self) -> Mask:
+        """Mark the equations that have no instrument but the constant."""
+        return np.bincount(self.of_equation, ~self.is_constant) == 0
 
     def columns(self, table: Table) -> Floats:
         ones = np.ones(table.n_rows)
@@ -84,37 +95,40 @@ def set_up_system(spec: Spec, section: SystemSection, table: Table) -> Setup:
         residuals, lacking = _evaluated(layout, definitions, list(entries), sample.table)
     columns = layout.columns(sample.table)
     sample = _minding_gaps(sample, layout, moments.roles, np.isnan(columns), lacking)
+    typed = [(each.residual, each.values) for each in layout.equations]
+    sample = sample.doubting(mean_doubts(typed, {d.name: d.residual for d in definitions}, sample))
     settings = {name: section.parameters[entry] for name, entry in entries.items()}
+    parameters = merge_parameters(settings, {})
+    depends = _dependence(residuals)
+    _require_identified(parameters, depends, layout, moments.roles, entries)
+    side = _side(parameters, depends[layout.of_equation], moments.roles)
+    is_side = np.isin(np.arange(len(settings)), side.parameters)
+    instruments, of_instrument, to_user = _centred(
+        np.nan_to_num(columns), layout, moments.roles, residuals.present, sample.sampling.by_row
+    )
     model = SystemModel(
         name=section.kind,
         n_obs=sample.table.n_rows,
         moment_names=[names[at] for at in moments.used],
         roles=moments.roles,
-        parameters=merge_parameters(settings, {}),
-        units=Units.identity(len(settings), len(moments.used)),
+        parameters=replace(parameters, controls=is_side),
+        units=replace(Units.identity(len(settings), len(moments.used)), moments=to_user),
         is_linear=False,
+        side=side,
         residuals=residuals,
-        instruments=np.nan_to_num(columns),
-        of_instrument=layout.of_instrument,
+        instruments=DenseMatrix(instruments),
+        of_instrument=of_instrument,
         of_equation=layout.of_equation,
+        is_bare=layout.is_bare,
     )
-    _require_identified(model, layout, entries)
-    trusted = model.instruments[layout.of_instrument[model.valid]]
-    working: MomentModel = model
-    if len(layout.equations) == 1 and layout.equations[0].instruments:
-        working = _with_one_residual(model, layout, sample)
-        trusted = working.instruments.block(model.valid)
-    owners = layout.of_equation[model.valid]
-    trusted *= ~lacking[owners]
-    pattern = (trusted * sample.sampling.by_row) @ trusted.T * np.equal.outer(owners, owners)
     return Setup(
-        working,
+        model,
         _focus(spec, model),
         moments.resolved,
         sample,
         moments.notes,
         families=_families(moments, layout),
-        first_step=FirstStep(model.valid, pattern, layout.instruments != [CONSTANT]),
+        listed_valid=model.valid,
     )
 
 
@@ -201,7 +215,7 @@ def _evaluated(
     lacking = np.zeros((len(layout.equations), table.n_rows), dtype=bool)
     for moment in np.flatnonzero(is_absent.sum(axis=1)[layout.of_instrument]):
         lacking[layout.of_equation[moment]] |= is_absent[layout.of_instrument[moment]]
-    residuals = Residuals(layout.equations, definitions, parameters, table, lacking)
+    residuals = compile_residuals(layout.equations, definitions, parameters, table, lacking)
     for block in residuals.blocks:
         if block.lacking is not None:
             lacking[block.equations] = block.lacking
@@ -239,16 +253,27 @@ def _minding_gaps(
     return sample.doubting([doubt(text, brief)] if names else [])
 
 
-def _require_identified(model: SystemModel, layout: _Layout, entries: Mapping[str, str]) -> None:
-    """Each free parameter needs a trusted moment of its own, among those that depend on it."""
-    depends = np.zeros((len(layout.equations), model.n_parameters), dtype=bool)
-    for block in model.residuals.blocks:
+def _dependence(residuals: Residuals) -> Mask:
+    """Mark the parameters that are in each equation, as (equations, p)."""
+    depends = np.zeros((residuals.n_equations, residuals.n_parameters), dtype=bool)
+    for block in residuals.blocks:
         for at, equation in enumerate(block.equations):
-            depends[equation, model.residuals.parameters_of(block, at)] = True
-    free = np.flatnonzero(~model.parameters.penalized)
-    links = sparse.csr_array(depends[np.ix_(layout.of_equation[model.valid], free)])
+            depends[equation, residuals.parameters_of(block, at)] = True
+    return depends
+
+
+def _require_identified(
+    parameters: Parameters,
+    depends: Mask,
+    layout: _Layout,
+    roles: Indices,
+    entries: Mapping[str, str],
+) -> None:
+    """Raise unless each free parameter has a trusted moment of its own that depends on it."""
+    free = np.flatnonzero(~parameters.penalized)
+    links = sparse.csr_array(depends[np.ix_(layout.of_equation[roles == Role.VALID], free)])
     if len(unmatched := free[maximum_bipartite_matching(links) < 0]):
-        name = model.parameters.names[unmatched[0]]
+        name = parameters.names[unmatched[0]]
         holders = name_list(
             f"'{layout.equations[at].name}'" for at in np.flatnonzero(depends[:, unmatched[0]])
         )
@@ -259,26 +284,54 @@ def _require_identified(model: SystemModel, layout: _Layout, entries: Mapping[st
         )
 
 
-def _with_one_residual(model: SystemModel, layout: _Layout, sample: Sample) -> NonlinearIV:
-    """One equation is an IV model, which has finer corrections. A trusted constant centres it."""
-    columns = model.instruments[layout.of_instrument]
-    is_constant = np.array([layout.instruments[at] == CONSTANT for at in layout.of_instrument])
-    is_centred = (model.roles[is_constant] == Role.VALID).any()
-    centre = columns @ sample.sampling.row_shares * ~is_constant * is_centred
-    moments = LinearMap(np.ones(len(columns)), left=centre, right=1.0 * is_constant)
-    first = np.zeros(1, dtype=np.intp)
-    bare = replace(
-        model, instruments=np.ones((1, model.n_obs)), of_instrument=first, of_equation=first
-    )
-    every = np.arange(model.n_parameters)
-    shared = {field.name: getattr(model, field.name) for field in fields(MomentModel)}
-    shared["units"] = replace(model.units, moments=moments)
-    return NonlinearIV(
-        **shared,
-        instruments=DenseMatrix(columns - centre[:, None]),
-        residual=lambda theta: model.residuals.at(theta)[0][0],
-        derivatives=lambda theta: bare.at(theta).row_gradients(np.ones(1), every),
-    )
+def _side(parameters: Parameters, depends: Mask, roles: Indices) -> Side:
+    """Find the equations that share no parameter with the rest, and only identify their own.
+
+    `depends` (r, p) marks each moment's parameters.
+    """
+    links = sparse.csr_array(depends, dtype=float)
+    graph = sparse.block_array([[None, links], [links.T, None]])
+    count, groups = connected_components(graph, directed=False)
+    of_moment, of_parameter = np.split(groups, [len(roles)])
+    is_side = np.bincount(of_moment, minlength=count) == np.bincount(of_parameter, minlength=count)
+    is_side[of_moment[roles != Role.VALID]] = False
+    is_side[of_parameter[parameters.penalized]] = False
+    if is_side[of_parameter].all():
+        return Side()
+    return Side(np.flatnonzero(is_side[of_moment]), np.flatnonzero(is_side[of_parameter]))
+
+
+def _centred(
+    columns: Floats, layout: _Layout, roles: Indices, present: Mask | None, weights: Floats
+) -> tuple[Floats, Indices, LinearMap]:
+    """Centre the instruments of each equation whose constant is trusted, over the rows that it has.
+
+    Their origin then decides nothing. Return the distinct columns, the one that each moment takes,
+    and the map back to the user's moments.
+    """
+    trusted_constants = np.flatnonzero(layout.is_constant & (roles == Role.VALID))
+    constants = np.full(len(layout.equations), -1)
+    constants[layout.of_equation[trusted_constants]] = trusted_constants
+    is_centred = ~layout.is_constant & (constants[layout.of_equation] >= 0)
+
+    # A bare residual is zero in its gaps already, so all of those share one column of ones.
+    is_present = np.ones((len(layout.equations), len(weights)), dtype=bool)
+    if present is not None:
+        is_present = present | layout.is_bare[:, None]
+    patterns: dict[bytes, int] = {}
+    of_pattern = np.array([patterns.setdefault(row.tobytes(), len(patterns)) for row in is_present])
+    keys = zip(layout.of_instrument, of_pattern[layout.of_equation], is_centred, strict=True)
+    distinct: dict[tuple[int, int, bool], int] = {}
+    of_column = np.array([distinct.setdefault(key, len(distinct)) for key in keys])
+
+    firsts = np.unique(of_column, return_index=True)[1]
+    rows = is_present[layout.of_equation[firsts]]
+    found = columns[layout.of_instrument[firsts]] * rows
+    centres = np.where(is_centred[firsts], found @ weights / (rows @ weights).clip(1e-300), 0.0)
+    found -= centres[:, None] * rows
+    ones = np.ones(len(roles))
+    to_user = LinearMap.centring(ones, centres[of_column], constants[layout.of_equation])
+    return found, of_column, to_user
 
 
 def _focus(spec: Spec, model: SystemModel) -> list[str]:

@@ -9,41 +9,53 @@ from pelcli.arrays import Floats, Indices
 
 @dataclass(frozen=True)
 class LinearMap:
-    """The matrix diag(factor) + left right', with left' right = 0.
+    """A diagonal matrix of `factor`s, with some `shifts` off the diagonal.
 
-    Scaling columns gives the diagonal. Centring them gives the rest: it mixes the slopes into
-    the intercept, and the constant's moment into every other moment.
+    Each shift stands in one of `rows` and one of `columns`, and no index is in both. Scaling the
+    data gives the diagonal. Centring it gives the rest: it mixes the slopes into the intercept, and
+    the moment of an equation's constant into its other moments.
     """
 
     factor: Floats
-    left: Floats
-    right: Floats
+    rows: Indices
+    columns: Indices
+    shifts: Floats
 
     @classmethod
     def diagonal(cls, factor: Floats) -> "LinearMap":
-        zeros = np.zeros(len(factor))
-        return cls(factor, zeros, zeros)
+        nowhere = np.zeros(0, dtype=np.intp)
+        return cls(factor, nowhere, nowhere, np.zeros(0))
+
+    @classmethod
+    def centring(cls, factor: Floats, centres: Floats, constants: Indices) -> "LinearMap":
+        """Add to entry j `centres`[j] times the entry at `constants`[j], unless that is -1."""
+        rows = np.flatnonzero((constants >= 0) & (centres != 0))
+        return cls(factor, rows, constants[rows], centres[rows])
 
     def __call__(self, values: Floats) -> Floats:
         """Apply the map to a vector, or to each column of a matrix."""
         mapped = (self.factor * values.T).T
-        mixed = self.left.nonzero()[0]
-        mapped[mixed] += np.multiply.outer(self.left[mixed], self.right.dot(values))
+        np.add.at(mapped, self.rows, (self.shifts * values[self.columns].T).T)
         return mapped
 
     def transposed(self) -> "LinearMap":
-        return LinearMap(self.factor, self.right, self.left)
+        return LinearMap(self.factor, self.columns, self.rows, self.shifts)
 
     def inverse(self) -> "LinearMap":
-        return LinearMap(1.0 / self.factor, -self.left / self.factor, self.right / self.factor)
+        shifts = -self.shifts / self.factor[self.rows] / self.factor[self.columns]
+        return LinearMap(1.0 / self.factor, self.rows, self.columns, shifts)
 
     def restricted(self, kept: Indices) -> "LinearMap":
-        return LinearMap(self.factor[kept], self.left[kept], self.right[kept])
+        """Return the map of some entries to themselves."""
+        places = np.full(len(self.factor), -1)
+        places[kept] = np.arange(len(kept))
+        rows = places[self.rows]
+        columns = places[self.columns]
+        stays = (rows >= 0) & (columns >= 0)
+        return LinearMap(self.factor[kept], rows[stays], columns[stays], self.shifts[stays])
 
     def row(self, index: int) -> Floats:
-        row = self.left[index] * self.right
-        row[index] += self.factor[index]
-        return row
+        return self.transposed()(1.0 * (np.arange(len(self.factor)) == index))
 
 
 @dataclass(frozen=True)

@@ -142,6 +142,11 @@ class Columns(ABC):
         position = self.names.position(name)
         return self._sources.get(position) or frozenset([position])
 
+    @property
+    def formulas(self) -> dict[str, Expression]:
+        """Return each derived column's expression, in the order in which they were defined."""
+        return {self.names.all[position]: each for position, each in self._derived.items()}
+
     def doubting(self, doubts: Iterable[str]) -> Self:
         other = copy.copy(self)
         other._doubts = [*self._doubts, *doubts]

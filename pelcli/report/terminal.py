@@ -225,7 +225,7 @@ def _every_check(result: Record) -> Iterator[RenderableType]:
         yield grid(["check", "finding"], rows[: 2 * _MOST_PARAMETERS], labels=2)
         yield literal("")
     closing = [wording.pel_sentence(result)]
-    if not (wording.is_plain(result) and result["estimates"]):
+    if result["tuning"] and not (wording.is_plain(result) and result["estimates"]):
         closing.append(wording.tuning_sentence(result))
     closing += ["For the other methods, add --format csv."] * bool(result["estimates"])
     yield paragraph(" ".join(filter(None, closing)), "dim")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import chain, compress
 
 from pelcli.arrays import Record
+from pelcli.diagnostics.approximation import drift_doubts
 from pelcli.diagnostics.checks import SIZES, recorded, run_checks
 from pelcli.diagnostics.each_family import suggested_families, withheld_notes
 from pelcli.diagnostics.each_instrument import own_estimates
@@ -24,6 +25,7 @@ from pelcli.errors import WithheldError, name_list
 from pelcli.estimators.estimates import Estimates
 from pelcli.estimators.methods import (
     LABELS,
+    NEEDING_EL,
     NEEDING_TRUSTED,
     SHOWING_TOLERANT,
     TRUSTING,
@@ -87,7 +89,7 @@ def analyze(fitted: Fitted, intervals: bool) -> Analysis:
     """Test the moments and, with `intervals`, estimate by every method."""
     announce("Testing the moments")
     require_identified(fitted)
-    if fitted.setup.first_step:
+    if fitted.setup.listed_valid is not None:
         require_distinct(fitted)
     analysis = Analysis(fitted, *run_checks(fitted))
     _find_sets(analysis)
@@ -148,6 +150,10 @@ def _estimate(analysis: Analysis) -> None:
         for method in methods_giving(Gives.ESTIMATES, Gives.STAGES)
         if method.is_for(fitted.spec.kind) and (len(fitted.model.valid) or not method.needs_trusted)
     ]
+    if fitted.failure:
+        methods = [method for method in methods if method.name not in NEEDING_EL]
+        text = f"EL, PEL and PPEL are withheld, and the other methods stand. {fitted.failure}"
+        analysis.notes.append(withheld(text).about(*NEEDING_EL))
     for done, method in enumerate(methods):
         announce("Estimating", done, len(methods))
         with analysis.withholding(method.subject, method.name):
@@ -178,6 +184,8 @@ def _find_tolerance(analysis: Analysis) -> None:
             raise WithheldError(
                 "a panel's moments fail by the family, so it needs inference.max_invalid"
             )
+        if fitted.failure:
+            raise WithheldError("PEL has no fit")
         if on_bounds(fitted):
             raise WithheldError("a parameter is on a bound")
         if not len(fitted.model.uncertain):
@@ -193,6 +201,7 @@ def _find_tolerance(analysis: Analysis) -> None:
     doubts = refuted_counts(tolerance, settings.max_invalid is not None)
     doubts = doubts or _outnumbered(tolerance, analysis.verdicts)
     doubts += leak_doubts(fitted, tolerance)
+    doubts += drift_doubts(fitted, tolerance.using_herd)
     analysis.notes[:0] = doubts + _too_few_clusters(fitted, tolerance)
 
 
@@ -201,7 +210,7 @@ def _first_row(analysis: Analysis) -> Estimates:
     if not (found := analysis.estimates.get("ppel")):
         return Estimates.without_errors()
     names = analysis.fitted.model.parameters.names
-    if lacking := [name for name in analysis.fitted.setup.focus if name not in found.names]:
+    if lacking := [name for name in analysis.fitted.setup.own_focus if name not in found.names]:
         more = ppel(analysis.fitted, targets={name: names.index(name) for name in lacking})
         found += more.without_errors_for(_carried(more))
     return found
@@ -232,10 +241,9 @@ def _outnumbered(tolerance: Tolerance, found: Verdicts) -> list[Note]:
 
 
 def _too_few_clusters(fitted: Fitted, tolerance: Tolerance) -> list[Note]:
-    shown = (each.curves[0].answers[tolerance.headline] for each in tolerance.parameters)
     size = len(fitted.model.uncertain)
     count = fitted.sampling.n_obs
-    if fitted.sampling.clusters is None or size <= count or not any(a.uses_herd for a in shown):
+    if fitted.sampling.clusters is None or size <= count or not tolerance.using_herd:
         return []
     text = (
         f"The tolerant set rests on {size:,} uncertain moments in only {count:,} clusters. If they "
@@ -252,7 +260,7 @@ def _judge_refit(analysis: Analysis) -> None:
     level = analysis.fitted.spec.inference.levels[0]
     first_row = analysis.estimates.get("ppel", Estimates.without_errors())
     refuted = _against_kept_moments(analysis)
-    for name in analysis.fitted.setup.focus:
+    for name in analysis.fitted.setup.own_focus:
         own = refit.only([name])
         first = first_row.only([name])
         if refuted:

@@ -29,8 +29,9 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
     tuned = analysis.fitted.path
     table = setup.table
     levels = spec.inference.levels
+    is_tuned = not analysis.fitted.failure
     notes = (
-        *tuning_warnings(model, tuned, spec.tuning),
+        *(tuning_warnings(model, tuned, spec.tuning) if is_tuned else []),
         *analysis.notes,
         *setup.all_notes,
     )
@@ -48,8 +49,8 @@ def assemble(spec: Spec, analysis: Analysis, inputs: list[Path], sha256: str) ->
         "tolerance": tables.tolerance_table(analysis.tolerance),
         "tolerant": tables.tolerant_record(analysis.tolerance),
         "refit_set_aside": analysis.refit_set_aside,
-        "tuning": tables.tuning_table(model, tuned),
-        "path": tables.path_records(model, tuned, setup.focus),
+        "tuning": tables.tuning_table(model, tuned) if is_tuned else [],
+        "path": tables.path_records(model, tuned, setup.own_focus) if is_tuned else [],
         "sensitivity": tables.sensitivity_table(analysis, levels),
         "regions": analysis.regions,
         "penalized": _penalized(analysis),

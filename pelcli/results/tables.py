@@ -115,6 +115,8 @@ def moments_table(analysis: Analysis, level: float) -> list[Record]:
         "p_holm": holm(wald["p_value"]),
         "df": _finite(tests.degrees),
     }
+    if fitted.failure:
+        columns |= dict.fromkeys(("binding", "xi", "multiplier"), [None] * model.n_moments)
     if fitted.setup.family_tests:
         family = np.full(model.n_moments, "", dtype=object)
         for each in fitted.setup.families:

@@ -139,9 +139,9 @@ class Expression:
     def present_names(self, node: ast.AST | None = None) -> set[str]:
         """Return the names that it reads in the row itself, rather than in others."""
         node = node or self.tree
-        if _group_call(node):
+        if group_call(node):
             return set()
-        if call := _time_call(node):
+        if call := time_call(node):
             return self.present_names(call[1]) if call[0] == "diff" else set()
         if isinstance(node, ast.Name):
             return self.names_in(node)
@@ -159,24 +159,24 @@ class Expression:
 
     @property
     def follows_time(self) -> bool:
-        return any(map(_time_call, ast.walk(self.tree)))
+        return any(map(time_call, ast.walk(self.tree)))
 
     def group_calls(self) -> list[ast.expr]:
         calls = (each for each in ast.walk(self.tree) if isinstance(each, ast.Call))
-        return list(filter(_group_call, calls))
+        return list(filter(group_call, calls))
 
     def ungrouped_names(self, node: ast.AST | None = None) -> list[str]:
         """Return the names that it reads outside total, mean and count."""
         node = node or self.tree
         if isinstance(node, ast.Name):
             return list(self.names_in(node))
-        parts = [] if _group_call(node) else ast.iter_child_nodes(node)
+        parts = [] if group_call(node) else ast.iter_child_nodes(node)
         return list(dict.fromkeys(name for each in parts for name in self.ungrouped_names(each)))
 
     @property
     def lagged_name(self) -> str | None:
         """Return the column, if the whole expression is a lag of one."""
-        call = _time_call(self.tree)
+        call = time_call(self.tree)
         plain = call and call[0] == "lag" and isinstance(call[1], ast.Name)
         return self.names[0] if plain else None
 
@@ -185,9 +185,9 @@ class Expression:
         node = node or self.tree
         if isinstance(node, ast.Name):
             return bool(self.names_in(node)) and variables.missing(self.name_of(node)) > 0
-        if _group_call(node):
+        if group_call(node):
             return np.isnan(self.evaluate(variables, node))
-        if call := _time_call(node):
+        if call := time_call(node):
             name, argument, steps = call
             then = variables.earlier(steps, partial(self._unavailable, node=argument)) != 0
             return then | (name == "diff" and self.lacking(variables, argument))
@@ -201,11 +201,11 @@ class Expression:
 
     def time_calls(self) -> list[ast.expr]:
         return [
-            each for each in ast.walk(self.tree) if isinstance(each, ast.Call) and _time_call(each)
+            each for each in ast.walk(self.tree) if isinstance(each, ast.Call) and time_call(each)
         ]
 
 
-def _time_call(node: ast.AST) -> tuple[str, ast.expr, int] | None:
+def time_call(node: ast.AST) -> tuple[str, ast.expr, int] | None:
     """Return a lag's, lead's or difference's name, its argument, and how far back it looks."""
     match node:
         case ast.Call(ast.Name(name), [argument], []) if name in _IN_TIME:
@@ -219,7 +219,7 @@ def _time_call(node: ast.AST) -> tuple[str, ast.expr, int] | None:
     return name, argument, -steps if name == "lead" else steps
 
 
-def _group_call(node: ast.AST) -> tuple[str, ast.expr, list[ast.Name]] | None:
+def group_call(node: ast.AST) -> tuple[str, ast.expr, list[ast.Name]] | None:
     """Return a total's, mean's or count's name, its value, and the columns that it groups by."""
     match node:
         case ast.Call(ast.Name("count" as name), groups, []):
@@ -379,7 +379,7 @@ def check_tree(node: ast.expr, key: Key, is_template: bool = False, depth: int =
 
 def _operands(node: ast.expr, key: Key, is_template: bool) -> list[ast.expr]:
     """Return the parts of an allowed node that are themselves expressions."""
-    if call := _time_call(node) or _group_call(node):
+    if call := time_call(node) or group_call(node):
         return [call[1]]
     match node:
         case ast.Call(ast.Name(name), [value, ast.Name()], []) if name in _IN_TIME and is_template:
@@ -449,13 +449,13 @@ class _Evaluator:
     variables: Variables
 
     def value(self, node: ast.expr) -> Any:
-        if call := _time_call(node):
+        if call := time_call(node):
             name, argument, steps = call
             then = self.variables.earlier(
                 steps, lambda other: self.expression.evaluate_exactly(other, argument)
             )
             return calculate(np.subtract, self.value(argument), then) if name == "diff" else then
-        if grouping := _group_call(node):
+        if grouping := group_call(node):
             name, argument, groups = grouping
             totals, counts = self.variables.by_group(
                 list(map(self.expression.name_of, groups)),

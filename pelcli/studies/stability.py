@@ -46,6 +46,8 @@ class _Refit:
             result = run(replace(self.job, table=table), intervals=True)
         except PelError as error:
             return outcome | {"failure": str(error)}
+        if result.tuning.empty:
+            return outcome | {"failure": "Empirical likelihood has no solution."}
         if not result.tuning.query("chosen")["passes_guard"].all():
             return outcome | {"failure": "The trusted moments reject the fit at every grid point."}
         estimates = result.estimates.drop_duplicates(["method", "parameter"])

@@ -35,11 +35,12 @@ _REFUTED = Answer(math.nan, ConfidenceSet([]))
 class Target:
     """The user's value is `origin` + `unit` times the sums' `parameter`.
 
-    `trusted` gives the trusted sums' own answer at any level.
+    `trusted` gives the trusted sums' own answer at any level. That is all there is to say of a
+    target with no `parameter`, on which the sums do not depend.
     """
 
     name: str
-    parameter: int
+    parameter: int | None
     hypothesis: float
     origin: float = 0.0
     unit: float = 1.0
@@ -76,6 +77,12 @@ class Tolerance:
     default: int
     fewest_invalid: int | None
     scan: Scan
+
+    @property
+    def using_herd(self) -> list[str]:
+        """Name the parameters whose headline answer rests on the uncertain sums."""
+        shown = ((each, each.curves[0].answers[self.headline]) for each in self.parameters)
+        return [each.target.name for each, answer in shown if answer.uses_herd]
 
     def only(self, names: Sequence[str]) -> "Tolerance":
         by_name = {each.target.name: each for each in self.parameters}
@@ -123,7 +130,7 @@ def tolerate(
 
 def scan_for(target: Target, sums: Sums, start: Floats, level: float, bound: float) -> Scan:
     bounded = replace(sums, allowance=sums.allowance * bound)
-    return Scan(*bounded.targeting(target.parameter, start), 1 - level)
+    return Scan(*bounded.targeting(target.parameter or 0, start), 1 - level)
 
 
 def asked_counts(max_invalid: Iterable[int | str], size: int) -> list[int]:
@@ -141,7 +148,8 @@ def answers(
     trusted = target.trusted(round(1 - scan.size, 12))
     found = {count: _REFUTED if fewest is None or count < fewest else trusted for count in counts}
     least = scan.sums.n_uncertain if scan.fewest_invalid is None else scan.fewest_invalid
-    if not (open_counts := [each for each in counts if least <= each < scan.sums.n_uncertain]):
+    open_counts = [each for each in counts if least <= each < scan.sums.n_uncertain]
+    if not open_counts or target.parameter is None:
         return found
     for count, (estimate, region) in scan.inverted(np.array(open_counts)).items():
         region = region.scaled(target.unit, target.origin)

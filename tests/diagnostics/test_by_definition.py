@@ -204,7 +204,7 @@ def test_a_large_family_of_dependent_moments_is_tested_by_its_largest_ratio():
 
 
 @pytest.mark.parametrize("case", ["rows", "clusters+weights", "two_way", "hac+weights"])
-def test_a_typed_residual_has_the_linear_models_errors_and_a_slope_with_its_own_f(case):
+def test_a_typed_residual_has_the_linear_models_errors_and_strength(case):
     s = study(case, valid="z1")
     model = {
         "kind": "nonlinear_iv",
@@ -216,16 +216,10 @@ def test_a_typed_residual_has_the_linear_models_errors_and_a_slope_with_its_own_
     columns = ["estimate", "std_error", "df"]
     assert_allclose(method(result, "ppel")[columns], s.rows("ppel")[columns], rtol=1e-5)
 
-    theta = s.theta("2sls")
-    loadings = s.efficient(s.trusted, theta)
-    effects = s.moments(s.trusted, theta)[0] @ loadings.T
-    following = effects.T @ effects[:, 0] / (effects[:, 0] @ effects[:, 0])
-    slopes = -(s.trusted @ loadings[0]) * (s.regressors @ following)
-    sandwich = s.sandwich_after(np.zeros((len(slopes), 1)))
-    count = min(way.shape[1] for way in sandwich.ways)
-    variance = sandwich(slopes, np.ones(len(slopes)), s.n_obs).item() * count / (count - 1)
     record = result.to_dict()["diagnostics"]["slope_strength"]["strengths"][0]
-    assert record["conditional_f"] == pytest.approx(s.n_obs**2 / variance, rel=1e-5)
+    first_stage = pelcli.estimate(s.spec, s.data).to_dict()["diagnostics"]["first_stage"]
+    wanted = first_stage["regressors"][0]["effective_f"]
+    assert record["conditional_f"] == pytest.approx(wanted, rel=1e-5)
 
 
 def test_a_direct_effect_is_its_coefficient_at_the_trusted_estimate():

@@ -41,7 +41,7 @@ def test_a_series_is_slow_when_the_kernel_misses_an_eighth(widening, is_slow):
 
 @pytest.mark.parametrize(("f", "is_weak"), [(9.9, True), (10.1, False)])
 def test_weak_means_an_f_below_ten(f, is_weak):
-    rows = [{"parameter": "a", "effective_f": f, "conditional_f": f}]
+    rows = [{"parameter": "a", "effective_f": f, "conditional_f": f, "smoothed": False}]
     assert any(first_stage_doubts({"regressors": rows}, "")) == is_weak
     assert any(slope_doubts({"strengths": rows})) == is_weak
 

@@ -14,6 +14,7 @@ from pelcli.estimators import refit
 from pelcli.estimators.clr import trial_values
 from pelcli.estimators.ppel import _efficient_row, _joining, estimate_jointly, project, slack_notes
 from pelcli.estimators.regions import el_statistic
+from pelcli.models.protocol import Side
 from pelcli.pipeline import fit, open_job, prepare
 from tests.definitions import CROSSED, INDEPENDENT, Sandwich, draw, least_squares, study
 from tests.helpers import changed, linear_draw, method, warned
@@ -482,7 +483,7 @@ def test_with_every_uncertain_moment_in_doubt_the_tolerant_set_is_ppels():
 @pytest.mark.parametrize(("rows", "has_set"), [(12, True), (11, False)])
 def test_a_tolerant_set_needs_four_rows_for_each_trusted_sum(rows, has_set):
     means = {"name": "{v}", "residual": "{v} - m_{v}", "each": {"v": ["z1", "z2", "z3"]}}
-    equations = [means, {"name": "u", "residual": "u1 - m_z1"}]
+    equations = [means, {"name": "u", "residual": "u1 - m_z1 - m_z2 - m_z3"}]
     model = {"kind": "system", "parameters": {"m_{v}": 0}, "equations": equations}
     spec = {"model": model, "moments": {"valid": "z?", "uncertain": "u"}}
     assert ("curve" in pelcli.estimate(spec, draw()[:rows]).to_dict()["tolerant"]) == has_set
@@ -564,7 +565,8 @@ def test_a_joint_el_ratio_with_a_projected_control_is_centred_at_the_estimate():
 
 
 def test_a_doubt_says_how_far_the_slack_was_raised_and_only_if_it_was():
-    fitted = SimpleNamespace(model=SimpleNamespace(n_parameters=2, uncertain=range(5), n_obs=100))
+    model = SimpleNamespace(n_parameters=2, uncertain=range(5), n_obs=100, side=Side())
+    fitted = SimpleNamespace(model=model)
     slack = 0.5 * np.sqrt(np.log(7) / 100)
     assert slack_notes(fitted, 0.5, [SimpleNamespace(slack=0.99 * slack)]) == []
     (note,) = slack_notes(fitted, 0.5, [SimpleNamespace(slack=0.28)])

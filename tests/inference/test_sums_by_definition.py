@@ -9,7 +9,8 @@ from scipy import linalg, stats
 import pelcli
 from pelcli.design.sample import Sampling
 from pelcli.inference.covariance import Covariance, Scores
-from pelcli.inference.sums import _orthogonalizing, regression_sums, sums_of
+from pelcli.inference.instrument_sums import orthogonalizing
+from pelcli.inference.sums import regression_sums, sums_of
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.pipeline import fit, open_job, prepare
 from tests.definitions import Sandwich, draw, least_squares, positive_part, squared_skewness, study
@@ -105,7 +106,8 @@ def test_the_sums_of_moments_that_have_no_residual(inference):
     slope = np.exp(fitted.point.theta) * (1 + data[["c"] * 4].to_numpy() / 9)
     terms = np.array([2 + data[names].to_numpy() - slope, slope])
     totals = sandwich.observations.T * sandwich.weights @ terms
-    totals = totals @ whitening(totals[0], terms[0] * sandwich.weights[:, None], 2)[0]
+    # With no instruments there is no regression of the rows: they are taken as uncorrelated.
+    totals = totals @ whitening(totals[0], np.eye(4), 2)[0]
     unit = sums.values[0] / totals[0].sum(axis=0)
     totals = totals * unit
     widening = count / (count - 1) * count / (count - 2)
@@ -132,7 +134,7 @@ def test_sums_are_freed_under_the_specs_covariance_once_they_are_seen_to_need_it
         totals = z * error[:, None]
         totals = totals if size == 1 else covariance.groupings[0].sums @ totals
         mix, ratio = whitening(totals, z, 2, lags)
-        loadings = _orthogonalizing(covariance, Scores.of(DenseMatrix(z.T), error), z.T[:2])
+        loadings = orthogonalizing(covariance, Scores.of(DenseMatrix(z.T), error), z.T[:2])
         assert_allclose(loadings.T + np.eye(2, 6), mix[:2], atol=1e-9)
         ratios.append(ratio)
     assert set(np.digitize(ratios, [1.5, 2, 2.5])) == {0, 1, 2, 3}

@@ -59,16 +59,26 @@ def assert_alike(ours, theirs, tolerance=1e-5):
 SAMPLINGS = [{}, {"cluster": "group", "weights": "weight"}, {"covariance": "hac"}]
 
 
-@pytest.mark.parametrize(
-    ("moments", "inference"),
-    [*zip([earnings, pricing, markets], SAMPLINGS, strict=True), (markets, SAMPLINGS[1])],
-)
-def test_a_system_gives_what_the_same_moments_give_in_a_plugin(moments, inference):
+def as_a_plugin(moments, spec, data):
+    pelcli.register("by_hand", parameters=spec["model"]["parameters"])(moments)
+    return pelcli.estimate(spec | {"model": {"kind": "by_hand"}}, data)
+
+
+@pytest.mark.parametrize("inference", SAMPLINGS)
+@pytest.mark.parametrize("moments", [earnings, pricing])
+def test_moments_with_no_instruments_give_what_they_give_in_a_plugin(moments, inference):
     spec, data = drawn(moments.__name__)
     spec = changed(spec, inference=inference)
-    pelcli.register("by_hand", parameters=spec["model"]["parameters"])(moments)
-    theirs = pelcli.estimate(spec | {"model": {"kind": "by_hand"}}, data)
-    assert_alike(pelcli.estimate(spec, data), theirs)
+    assert_alike(pelcli.estimate(spec, data), as_a_plugin(moments, spec, data))
+
+
+@pytest.mark.parametrize("inference", SAMPLINGS)
+def test_with_the_plain_sandwich_instrumented_equations_do_too(inference):
+    spec, data = drawn("markets")
+    spec = plain(changed(spec, inference=inference))
+    ours, theirs = pelcli.estimate(spec, data), as_a_plugin(markets, spec, data)
+    columns = ["estimate", "std_error"]
+    assert_allclose(method(ours, "el")[columns], method(theirs, "el")[columns], 1e-5)
 
 
 @pytest.mark.parametrize("inference", SAMPLINGS)
@@ -185,6 +195,9 @@ def test_the_derivatives_are_those_of_the_moments_through_definitions_templates_
     assert list(model.parameters.names) == ["b", "g", "alpha_r_1", "alpha_r_2"]
 
     def by_hand(theta):
+        return model.units.moments.inverse()(as_typed(theta))
+
+    def as_typed(theta):
         b, g, *alphas = theta
         m = np.exp(g) / (1 + np.exp(-b * data["f"])) + data["f"] ** 2
         rows = [
