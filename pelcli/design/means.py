@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pelcli.design.sample import Sample, cell_codes
-from pelcli.design.templates import Values, filled
+from pelcli.design.templates import Values, bound
 from pelcli.errors import name_list
 from pelcli.linalg.hat import nested
 from pelcli.notes import Note, doubt
@@ -138,27 +138,27 @@ def _readings(
         return known.get(column, _Reading(frozenset([column])))
 
     for name, expression in named.items():
-        known[name] = _Reader(expression, {}, look_up).read(expression.tree)
-    return [_Reader(each, values, look_up).read(each.tree) for each, values in residuals]
+        known[name] = _Reader(expression, look_up).read(expression.tree)
+    filled = (bound(each, each.tree, values, ()) if values else each for each, values in residuals)
+    return [_Reader(each, look_up).read(each.tree) for each in filled]
 
 
 @dataclass(frozen=True)
 class _Reader:
     expression: Expression
-    values: Values
     look_up: Callable[[str], _Reading]
 
     def read(self, node: ast.expr) -> _Reading:
         if grouped := group_call(node):
             function, argument, groups = grouped
-            names = tuple(map(self._name, groups))
-            mean = _Mean(self._text(node), self.read(argument).columns, names)
+            names = tuple(map(self.expression.name_of, groups))
+            mean = _Mean(self.expression.text_of(node), self.read(argument).columns, names)
             return _Reading(terms=frozenset([mean])) if function == "mean" else _Reading(total=mean)
         if timed := time_call(node):
             return self.read(timed[1])
         match node:
             case ast.Name():
-                return self.look_up(self._name(node))
+                return self.look_up(self.expression.name_of(node))
             case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
                 return self.read(operand)
             case ast.BinOp(left, ast.Add() | ast.Sub(), right):
@@ -171,19 +171,12 @@ class _Reader:
             case ast.BinOp(left, ast.Div(), right):
                 above, below = self.read(left), self.read(right)
                 if above.total and below.total:
-                    return _Reading(terms=frozenset([above.total._replace(text=self._text(node))]))
+                    return _Reading(
+                        terms=frozenset([above.total._replace(text=self.expression.text_of(node))])
+                    )
                 return _product(above, _function_of([below]))
         inner = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
         return _function_of([self.read(each) for each in inner if isinstance(each, ast.expr)])
-
-    def _name(self, node: ast.Name) -> str:
-        return self._filled(self.expression.name_of(node))
-
-    def _text(self, node: ast.expr) -> str:
-        return self._filled(self.expression.text_of(node))
-
-    def _filled(self, text: str) -> str:
-        return filled(text, self.values) if self.values else text
 
 
 def _function_of(arguments: Iterable[_Reading]) -> _Reading:

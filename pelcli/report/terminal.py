@@ -145,6 +145,7 @@ def _parameters(result: Record, is_answer: bool) -> Iterator[RenderableType]:
     level = wording.first_level(result)
     beside = {"ols": "", "2sls": "ols", "gmm": "2sls"}.get(lead, wording.benchmark_method(result))
     benchmark = {row["parameter"]: row for row in _rows(result, beside)}
+    rows.sort(key=lambda row: row["parameter"] not in result["focus"][:1])
     names = list(dict.fromkeys(row["parameter"] for row in rows))
     claims = {name: answers.tolerant_answer(result, name) for name in names[:_MOST_PARAMETERS]}
     shorter = {name: [each.extent] for name, each in claims.items() if each and not each.reason}

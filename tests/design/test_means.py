@@ -94,3 +94,10 @@ def test_a_typed_residual_is_read_through_derived_columns():
         "instruments": {"valid": "z"},
     }
     assert ESTIMATE in doubts(spec)
+
+
+def test_a_covariance_of_lags_in_a_template_is_not_doubted():
+    equation = {"name": "c{k}", "residual": "d * lag(d, {k}) - b", "each": {"k": [0, 1]}}
+    model = {"kind": "system", "parameters": {"b": 0}, "equations": [equation]}
+    data = {"derive": {"t": "4 * (family // 2) + year", "d": "y - mean(y)"}, "time": "t"}
+    assert doubts({"data": data, "model": model, "moments": {"valid": "rest"}}) == ""
