@@ -41,6 +41,11 @@ class ConfidenceSet:
     def hull(self) -> tuple[float, float]:
         return (self.pieces[0][0], self.pieces[-1][1]) if self.pieces else (math.nan, math.nan)
 
+    def side_of(self, value: float) -> int:
+        """Return 1 if it lies wholly above a value, -1 if wholly below, and otherwise 0."""
+        low, high = self.hull
+        return int(low > value) - int(high < value)
+
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.pieces)
 

@@ -44,7 +44,7 @@ from pelcli.summary.analysis import analyze_variants
 from pelcli.summary.variants import Variants, read_variants
 from pelcli.threads import single_blas_thread
 from pelcli.tolerance.curves import asked_counts
-from pelcli.tolerance.inverse import agreeing_point
+from pelcli.tolerance.scan import agreeing_point
 
 DataSource: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
 
@@ -223,7 +223,8 @@ def run(job: Job, intervals: bool, needs_el: bool = True) -> Result:
     """
     with single_blas_thread():
         if variants := _variants(job):
-            found = analyze_variants(variants, job.spec.inference, intervals)
+            with job.origin.locating_errors():
+                found = analyze_variants(variants, job.spec.inference, intervals)
             return summary_result(job.spec, variants, found, job.inputs)
         setup = prepare(job)
         digest = setup.table.start_digest()

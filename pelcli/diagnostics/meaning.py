@@ -16,7 +16,7 @@ from pelcli.linalg.dense import solve_semidefinite
 from pelcli.linalg.linear_system import LinearSystem
 from pelcli.linalg.matrix import DenseMatrix
 from pelcli.notes import Note, doubt
-from pelcli.tolerance.curves import Tolerance, answers, scan_for
+from pelcli.tolerance.curves import Answers, Tolerance, scan_for
 
 # All of a herd this small beside the rows are controlled for, and otherwise the rejected ones.
 _SMALL_SHARE = 0.1
@@ -143,9 +143,8 @@ def leak_doubts(fitted: Fitted, tolerance: Tolerance) -> list[Note]:
             scan = scan_for(
                 first.target, direct, tolerance.scan.start, curve.level, curve.max_violation
             )
-            (found,) = answers(
-                first.target, scan, [tolerance.headline], scan.fewest_invalid
-            ).values()
+            answers = Answers(first.target, scan, scan.fewest_invalid)
+            found = answers.at([tolerance.headline])[tolerance.headline]
             low, high = found.region.hull
             own_low, own_high = answer.region.hull
             slack = _DIFFERENT * answer.region.width

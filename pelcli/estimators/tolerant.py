@@ -13,11 +13,11 @@ from pelcli.inference.fitted import Fitted
 from pelcli.inference.sums import free_parameters, origin, sums_of
 from pelcli.progress import announce
 from pelcli.spec.rule import Rule
-from pelcli.tolerance.curves import UNBOUNDED, Answer, Target, Tolerance, tolerate
+from pelcli.tolerance.curves import UNBOUNDED, Answer, Settings, Target, Tolerance, tolerate
 
 
-def tolerant(fitted: Fitted, by_ppel: Estimates, diagnostics: Record) -> Tolerance:
-    """Answer for each parameter of main interest."""
+def tolerant(fitted: Fitted, by_ppel: Estimates, diagnostics: Record, n_invalid: int) -> Tolerance:
+    """Answer for each parameter of main interest. The verdicts call `n_invalid` moments invalid."""
     announce("Finding the tolerant sets")
     settings = fitted.spec.inference
     units = fitted.model.units
@@ -37,15 +37,8 @@ def tolerant(fitted: Fitted, by_ppel: Estimates, diagnostics: Record) -> Toleran
             f"{fitted.model.n_obs:,} observations are too few to free the uncertain moments of "
             f"{sums.n_trusted:,} trusted ones"
         )
-    max_invalid = settings.max_invalid or []
-    return tolerate(
-        sums,
-        np.zeros(len(free)),
-        targets,
-        settings.levels,
-        max_invalid,
-        settings.max_violation,
-    )
+    asked = Settings(settings.levels, settings.max_invalid, settings.max_violation)
+    return tolerate(sums, np.zeros(len(free)), targets, asked, lambda answers: n_invalid)
 
 
 def _trusted_answer(by_ppel: Estimates, diagnostics: Record, level: float) -> Answer:

@@ -157,8 +157,9 @@ def under_el_weights(
     multipliers = np.zeros(model.n_moments)
     multipliers[chosen] = inner.multipliers
     turning = values.row_gradients(multipliers, parameters) * inner.root_curvature
-    shared = own.weighted_sum(turning * inner.root_curvature)
-    explained = shared.T @ _precision(values.gram(chosen, inner.root_curvature)) @ shared
+    related = np.setdiff1d(chosen, model.side.moments)
+    shared = own.weighted_sum(turning * inner.root_curvature, np.searchsorted(chosen, related))
+    explained = shared.T @ _precision(values.gram(related, inner.root_curvature)) @ shared
     stretch = _stretch(combinations.T @ jacobian, noise=turning @ turning.T - explained)
     mean_jacobian = fitted.mean_jacobian(values, chosen, parameters)
     return _loadings(model, chosen, combinations, mean_jacobian), stretch, covariance

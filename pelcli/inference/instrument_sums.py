@@ -61,10 +61,10 @@ class InstrumentSums:
         covariance = self.covariance
         weighted = self.series * covariance.sampling.by_row
 
-        def combination(coefficients: Floats, points: Floats) -> tuple[Floats, Floats]:
+        def combination(coefficients: Floats, point: Floats) -> tuple[Floats, Floats]:
             columns = DenseMatrix(self.columns.combine(coefficients))
             forms = covariance.forms(Scores(columns, self.series, columns.dot(weighted).T))
-            return _at(points, forms), covariance.rough_degrees(columns)
+            return (forms @ point @ point).clip(0), covariance.rough_degrees(columns)
 
         own, shrunk = equation_forms(covariance, self.columns, self.series, self.n_trusted)
         crowding = crowding_of(covariance, Scores.of(self.columns, self.series[0]))
@@ -204,7 +204,3 @@ def _totals(covariance: Covariance, scores: Scores) -> Iterator[tuple[Matrix, Fl
             yield scores.columns, series
         else:
             yield scores.columns.summed(grouping.sums, series), np.ones(grouping.sums.shape[0])
-
-
-def _at(points: Floats, forms: Floats) -> Floats:
-    return np.einsum("ba,bac,bc->b", points, forms, points).clip(0)

@@ -14,8 +14,8 @@ from pelcli.arrays import Floats, Indices
 from pelcli.design.columns import Design
 from pelcli.inference.fitted import Fitted
 from pelcli.inference.sums import InstrumentSums, regression_sums
-from pelcli.tolerance.inverse import Scan
-from pelcli.tolerance.test import gross_cut, trimmed_squares
+from pelcli.tolerance.rejection import gross_cut, trimmed_squares
+from pelcli.tolerance.scan import Scan
 
 # In each round, only violators within this share of the largest are believed. The rest may be its
 # echoes.
@@ -74,7 +74,7 @@ class _Recentring:
             loss = (np.where(scan.sums.is_uncertain, sizes.clip(max=cut), sizes) ** 2).sum(axis=1)
         else:
             count = min(max_invalid, exact.n_uncertain - 1)
-            loss = trimmed_squares(exact, scan.fits[0])[:, count]
+            loss = trimmed_squares(exact, sizes)[:, count]
         beside = np.pad(loss, 1, constant_values=np.inf)
         minima = np.flatnonzero((loss <= beside[:-2]) & (loss <= beside[2:]))
         return cls(violators, sizes[minima[np.argsort(loss[minima])]], cut)

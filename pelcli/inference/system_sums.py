@@ -130,20 +130,14 @@ class _Combination:
     equations: Sequence[LinearEquation]
     covariance: Covariance
 
-    def __call__(self, coefficients: Floats, points: Floats) -> tuple[Floats, Floats]:
-        """Return the variance and the degrees of freedom of B combinations, each at its point."""
-        combined = np.einsum("ba,abn->bn", points, coefficients @ self.terms)
+    def __call__(self, coefficients: Floats, point: Floats) -> tuple[Floats, Floats]:
+        """Return the variance and the degrees of freedom of B combinations at one point."""
+        combined = np.tensordot(point, coefficients @ self.terms, 1)
         on_moments = coefficients.copy()
         on_moments[:, : self.loadings.shape[1]] += coefficients @ self.loadings
-        variances, degrees = np.empty((2, len(points)))
-        for point in np.unique(points, axis=0):
-            rows = np.flatnonzero((points == point).all(axis=1))
-            sums = combined[rows] @ self.covariance.sampling.by_row
-            scores = Scores.of(DenseMatrix(combined[rows]), None, sums)
-            scores = scores._replace(parts=list(self._parts(on_moments[rows], point)))
-            variances[rows] = self.covariance.variances(scores)
-            degrees[rows] = self.covariance.degrees(scores).clip(1)
-        return variances, degrees
+        scores = Scores.of(DenseMatrix(combined), None, combined @ self.covariance.sampling.by_row)
+        scores = scores._replace(parts=list(self._parts(on_moments, point)))
+        return self.covariance.variances(scores), self.covariance.degrees(scores).clip(1)
 
     def _parts(self, on_moments: Floats, point: Floats) -> Iterator[Part]:
         for number, places, columns, series, _ in self.equations:

@@ -4,7 +4,7 @@ A system, `nonlinear_iv` and `panel_decay` are all of this form.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,8 +31,17 @@ class SystemModel(MomentModel):
     of_instrument: Indices
     of_equation: Indices
     is_bare: Mask
+    _last: tuple[Floats, MomentValues] | None = field(default=None, init=False)
 
     def at(self, theta: Floats) -> MomentValues:
+        # The engine's steps often come back to the θ that they have just tried.
+        if self._last is None or not np.array_equal(theta, self._last[0]):
+            self._last = None  # Its memory is free for the new values.
+            theta = theta.copy()
+            self._last = theta, self._evaluated(theta)
+        return self._last[1]
+
+    def _evaluated(self, theta: Floats) -> MomentValues:
         residuals, defined = self.residuals.at(theta)
         if len(residuals) > 1 or self.is_bare[0]:
             return _SystemValues(self, theta, residuals, defined)

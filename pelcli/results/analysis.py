@@ -190,9 +190,9 @@ def _find_tolerance(analysis: Analysis) -> None:
             raise WithheldError("a parameter is on a bound")
         if not len(fitted.model.uncertain):
             raise WithheldError("there are no uncertain moments")
-        analysis.tolerance = tolerance = tolerant(
-            fitted, _first_row(analysis), analysis.diagnostics
-        )
+        n_invalid = analysis.verdicts.words.count("invalid")
+        tolerance = tolerant(fitted, _first_row(analysis), analysis.diagnostics, n_invalid)
+        analysis.tolerance = tolerance
     except WithheldError as reason:
         analysis.tolerance = str(reason)
         if settings.max_invalid is not None or any(settings.max_violation):

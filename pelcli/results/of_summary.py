@@ -81,6 +81,7 @@ def _moments(variants: Variants, tests: Record, level: float) -> list[Record]:
         "p_holm": tests["p_holm"],
         "df": empty,
         "verdict": tests["verdict"],
+        "in_set": tests["in_set"],
     }
     return tables.records(columns)
 

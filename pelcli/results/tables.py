@@ -164,6 +164,10 @@ def tolerant_record(tolerance: Tolerance | str) -> Record:
             "fewest_invalid": tolerance.fewest_invalid,
             "hypothesis": parameter.target.hypothesis,
             "breakdown": parameter.breakdown,
+            "least_invalid": {
+                "values": parameter.values,
+                "counts": [None if each < 0 else each for each in parameter.least.tolist()],
+            },
             "curve": [
                 {"max_invalid": count, "estimate": answer.estimate, "uses_herd": answer.uses_herd}
                 | answer.region.record()

@@ -257,6 +257,8 @@ class Inference(Section):
     """For the tolerant set: how many uncertain instruments may be invalid, as counts or shares."""
     max_violation: MaxViolation = Field(default=[0.0])
     """How far each other one may move the outcome, for one standard deviation of itself."""
+    min_strength: Literal["auto"] | Annotated[Number, Field(ge=0)] | None = None
+    """For published estimates: the F below which a variant is left out of the tolerant set."""
 
     @property
     def clusters(self) -> list[str]:
@@ -417,6 +419,13 @@ class Spec(Section):
             raise fault(f"a {self.model.kind} model takes '{self.moment_section}' instead.", other)
         if isinstance(self.model, SummarySection):
             self._refuse_what_needs_rows()
+        elif self.inference.min_strength not in (None, "auto", 0):
+            raise fault(
+                "this is for published estimates only: with rows, the set uses every uncertain "
+                "moment. Remove it.",
+                "inference",
+                "min_strength",
+            )
         if self.instruments.violation == "direct" and self.model.kind != "linear_iv":
             raise fault(
                 "direct effects are for linear_iv only. Remove this key.",
@@ -449,6 +458,7 @@ class Spec(Section):
             "targets",
             "max_invalid",
             "max_violation",
+            "min_strength",
             "valid",
             "uncertain",
         }

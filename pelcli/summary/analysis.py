@@ -9,7 +9,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.special import ndtr
 
-from pelcli.arrays import Floats, Record
+from pelcli.arrays import Floats, Mask, Record
 from pelcli.confidence_set import ConfidenceSet
 from pelcli.errors import WithheldError
 from pelcli.estimators.estimates import Estimates
@@ -18,19 +18,20 @@ from pelcli.inference.distributions import chi_square_test, holm
 from pelcli.notes import Note, doubt
 from pelcli.spec.schema import Inference
 from pelcli.summary import estimators
+from pelcli.summary.strength import in_set
 from pelcli.summary.variants import Variants
 from pelcli.tolerance.curves import (
     UNBOUNDED,
     Answer,
+    Answers,
+    Settings,
     Target,
     Tolerance,
-    answers,
     scan_for,
     tolerate,
 )
-from pelcli.tolerance.inverse import agreeing_point
-from pelcli.tolerance.sums import Sums, quadratic
-from pelcli.tolerance.test import gross_cut
+from pelcli.tolerance.rejection import gross_cut
+from pelcli.tolerance.sums import Sums, quadratic, ratios
 
 # Each piece of the set is tested in this many cells.
 _CELLS = 100
@@ -61,18 +62,10 @@ def analyze_variants(variants: Variants, settings: Inference, intervals: bool) -
         variants.correlations,
         int(variants.is_trusted.sum()),
     )
-    start = agreeing_point(sums, sums.n_uncertain // 4, estimators.plain_median(sums.values))
-    targets = []
-    for at, name in enumerate(variants.exposures):
-        target = Target(name, at, settings.hypothesis.get(name, 0.0), unit=units[at])
-        targets.append(
-            replace(target, trusted=cache(partial(_trusted_answer, target, sums, start)))
-        )
-    tolerance = tolerate(
-        sums, start, targets, settings.levels, settings.max_invalid or [], settings.max_violation
-    )
+    is_used = in_set(sums, settings)
+    tolerance = _tolerance(sums, is_used, variants.exposures, units, settings)
 
-    tests = _tests(tolerance, sums)
+    tests = _tests(tolerance, sums) | {"in_set": is_used}
     tests = {name: column[order.argsort()] for name, column in tests.items()}
     tests["xi_estimate"] *= variants.signs
     strengths = _mean_f(sums)
@@ -88,11 +81,32 @@ def analyze_variants(variants: Variants, settings: Inference, intervals: bool) -
             "towards zero if the samples are separate. The tolerant set allows for it."
         )
         notes.append(doubt(text, f"The variants are weak (mean F < {WEAK_F:g}).", tuple(estimates)))
-    if 2 * (tolerance.fewest_invalid or 0) > sums.n_uncertain:
+    if 2 * (tolerance.fewest_invalid or 0) > tolerance.scan.sums.n_uncertain:
         culprits = "trusted ones" if sums.n_trusted else "few that agree"
         text = f"Most variants must be invalid, so the {culprits} may well be invalid too."
         notes.append(doubt(text, "Most variants are invalid."))
     return SummaryAnalysis(tolerance, tests, estimates, diagnostics, notes)
+
+
+def _tolerance(
+    every: Sums, is_used: Mask, exposures: Sequence[str], units: Floats, settings: Inference
+) -> Tolerance:
+    """Find each exposure's sets, from the variants that are used."""
+    sums = _independent(every.values[:, is_used], every.forms[is_used], every.n_trusted)
+    start = estimators.plain_median(sums.values)
+    targets = []
+    for at, name in enumerate(exposures):
+        target = Target(name, at, settings.hypothesis.get(name, 0.0), unit=units[at])
+        targets.append(
+            replace(target, trusted=cache(partial(_trusted_answer, target, sums, start)))
+        )
+
+    def n_called_invalid(answers: Sequence[Answer]) -> int:
+        p_holm = _p_values(every, settings.max_violation[0], answers, units)[1]
+        return int((p_holm < 1 - settings.levels[0])[is_used].sum())
+
+    asked = Settings(settings.levels, settings.max_invalid, settings.max_violation)
+    return tolerate(sums, start, targets, asked, n_called_invalid)
 
 
 def sums_of(effects: Floats, std_errors: Floats, correlations: Floats, n_trusted: int) -> Sums:
@@ -102,8 +116,8 @@ def sums_of(effects: Floats, std_errors: Floats, correlations: Floats, n_trusted
 
 
 def _independent(values: Floats, forms: Floats, n_trusted: int) -> Sums:
-    def combination(coefficients: Floats, points: Floats) -> tuple[Floats, Floats]:
-        return np.vecdot(coefficients**2, quadratic(forms, points)), np.full(len(points), np.inf)
+    def combination(coefficients: Floats, point: Floats) -> tuple[Floats, Floats]:
+        return coefficients**2 @ (forms @ point @ point), np.full(len(coefficients), np.inf)
 
     allowance = 1.0 * (np.arange(len(forms)) >= n_trusted)
     return Sums(values, forms, forms, combination, allowance, n_trusted)
@@ -126,7 +140,7 @@ def _trusted_answer(target: Target, sums: Sums, start: Floats, level: float) -> 
         return UNBOUNDED
     own = _independent(sums.values[:, : sums.n_trusted], sums.forms[: sums.n_trusted], 0)
     scan = scan_for(target, own, start, level, bound=0.0)
-    found = answers(target, scan, [0], scan.fewest_invalid)[0]
+    found = Answers(target, scan, scan.fewest_invalid).at([0])[0]
     return Answer(found.estimate, found.region)
 
 
@@ -135,16 +149,13 @@ def _tests(tolerance: Tolerance, sums: Sums) -> Record:
 
     Its direct effect is taken at the best fit. A set that is empty gives way to the default one.
     """
-    best = tolerance.scan.best
     is_refuted = tolerance.headline < (tolerance.fewest_invalid or 0)
     count = tolerance.default if is_refuted else tolerance.headline
-    regions = [
-        each.curves[0].answers[count].region.scaled(1 / each.target.unit)
-        for each in tolerance.parameters
-    ]
-    bounded = replace(sums, allowance=tolerance.scan.sums.allowance)
-    p_values = np.where(sums.is_uncertain, _largest_p_values(bounded, regions), np.nan)
-    p_holm = np.max([holm(each) for each in p_values], axis=0)
+    answers = [each.curves[0].answers[count] for each in tolerance.parameters]
+    units = np.array([each.target.unit for each in tolerance.parameters])
+    bound = tolerance.parameters[0].curves[0].max_violation
+    p_values, p_holm = _p_values(sums, bound, answers, units)
+    best = ratios(replace(sums, allowance=bound * sums.allowance), tolerance.best_theta[None])
     is_gross = best.sizes[0] > gross_cut(sums, tolerance.scan.size)
     words = np.select(
         [~sums.is_uncertain, p_holm < tolerance.scan.size, is_gross],
@@ -154,10 +165,20 @@ def _tests(tolerance: Tolerance, sums: Sums) -> Record:
     return {
         "xi_estimate": np.where(sums.is_uncertain, best.t[0] * best.scales[0], np.nan),
         "std_error": np.where(sums.is_uncertain, best.scales[0], np.nan),
-        "p_value": p_values.max(axis=0),
+        "p_value": p_values,
         "p_holm": p_holm,
         "verdict": words,
     }
+
+
+def _p_values(
+    sums: Sums, bound: float, answers: Sequence[Answer], units: Floats
+) -> tuple[Floats, Floats]:
+    """Return each variant's largest p-value over the sets: as it is, and by Holm's rule."""
+    regions = [each.region.scaled(1 / unit) for each, unit in zip(answers, units, strict=True)]
+    bounded = replace(sums, allowance=bound * sums.allowance)
+    p_values = np.where(sums.is_uncertain, _largest_p_values(bounded, regions), np.nan)
+    return p_values.max(axis=0), np.max([holm(each) for each in p_values], axis=0)
 
 
 def _largest_p_values(sums: Sums, regions: Sequence[ConfidenceSet]) -> Floats:

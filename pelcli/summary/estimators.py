@@ -71,6 +71,14 @@ def plain_median(effects: Floats) -> Floats:
     return theta
 
 
+def ratio_median(effects: Floats, forms: Floats) -> Floats:
+    """Return the weighted median of y/x alone, given each variant's (K, 2, 2) covariance."""
+    ratios = effects[0] / effects[1]
+    points = np.c_[np.ones(len(ratios)), -ratios]
+    weights = effects[1] ** 2 / np.einsum("ja,jab,jb->j", points, forms, points)
+    return _median(ratios[None], weights / weights.sum())
+
+
 def weighted_median(effects: Floats, std_errors: Floats, correlation: float) -> Found:
     """Take the median of y/x (Bowden and others 2016). Its error is from drawing y and x anew."""
     (effects, std_errors), (ratios, variances) = _ratios(effects, std_errors, correlation)

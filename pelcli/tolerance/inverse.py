@@ -1,24 +1,37 @@
-"""The values that the test does not reject. One scan of the target serves every s."""
+"""The one curve s*(θ), the least s at which the test passes each value, and the sets under it.
 
-from dataclasses import replace
+The set at s is every θ with s*(θ) ≤ s. So the sets are nested, and none depends on which others
+were asked for.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pelcli.arrays import Floats, Indices, Mask
 from pelcli.confidence_set import ConfidenceSet
-from pelcli.linalg.dense import blocks
-from pelcli.tolerance import test
-from pelcli.tolerance.sums import Ratios, Sums, ratios
+from pelcli.tolerance.plan import plan_for
+from pelcli.tolerance.rejection import (
+    Outcome,
+    gross_uncertain,
+    score_terms,
+    tested,
+    trimmed_squares,
+    trusted_agree,
+    weights_of,
+)
+from pelcli.tolerance.scan import Scan, first_true
 
-# In standard errors of all the sums together: steps of a quarter near the start, and out to 550.
-_NEAR = 6 * np.tan(np.linspace(-1.56, 1.56, 81))
-_OWN_ESTIMATES = 41
-_NEAR_TRUSTED = np.linspace(-1, 1, 21)
-_EVERYWHERE = np.array([-np.inf, np.inf])
-# An end is found to 1/256 of a step: in two rounds of 16 parts or, with many sums, in four of 4.
-_MANY_SUMS = 200
-_COUNTS_AT_ONCE = 64
+# An end is found to 1/256 of a step. Few sums take few rounds of many parts, and many the reverse.
+_ROUNDS_FROM = {0: 2, 100: 4, 2000: 8}
+# The search for a value that passes between two that fail. Each round halves some cells. Where the
+# score falls across one, that goes on until the t-ratios move by _RESOLVED, all together. Elsewhere
+# it goes on until they move by _COARSE, for each.
+_MOST_ROUNDS = 12
+_SPLITS_A_ROUND = 32
+_RESOLVED = 0.05
+_COARSE = 0.4
 
 
 class Inverted(NamedTuple):
@@ -28,152 +41,144 @@ class Inverted(NamedTuple):
     region: ConfidenceSet
 
 
-class Scan:
-    """The sums along a `grid` of the target, at one `size`.
+class Inverse:
+    """The test's inverse along a scan, at each count of its `plan`.
 
-    `fits` has the other parameters fitted in each way. `fewest_invalid` is the least s at which
-    some θ passes tests A and B, or None, and `best` is the θ that then fits best.
+    `least` is s* on the scan's grid. It is past the plan's last count where no count passes.
     """
 
-    def __init__(self, sums: Sums, start: Floats, size: float):
-        self.sums = sums
-        self.start = start
-        self.size = size
-        steps, near_trusted = _steps(sums, start, size)
-        self.grid = start[0] + np.union1d(steps, near_trusted)
-        self._window = start[0] + (near_trusted[[0, -1]] if sums.n_trusted else _EVERYWHERE)
-        self.fits = test.profiles(sums, start, self.grid, size)
-        self._gross = np.array([test.n_gross(sums, at, size) for at in self.fits])
-        self._misfits = np.array([test.trimmed_squares(sums, at) for at in self.fits])
-        self.fewest_invalid = self._fewest_invalid()
-        self.best = self.best_fits(np.array([self.fewest_invalid or 0]))
-        self._inflations: Floats | None = None
+    def __init__(self, scan: Scan, fewest: int):
+        self.scan = scan
+        self.plan = plan_for(scan, fewest)
+        self.least = np.full(len(scan.grid), fewest)
+        if len(self.plan.counts):
+            scan.close_in(self._first_tenable)
+            outcome = self._on_grid()
+            self._misfits = scan.misfits()
+            self.least = fewest + first_true(self._without_repelling(outcome))
 
-    def _tenable(self, counts: Indices, excess: Floats | float = 0.0) -> Mask:
-        """Return (fits, grid, counts)."""
-        misfits = self._misfits[:, :, counts]
-        return test.is_tenable(
-            self.sums, self._gross[:, :, None], misfits, counts, self.size, excess
-        )
-
-    def _fewest_invalid(self) -> int | None:
-        every = np.arange(self.sums.n_uncertain + 1)
-        for first in every[self._gross.min() :: _COUNTS_AT_ONCE]:
-            counts = every[first : first + _COUNTS_AT_ONCE]
-            if (allowed := self._tenable(counts).any(axis=(0, 1))).any():
-                return int(counts[allowed.argmax()])
-        return None
-
-    def best_fits(self, counts: Indices) -> Ratios:
-        """Return, for each count, the point with the least trimmed sum of squares."""
-        return self.fits[0].take(self._misfits[0][:, counts].argmin(axis=0))
-
-    def plan(self, counts: Indices) -> tuple[test.Plan, Mask]:
-        if self._inflations is None:
-            self._inflations = test.inflations(self.sums, self.best, self.size)
-        return test.plan(self.sums, self.best_fits(counts), counts, self._inflations, self.size)
-
-    def inverted(self, counts: Indices) -> dict[int, Inverted]:
-        """Invert the test at each count, but those at which the trusted sums do as well."""
-        plan, is_worthwhile = self.plan(counts)
-        plan = plan.take(is_worthwhile | (self.sums.n_trusted == 0))
-        if not len(plan.counts):
+    def sets(self, counts: Sequence[int]) -> dict[int, Inverted]:
+        """Return the set at each of these counts that the plan has."""
+        counts = [each for each in counts if each in self.plan.counts]
+        if not counts:
             return {}
-        passes, sides, scores = self._on_grid(plan)
-        runs = [self._runs(*each) for each in zip(plan.counts, passes, sides, strict=True)]
-        owners = np.repeat(np.arange(len(runs)), [len(each) for each in runs])
-        ends = self._ends(np.concatenate(runs), plan.take(owners))
-        return {
-            count: Inverted(
-                self._estimate(count, runs[at], scores[at]),
-                ConfidenceSet(list(map(tuple, ends[owners == at].tolist()))),
-            )
-            for at, count in enumerate(plan.counts.tolist())
-        }
+        owners, firsts, afters = _runs(self.least <= np.array(counts)[:, None])
+        ends = self._ends(np.c_[firsts, afters], np.array(counts)[owners])
+        found = {}
+        for number, count in enumerate(counts):
+            pieces = list(map(tuple, ends[owners == number].tolist()))
+            region = ConfidenceSet([]) | ConfidenceSet(pieces)  # This joins pieces that touch.
+            found[count] = Inverted(self._estimate(count), region)
+        return found
 
-    def _on_grid(self, plan: test.Plan) -> tuple[Mask, Indices, Floats]:
-        """Return (counts, grid) arrays: whether it passes, and the side and score of test C.
+    def _first_tenable(self, sizes: Floats) -> Indices:
+        """Return the first count of the plan that passes A and B, for (B, K) sizes."""
+        sums = self.scan.sums
+        passes = trimmed_squares(sums, sizes)[:, self.plan.counts] <= self.plan.bounds
+        return first_true(passes & trusted_agree(sums, sizes, self.scan.size)[:, None])
 
-        C is made only where A and B pass, and next to there.
-        """
-        tenable = self._tenable(plan.counts, plan.excess).mT
-        anywhere = tenable.any(axis=0)
-        padded = np.pad(anywhere, ((0, 0), (1, 1)))
-        wanted = anywhere | padded[:, :-2] | padded[:, 2:]
-        sides = np.zeros(wanted.shape, dtype=np.intp)
-        scores = np.zeros(wanted.shape)
-        for number, fit in enumerate(self.fits):
-            cells = np.argwhere(wanted & (tenable.argmax(axis=0) == number))
-            for part in blocks(len(cells), len(self.sums.forms), at_least=1):
-                rows, places = cells[part].T
-                found = test.score_test(self.sums, fit.take(places), plan.take(rows), self.size)
-                scores[rows, places], sides[rows, places] = found
-        return anywhere & (sides == 0), sides, scores
+    def _on_grid(self) -> Outcome:
+        """Test the grid, and look closer wherever a value may pass between two that fail."""
+        scan = self.scan
+        outcome = tested(scan.sums, scan.fits, self.plan, scan.size)
+        for _ in range(_MOST_ROUNDS):
+            cells = self._may_hide(outcome)
+            if not len(cells):
+                break
+            new = np.flatnonzero(scan.add((scan.grid[cells] + scan.grid[cells + 1]) / 2))
+            found = tested(scan.sums, [at.take(new) for at in scan.fits], self.plan, scan.size)
+            places = new - np.arange(len(new))
+            pairs = zip(outcome, found, strict=True)
+            outcome = Outcome(*(np.insert(old, places, part, 0) for old, part in pairs))
+        return outcome
 
-    def _runs(self, count: int, passes: Mask, sides: Indices) -> Indices:
-        """Return the first place of each run that passes, and the place after its last.
+    def _may_hide(self, outcome: Outcome) -> Indices:
+        """Return the cells that may hide a value which passes at a smaller s than either end."""
+        is_tenable, sides = outcome
+        has_passed = np.logical_or.accumulate(outcome.passes, axis=1)
+        is_open = (is_tenable[:-1] | is_tenable[1:]) & ~has_passed[:-1] & ~has_passed[1:]
+        falls = np.logical_or.reduce(is_open & (sides[:-1] > sides[1:]), axis=1)
+        cells = np.flatnonzero(is_open.any(axis=1))
+        coarse = _COARSE * np.sqrt(len(self.scan.sums.forms))
+        cells = cells[self.scan.lengths(cells) > np.where(falls[cells], _RESOLVED, coarse)]
+        return cells[np.argsort(first_true(is_open[cells]), kind="stable")[:_SPLITS_A_ROUND]]
+
+    def _without_repelling(self, outcome: Outcome) -> Mask:
+        """Mark the (grid, counts) cells that pass, but for some runs of them.
 
         A score also passes through zero where it repels, far from any fit. Such a run is left out,
         unless it is the one that fits best. So is one that lies beyond the cut, in standard errors,
         from the trusted sums' estimate.
         """
-        runs = np.flatnonzero(np.diff(passes, prepend=False, append=False)).reshape(-1, 2)
-        if len(runs) < 2:
-            return runs
-        beside = np.pad(sides, 1)
-        attracts = (beside[runs[:, 0]] >= 0) & (beside[runs[:, 1] + 1] <= 0)
-        misfits = np.array([self._misfits[0, first:after, count].min() for first, after in runs])
-        lowest, highest = self.grid[runs - [0, 1]].T
-        is_near = (lowest <= self._window[1]) & (highest >= self._window[0])
-        return runs[(attracts & is_near) | (misfits == misfits.min())]
+        grid = self.scan.grid
+        columns, firsts, afters = _runs(outcome.passes.T)
+        beside = np.pad(outcome.sides, ((1, 1), (0, 0)))
+        attracts = (beside[firsts, columns] >= 0) & (beside[afters + 1, columns] <= 0)
+        is_near = (grid[firsts] <= self.scan.window[1]) & (grid[afters - 1] >= self.scan.window[0])
+        misfits = np.where(outcome.passes, self._misfits[:, self.plan.counts], np.inf)
+        best = misfits.argmin(axis=0)[columns]
+        stays = (attracts & is_near) | ((firsts <= best) & (best < afters))
+        steps = np.zeros((len(grid) + 1, len(self.plan.counts)), dtype=np.int8)
+        steps[firsts[stays], columns[stays]] = 1
+        steps[afters[stays], columns[stays]] = -1
+        return steps.cumsum(axis=0, dtype=np.int8)[:-1] > 0
 
-    def _ends(self, runs: Indices, plan: test.Plan) -> Floats:
-        """Close in on the runs' ends. One that reaches the end of the grid is infinite."""
-        ends = np.tile(_EVERYWHERE, (len(runs), 1))
-        pieces, sides = np.nonzero(runs != [0, len(self.grid)])
+    def _ends(self, runs: Indices, counts: Indices) -> Floats:
+        """Close in on the ends of some runs of the grid. One that reaches its edge is infinite."""
+        grid = self.scan.grid
+        ends = np.tile([-np.inf, np.inf], (len(runs), 1))
+        pieces, sides = np.nonzero(runs != [0, len(grid)])
+        if not len(pieces):
+            return ends
         edges = runs[pieces, sides]
-        inner = self.grid[edges - sides]
-        step = self.grid[edges + sides - 1] - inner
-        parts, rounds = (16, 2) if len(self.sums.forms) < _MANY_SUMS else (4, 4)
-        each_cut = plan.take(pieces.repeat(parts - 1))
-        for _ in range(rounds * bool(len(pieces))):
+        inner = grid[edges - sides]
+        outer = grid[edges + sides - 1]
+        step = outer - inner
+        n_sums = len(self.scan.sums.forms)
+        rounds = max(each for least, each in _ROUNDS_FROM.items() if n_sums >= least)
+        parts = round(256 ** (1 / rounds))
+        for _ in range(rounds):
             step = step / parts
             trials = inner[:, None] + step[:, None] * np.arange(1, parts)
-            rejected = test.rejects(self.sums, self.start, trials.ravel(), each_cut, self.size)
-            inner = inner + step * (~rejected).reshape(trials.shape).cumprod(axis=1).sum(axis=1)
-        ends[pieces, sides] = inner + step
+            most = counts[pieces].repeat(parts - 1)
+            passes = self.least_at(trials.ravel(), most) <= most
+            inner = inner + step * passes.reshape(trials.shape).cumprod(axis=1).sum(axis=1)
+        # Rounding must not carry an end past the value of the grid that is known to fail.
+        found = inner + step
+        ends[pieces, sides] = np.where(sides, found.clip(max=outer), found.clip(min=outer))
         return ends
 
-    def _estimate(self, count: int, runs: Indices, scores: Floats) -> float:
-        passes = np.zeros(len(self.grid), dtype=bool)
-        for first, after in runs:
-            passes[first:after] = True
-        best = self.grid[np.where(passes, self._misfits[0, :, count], np.inf).argmin()]
-        at = np.flatnonzero(passes[:-1] & passes[1:] & (scores[:-1] > 0) & (scores[1:] <= 0))
-        roots = self.grid[at] + np.diff(self.grid)[at] * scores[at] / (scores[at] - scores[at + 1])
+    def least_at(self, values: Floats, counts: Indices) -> Indices:
+        """Return the least s at which each value passes, or more than its count if that is."""
+        scan = self.scan
+        distinct, places = np.unique(values, return_inverse=True)
+        most = np.zeros(len(distinct), dtype=np.intp)
+        np.maximum.at(most, places, counts)
+        plan = self.plan.take(self.plan.counts <= most.max())
+        fits = scan.profiles(distinct)
+        outcome = tested(scan.sums, fits, plan, scan.size, wanted=plan.counts <= most[:, None])
+        return plan.counts[0] + first_true(outcome.passes)[places]
+
+    def _estimate(self, count: int) -> float:
+        """Return the score's root within the set at one count, or else the set's best fit."""
+        scan = self.scan
+        if not len(inside := np.flatnonzero(self.least <= count)):
+            return np.nan
+        at = scan.fits[0].take(inside)
+        gross = gross_uncertain(scan.sums, at, scan.size)
+        caps = np.full(len(inside), self.plan.caps[count - self.plan.counts[0]])
+        weights = weights_of(scan.sums, at, caps, gross).capped
+        is_clipped = gross.sum(axis=1, keepdims=True) < count
+        scores = score_terms(scan.sums, at.t, weights, is_clipped).sum(axis=1)
+        values = scan.grid[inside]
+        best = values[self._misfits[inside, count].argmin()]
+        falls = np.flatnonzero((np.diff(inside) == 1) & (scores[:-1] > 0) & (scores[1:] <= 0))
+        shares = scores[falls] / (scores[falls] - scores[falls + 1])
+        roots = values[falls] + np.diff(values)[falls] * shares
         return float(roots[np.abs(roots - best).argmin()] if len(roots) else best)
 
 
-def agreeing_point(sums: Sums, count: int, theta: Floats) -> Floats:
-    """Return the θ at which all but `count` sums agree best. A second scan is dense around it."""
-    sums = replace(sums, allowance=0 * sums.allowance)
-    counts = np.array([min(count, sums.n_uncertain - 1)])
-    for _ in range(2):
-        theta = -Scan(sums, theta, 0.05).best_fits(counts).points[0, 1:]
-    return theta
-
-
-def _steps(sums: Sums, start: Floats, size: float) -> tuple[Floats, Floats]:
-    """Return steps that are dense near 0 and pass each sum's estimate, and the trusted ones'."""
-    at = ratios(sums, start[None])
-    t = at.t[0]
-    strengths = test.target_strengths(sums, at, np.inf, size)[0]
-    own = t[strengths != 0] / strengths[strengths != 0]
-    quantiles = np.quantile(own, np.linspace(0, 1, min(len(own), _OWN_ESTIMATES)))
-    steps = np.r_[_NEAR / np.linalg.norm(strengths), quantiles]
-    if not sums.n_trusted:
-        return steps, steps[:0]
-    trusted = test.target_strengths(sums, at, 0.0, size)[0, : sums.n_trusted]
-    length = max(float(np.linalg.norm(trusted)), 1e-150)
-    centre = trusted @ t[: sums.n_trusted] / length
-    return steps, (centre + _NEAR_TRUSTED * test.gross_cut(sums, size)) / length
+def _runs(marks: Mask) -> tuple[Indices, Indices, Indices]:
+    """Return the row of each run of marks, its first place, and the place after its last."""
+    rows, places = np.nonzero(np.diff(marks, prepend=False, append=False))
+    return rows[::2], places[::2], places[1::2]

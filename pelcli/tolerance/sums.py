@@ -47,7 +47,7 @@ class Sums:
     """At the point c = (1, -θ), sum j is c @ `values`[:, j], and its variance is c' `forms`[j] c.
 
     The first `n_trusted` are trusted. The forms may be shrunk towards one another, and `own_forms`
-    are not. `combination` takes (B, K) coefficients and B points, and returns each combined sum's
+    are not. `combination` takes (B, K) coefficients and one point, and returns each combined sum's
     variance and degrees of freedom. `crowding` is tr(R²)/K, for the sums' correlations R. A valid
     sum's mean may lie anywhere within its `allowance` (K) of zero.
     """
@@ -82,19 +82,21 @@ class Sums:
         """
         if len(start) == 1:
             return self, start
-        basis = self._basis(parameter)
+        basis = self.basis(parameter)
         terms = block_diag(1.0, basis)
         moved = replace(
             self,
             values=terms.T @ self.values,
             forms=terms.T @ self.forms @ terms,
             own_forms=terms.T @ self.own_forms @ terms,
-            combination=lambda mixes, points: self.combination(mixes, points @ terms.T),
+            combination=lambda mixes, point: self.combination(mixes, terms @ point),
         )
         return moved, np.linalg.solve(basis, start)
 
-    def _basis(self, parameter: int) -> Floats:
+    def basis(self, parameter: int) -> Floats:
         """Return (q, q) steps in θ that are orthogonal under Σ (F + vv')/σ², its parts in θ."""
+        if len(self.values) == 2:
+            return np.ones((1, 1))
         order = np.r_[np.delete(np.arange(len(self.values) - 1), parameter), parameter]
         scales = np.sqrt(self.forms[:, 0, 0].clip(1e-300))[:, None]
         spread = (self.forms[:, 1:, 1:] / scales[:, None] ** 2).sum(axis=0)[np.ix_(order, order)]
@@ -161,3 +163,11 @@ def own_products(sums: Sums, points: Floats) -> Floats:
     """Return F_j c for the own forms, as (B, 1 + q, K)."""
     flat = sums.own_forms.transpose(1, 2, 0).reshape(len(sums.values), -1)
     return (points @ flat).reshape(len(points), *sums.values.shape)
+
+
+def inverses(information: Floats) -> Floats:
+    """Invert a stack of matrices, which far from any fit can be singular."""
+    if information.shape[-1] <= 1:
+        return 1 / np.maximum(information, 1e-100)
+    ridge = np.maximum(1e-10 * information, 1e-100) * np.eye(information.shape[-1])
+    return np.linalg.inv(information + ridge)

@@ -216,7 +216,7 @@ def test_direct_effects_matter_when_they_move_an_end_by_a_quarter(crowding, ends
     tolerance.parameters[0].curves[0].answers[1] = Answer(5, ConfidenceSet([(4.0, 5.0)]), True)
     other = {1: Answer(5, ConfidenceSet([(4 + ends[0], 5 + ends[1])]))}
     with (
-        mock.patch.object(meaning, "answers", return_value=other),
+        mock.patch.object(meaning.Answers, "at", return_value=other),
         mock.patch.object(meaning, "mean_squared_correlation", return_value=crowding),
     ):
         assert any(meaning.leak_doubts(analysis.fitted, tolerance)) == is_named

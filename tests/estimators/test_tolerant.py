@@ -98,7 +98,8 @@ def test_a_linear_model_has_nearly_the_same_set_however_it_is_written():
         .tolist()
         for spec in specs
     )
-    assert others == [pytest.approx(linear, abs=0.008)] * 2
+    # A plugin shows no instruments, so its sums are not freed of the controls by a regression.
+    assert others == [pytest.approx(linear, abs=0.008), pytest.approx(linear, abs=0.012)]
 
 
 def test_a_dynamic_panel_has_one_only_if_asked():

@@ -9,7 +9,7 @@ from pelcli.engine.problem import Penalties
 from pelcli.inference import recentring
 from pelcli.inference.sums import regression_sums
 from pelcli.pipeline import _before_the_fit, _pilots, fit, open_job, prepare
-from pelcli.tolerance.inverse import Scan
+from pelcli.tolerance.scan import Scan
 
 SPEC = {
     "model": {"outcome": "y", "endogenous": "x", "categorical": "judge"},
@@ -65,9 +65,7 @@ def test_the_fits_tried_are_the_local_minima_of_the_loss(max_invalid):
     else:
         loss = trusted + others[:, : max(9 - max_invalid, 1)].sum(axis=1)
     minima = [at for at in np.argsort(loss) if loss[at] == loss[max(at - 1, 0) : at + 2].min()]
-    # The scan can hold one value twice, and rounding then decides whether both are minima.
-    ours, theirs = (pd.unique(each[:, 1].round(6)) for each in (found.sizes, sizes[minima]))
-    assert_allclose(ours, theirs)
+    assert_allclose(found.sizes, sizes[minima])
 
 
 def test_the_misfit_counts_violators_and_gross_sums_as_at_the_cut():

@@ -87,7 +87,7 @@ def test_a_regressions_sums_their_forms_and_their_allowances(case):
     mix, point = np.linspace(1, 2, 6), np.array([1, -0.2])
     form = widening * sandwich(z @ mix, series, (series.T * s.weights) @ z @ mix)
     wanted = [[point @ form @ point], [sandwich.rough_degrees(z @ mix)]]
-    assert_allclose(sums.combination(mix[None], point[None]), wanted, rtol=1e-5)
+    assert_allclose(sums.combination(mix[None], point), wanted, rtol=1e-5)
 
 
 @pytest.mark.parametrize("inference", [{}, {"cluster": "firm", "weights": "weight"}])
@@ -116,7 +116,7 @@ def test_the_sums_of_moments_that_have_no_residual(inference):
     assert_allclose(sums.allowance, len(data) * unit * [0, 0, 1, 1], rtol=1e-6)
     mix, point = np.linspace(1, 2, 4), np.array([1, -0.2])
     variance = widening * count * np.var(point @ (totals @ mix))
-    assert_allclose(sums.combination(mix[None], point[None]), [[variance], [count - 1]], rtol=1e-6)
+    assert_allclose(sums.combination(mix[None], point), [[variance], [count - 1]], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("size", "lags"), [(1, 0), (3, 0), (3, 3)])

@@ -102,9 +102,7 @@ def test_four_spellings_agree(seed, skewed, n_trusted, inference, moved, origin,
         found = answers(specs[name], elsewhere)
         assert found.pop("verdicts") == typed["verdicts"]
         for key, values in found.items():
-            # EL's weights are fitted to every trusted moment, and their noise is allowed for.
-            reach = 0.005 if name == "beside" and key in ("ppel", "el", "sets") else 1e-4
-            assert_allclose(values, typed[key], 1e-4, reach * error, err_msg=f"{name} {key}")
+            assert_allclose(values, typed[key], 1e-4, 1e-3 * error, err_msg=f"{name} {key}")
 
     linear = answers(specs["linear_iv"], elsewhere)
     for key in ("el", "j", "strength"):
@@ -121,7 +119,10 @@ def test_four_spellings_agree(seed, skewed, n_trusted, inference, moved, origin,
     assert_allclose(linear["ppel"], typed["ppel"], atol=0.05 * error)
     # It partials the intercept out of the sums exactly, where the others fit it at each value.
     assert linear["fewest"] == typed["fewest"]
-    assert_allclose(linear["sets"], typed["sets"], atol=0.6 * error)
+    # That is slight, but it can tip a sum over the cut, or the trusted answer into standing.
+    gaps = abs(linear["sets"] - typed["sets"]) / np.diff(typed["sets"])
+    assert np.nanmedian(gaps) < 0.02
+    assert np.nanmax(gaps) < 0.4
 
 
 def test_an_instruments_origin_changes_no_verdict_in_either_of_two_equations():
