@@ -21,7 +21,8 @@ class Design:
     """A variant's t-ratio for an exposure is `least` plus an exponential with the mean `spread`.
 
     `invalid` of them are `off` by so many standard errors: all equally, by anything up to twice
-    that (`scattered`), or in proportion to their strength (`confounded`).
+    that (`scattered`), or in proportion to their strength (`confounded`). A share are
+    `idle`, with a tenth of the strength.
     """
 
     size: int = 80
@@ -32,10 +33,13 @@ class Design:
     spread: float = 2.5
     exposures: int = 1
     overlap: float = 0.0
+    idle: float = 0.0
 
     def draw(self, rng: np.random.Generator) -> tuple[dict[str, Any], pd.DataFrame]:
         strengths = self.least + rng.exponential(self.spread, (self.exposures, self.size))
         strengths[1:] *= rng.uniform(-1, 1, strengths[1:].shape)
+        if self.idle:
+            strengths[:, rng.random(self.size) < self.idle] /= 10
         shapes = {
             "equal": 1,
             "scattered": rng.uniform(0, 2, self.size),
@@ -63,8 +67,10 @@ DESIGNS = {
     "16 off by 2": Design(invalid=16, off=2),
     "24 off by 0 to 6": Design(invalid=24, off=3, pattern="scattered"),
     "24 off by about 2.5, the strong ones more": Design(invalid=24, off=2.5, pattern="confounded"),
+    "60, of which 21 agree on another value": Design(60, 21, 10, "confounded"),
     "6 strong, 2 off by 4": Design(6, 2, 4, least=15, spread=7),
     "400 weak, 40 off by 0 to 6": Design(400, 40, 3, "scattered", least=0.5, spread=2),
+    "600, of which 30 are strong; 85 off by 1": Design(600, 85, 1, idle=0.95),
     "Two exposures, 8 off by 3": Design(invalid=8, off=3, exposures=2),
     "One sample, 200 weak, 10 off by 3": Design(200, 10, 3, least=0.5, spread=2, overlap=0.7),
 }
@@ -74,9 +80,15 @@ def outcome(design: Design, number: int) -> list[tuple[bool, float]]:
     """Say whether each method covers, and give its width: the two sets first."""
     spec, data = design.draw(np.random.default_rng(number))
     result = pelcli.estimate(spec | {"inference": {"max_invalid": design.invalid}}, data).to_dict()
-    curve = {each["max_invalid"]: each["pieces"] for each in result["tolerant"]["curve"]}
-    fewest = result["tolerant"]["fewest_invalid"]
-    sets = [curve[design.invalid], curve[fewest - (fewest - design.size) // 5]]
+    records = [result["tolerant"], pelcli.select(spec, data).to_dict()["tolerant"]]
+    sets = [
+        next(
+            each["pieces"]
+            for each in record["curve"]
+            if each["max_invalid"] == record["max_invalid"]
+        )
+        for record in records
+    ]
     rows = {row["method"]: row for row in result["estimates"] if row["parameter"] == "x0"}
     sets += [[[rows[each]["ci_lower"], rows[each]["ci_upper"]]] for each in METHODS if each in rows]
     ends = [np.array(each, float).reshape(-1, 2) for each in sets]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from pelcli.errors import counted
 from pelcli.estimators.methods import (
     LABELS,
     STRONG_F,
@@ -12,7 +11,7 @@ from pelcli.estimators.methods import (
     weak_instrument_set,
 )
 from pelcli.report import wording
-from pelcli.report.digits import Record, confidence_set, estimate_cells, number, percent
+from pelcli.report.digits import Record, confidence_set, estimate_cells, number, percent, saved_set
 
 WITHHELD = "withheld"
 MOST_FOCUS = 3
@@ -125,12 +124,16 @@ def tolerant_answer(result: Record, parameter: str) -> Claim | None:
         return None
     also = _also(result)
     count = record["max_invalid"]
-    size = len(wording.uncertain_moments(result))
-    chosen = next(each for each in record["curve"] if each["max_invalid"] == count)
-    herd = "others" if also else f"{wording.moment_noun(result)}s {_are(count)}"
+    every = wording.uncertain_moments(result)
+    size = len(wording.in_set(every))
+    chosen = answer_at(record, count)
+    strong = "strong " if size < len(every) else ""
+    herd = "others" if also else f"{strong}{wording.moment_noun(result)}s {_are(count)}"
     claim = f"at most {count:,} of {size:,} {herd} invalid"
-    if wording.is_summary(result) and len(result["moments"]) > size:
-        claim = f"the trusted ones are valid, and at most {count:,} of {size:,} others invalid"
+    if wording.is_summary(result) and len(result["moments"]) > len(every):
+        claim = (
+            f"the trusted ones are valid, and at most {count:,} of {size:,} {strong}others invalid"
+        )
     if record["max_violation"]:
         claim += f" by over {record['max_violation']:g}"
     reason = ""
@@ -140,6 +143,11 @@ def tolerant_answer(result: Record, parameter: str) -> Claim | None:
     digits = precision(result, record["parameter"])
     estimate = "" if chosen.get("estimate") is None else number(chosen["estimate"], digits)
     return Claim("tolerant", also + claim, estimate, confidence_set(chosen, digits), reason)
+
+
+def answer_at(record: Record, count: int) -> Record:
+    """Return one parameter's tolerant answer at an s that was tabulated."""
+    return next(each for each in record["curve"] if each["max_invalid"] == count)
 
 
 def has_effects(result: Record) -> bool:
@@ -193,48 +201,106 @@ def set_aside(result: Record, parameters: list[str]) -> list[str]:
 
 
 def breakdown(result: Record) -> str:
-    """Say how many instruments must be invalid, and how many may be with each finding intact."""
-    size = len(wording.uncertain_moments(result))
+    """Say how many moments must be invalid, and how many more may be with each finding intact."""
+    every = wording.uncertain_moments(result)
     if not (records := tolerant_records(result)[:MOST_FOCUS]):
         reason = result.get("tolerant", {}).get("withheld")
-        if not (reason and size) or "panel" in result:
+        if not (reason and every) or "panel" in result:
             return ""
         return f"There is no tolerant set: {reason}."
-    noun = wording.moment_noun(result)
     if (fewest := records[0]["fewest_invalid"]) is None:
         return ""
-    names: dict[tuple[int | None, float], list[str]] = {}
+    size = len(wording.in_set(every))
+    if len(result["moments"]) == 1:
+        return f"A single {wording.moment_noun(result)} cannot be tested."
+    # Holm's rule is another test, and may have shown more to be invalid than the set's own.
+    n_invalid = len(wording.in_set(wording.called(result, "invalid")))
+    required = max(fewest, n_invalid)
+    names: dict[tuple[str, float], list[str]] = {}
     for each in records:
-        names.setdefault((each["breakdown"], each["hypothesis"]), []).append(each["parameter"])
-    sentences = [_finding(alike, *key, size, noun) for key, alike in names.items()]
-    sentences += filter(None, (_weak_dissent(result, each, size) for each in records))
-    # Holm's rule is another test, and may have shown more already.
-    n_invalid = len(wording.called(result, "invalid"))
-    if fewest > n_invalid or (fewest == n_invalid > 0 and wording.is_summary(result)):
-        sentences.append(f"The data require at least {fewest:,} to be invalid.")
-    elif not n_invalid and wording.is_summary(result):
-        sentences.append("The data allow all to be valid.")
-    if "max_invalid" not in result["spec"]["inference"]:
+        if finding := _finding(result, each, required, size):
+            names.setdefault((finding, each["hypothesis"]), []).append(each["parameter"])
+    findings = [_about(alike, *key) for key, alike in names.items()]
+
+    sentences = []
+    if findings or required > n_invalid or wording.is_summary(result):
+        lead = _required(required, size)
+        sentences += [f"{lead}, and {findings[0]}." if findings else f"{lead}."]
+        sentences += [f"And {each}." for each in findings[1:]]
+    sentences += filter(None, (_dissent(result, each, size) for each in records))
+    count = records[0]["max_invalid"]
+    is_used = any(answer_at(each, count).get("uses_herd", True) for each in records)
+    if is_used and size > 1 and "max_invalid" not in result["spec"]["inference"]:
+        sentences.append(f"Allowing {count:,} is a default: set inference.max_invalid.")
+    if size < len(every):
         sentences.append(
-            f"Allowing {records[0]['max_invalid']:,} is a default: set inference.max_invalid."
+            f"The set uses {size:,} of the {len(every):,} variants, and leaves out the weak ones: "
+            "see inference.min_strength."
         )
     return " ".join(sentences)
 
 
-def _weak_dissent(result: Record, record: Record, size: int) -> str:
-    """Speak up if PPEL alone rules the hypothesis out, and weak instruments put that in doubt."""
-    if record["breakdown"] != size:
+def _required(required: int, size: int) -> str:
+    if required:
+        return f"The data require {required:,} of {size:,} to be invalid"
+    return f"The data allow {f'all {size:,}' if size > 1 else 'the one'} to be valid"
+
+
+def _finding(result: Record, record: Record, required: int, size: int) -> str:
+    """Say what the sets show of a hypothesis, which is the subject. It may be nothing new.
+
+    A count that only repeats the trusted answer is left out, unless the user gave the hypothesis.
+    """
+    most = record["breakdown"]
+    is_asked = record["parameter"] in result["spec"]["inference"].get("hypothesis", {})
+    if most == size:
+        return "stays ruled out however many are invalid" if is_asked else ""
+    if most is None:
+        least = next((each for each in record["curve"] if each["pieces"]), None)
+        if least is None or not (is_asked or least.get("uses_herd", True)):
+            return ""
+        is_inside = record["hypothesis"] in saved_set(least)
+        place = "is in the set" if is_inside else "lies between the set's pieces"
+        return f"{place} even at s = {least['max_invalid']:,}"
+    if most < required:
+        return "is ruled out only if fewer are"
+    if not required:
+        allowed = f"at most {most:,} {_are(most)}" if most else "none is"
+        return f"stays ruled out only if {allowed} invalid"
+    more = most - required
+    return "stays ruled out only if " + (
+        f"at most {more:,} more {_are(more)}" if more else "no more are"
+    )
+
+
+def _about(names: list[str], finding: str, hypothesis: float) -> str:
+    *first, last = (f"{name} = {hypothesis:g}" for name in names)
+    return f"each of {', '.join(first)} and {last} {finding}" if first else f"{last} {finding}"
+
+
+def _dissent(result: Record, record: Record, size: int) -> str:
+    """Speak up where the trusted answer rules a hypothesis out, and another answer does not."""
+    name = record["parameter"]
+    value = record["hypothesis"]
+    if record["breakdown"] == size:
+        is_said = name in result["spec"]["inference"].get("hypothesis", {})
+        return _weak_dissent(result, record) if is_said else ""
+    trusted = record["curve"][-1]
+    if trusted["max_invalid"] != size or not saved_set(trusted).side_of(value):
         return ""
+    noun = wording.moment_noun(result)
+    return f"The trusted {noun}s alone rule out {name} = {value:g}, so they and the set disagree."
+
+
+def _weak_dissent(result: Record, record: Record) -> str:
+    """Speak up if PPEL alone rules the hypothesis out, and weak instruments put that in doubt."""
     name = record["parameter"]
     value = record["hypothesis"]
     found = weak_instrument_set(result["diagnostics"], name, record["level"])
     if not found:
         caution = f"But {name} is weakly identified, so ruling out {value:g} may mislead."
         return caution if _strength(result["diagnostics"], name) < WEAK_F else ""
-    if effective_f(result["diagnostics"], name) > STRONG_F or not any(
-        (low is None or low <= value) and (high is None or value <= high)
-        for low, high in found[1]["pieces"]
-    ):
+    if effective_f(result["diagnostics"], name) > STRONG_F or value not in saved_set(found[1]):
         return ""
     return f"But the {LABELS[found[0]]} set allows {name} = {value:g}."
 
@@ -244,19 +310,6 @@ def _strength(diagnostics: Record, name: str) -> float:
     rows = [row for record in records for row in record.get("strengths", [])]
     conditional = [row["conditional_f"] for row in rows if row["parameter"] == name]
     return min([effective_f(diagnostics, name), *conditional])
-
-
-def _finding(names: list[str], most: int | None, hypothesis: float, size: int, noun: str) -> str:
-    nulls = [f"{name} = {hypothesis:g}" for name in names]
-    subject = f"{', '.join(nulls[:-1])} and {nulls[-1]} are each" if nulls[1:] else f"{nulls[0]} is"
-    herd = counted(size, f"uncertain {noun}")
-    if most is None:
-        return f"{subject} not ruled out, however few are invalid."
-    if not most:
-        return f"{subject} ruled out only if none of the {herd} is invalid."
-    if most == size:
-        return f"{subject} ruled out however many of the {herd} are invalid."
-    return f"{subject} ruled out if at most {most:,} of the {herd} {_are(most)} invalid."
 
 
 def _are(count: int) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
+from pelcli.confidence_set import ConfidenceSet
+
 Record = Mapping[str, Any]
 ABSENT = "n/a"
 TEST_KEYS = ("xi_estimate", "std_error", "p_value", "p_holm")
@@ -64,3 +66,13 @@ def confidence_set(record: Record, precision_of: float | None = None) -> str:
         for lower, upper in record.get("pieces", [])
     ]
     return " and ".join(pieces) or record["shape"]
+
+
+def saved_set(record: Record) -> ConfidenceSet:
+    """Return the set of a record, in which an infinite end is written null."""
+    return ConfidenceSet(
+        [
+            (-math.inf if low is None else low, math.inf if high is None else high)
+            for low, high in record["pieces"]
+        ]
+    )

@@ -99,6 +99,11 @@ def uncertain_moments(result: Record) -> list[Record]:
     return [row for row in verdict_rows(result) if row["role"] == "uncertain"]
 
 
+def in_set(rows: list[Record]) -> list[Record]:
+    """Return those of some moments that the tolerant set uses: all, but for weak variants."""
+    return [row for row in rows if row.get("in_set", True)]
+
+
 def called(result: Record, verdict: str) -> list[Record]:
     """Return the moments with one verdict, the clearest first.
 
@@ -189,6 +194,9 @@ def verdict_sentences(result: Record, most_names: int) -> list[str]:
     if undecided := sum(map(len, result.get("disagreeing", []))):
         counts.append(f"{undecided:,} that disagree")
     sentences = [f"Of {counted(len(herd), f'uncertain {noun}')}: {', '.join(counts)}."]
+    if found["invalid"] and len(used := in_set(herd)) < len(herd):
+        share = f"{len(in_set(found['invalid'])):,} of the invalid"
+        sentences[0] += f" The {len(used):,} that the set uses include {share}."
     if all(row["p_value"] is None for row in herd):
         sentences = [f"{sentences[0]} None has a test of its own."]
     meanings = {"invalid": "Invalid, by Holm's test", "suspect": "Suspect, set aside without proof"}

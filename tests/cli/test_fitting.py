@@ -68,8 +68,8 @@ def test_the_output_directory_is_relative_to_the_spec(tmp_path, small):
 
 def test_no_fit_exits_3_and_shows_a_traceback_only_on_request(tmp_path):
     draw = linear_draw(n=24, instruments=19, invalid=9, severity="strong")
-    spec = changed(draw.spec, instruments={"valid": ["w*"], "uncertain": []}, tuning={"rule": 1})
-    path = save_job(tmp_path, spec, draw.data)
+    spec = changed(draw.spec, instruments={"valid": ["w*"], "uncertain": ["u"]}, tuning={"rule": 1})
+    path = save_job(tmp_path, spec, draw.data.assign(u=draw.data["z1"] ** 2))
     run = pel("estimate", path, "--out", tmp_path / "out")
     assert (run.exit_code, run.stdout) == (3, "")
     assert run.stderr.startswith("error: Empirical likelihood has no solution")

@@ -210,16 +210,16 @@ def test_a_phillips_curve_rules_out_nothing_that_its_leading_set_holds(reference
         "data": {"derive": {"t": "year + (quarter - 1)/4", **lags}, "time": "t"},
         "model": {"outcome": "inf", "endogenous": ["inffut", "lbs"], "controls": ["inflag"]},
         "instruments": {"valid": ["lbslag", "ygaplag"], "uncertain": ["spreadlag", "dwlag", *lags]},
-        "inference": {"covariance": "hac"},
+        "inference": {"covariance": "hac", "hypothesis": {"inffut": 0, "lbs": 0}},
     }
     assert "however many" not in flat(str(pelcli.estimate(spec, reference / "nkpc.csv")))
 
 
 def test_what_only_a_weak_ppel_rules_out_is_said_with_a_caution(reference):
     spec = yaml.safe_load((ROOT / "specs" / "published" / "uk_employment.yaml").read_text())
-    spec["inference"] = {"max_invalid": 3}
+    spec["inference"] = {"max_invalid": 3, "hypothesis": {"n_lag1": 0, "w": 0}}
     screen = flat(str(pelcli.estimate(spec, reference / "empluk.parquet")))
-    assert "n_lag1 = 0 is ruled out however many" in screen
+    assert "n_lag1 = 0 stays ruled out however many" in screen
     assert "But n_lag1 is weakly identified" in screen
     assert "But w is" not in screen
 

@@ -196,7 +196,7 @@ def test_the_first_lines_say_what_to_report():
         "Refit",
         "Report the first two rows",
         "a common effect",
-        "x = 0 is ruled out",
+        "Allowing 10 is a default",
     ):
         assert phrase in head
 

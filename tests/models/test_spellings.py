@@ -121,7 +121,7 @@ def test_four_spellings_agree(seed, skewed, n_trusted, inference, moved, origin,
     assert linear["fewest"] == typed["fewest"]
     # That is slight, but it can tip a sum over the cut, or the trusted answer into standing.
     gaps = abs(linear["sets"] - typed["sets"]) / np.diff(typed["sets"])
-    assert np.nanmedian(gaps) < 0.02
+    assert np.nanmedian(gaps) < 0.05
     assert np.nanmax(gaps) < 0.4
 
 

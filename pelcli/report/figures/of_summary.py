@@ -3,7 +3,7 @@
 import numpy as np
 
 from pelcli.estimators.methods import LABELS
-from pelcli.report import wording
+from pelcli.report import answers, wording
 from pelcli.report.digits import Record, percent
 from pelcli.report.figures.style import ACCENT, INK, VERDICT_STYLES, Plot, new_figure, short
 
@@ -42,7 +42,8 @@ def effects_plot(result: Record) -> Plot:
 
     record = result["tolerant"]
     count = record["max_invalid"]
-    (headline,) = (each for each in record["curve"] if each["max_invalid"] == count)
+    headline = answers.answer_at(record, count)
+    used = wording.in_set(wording.uncertain_moments(result))
     steepest = 1e4 * (top - bottom) / reach[1]
     for at, (low, high) in enumerate(headline["pieces"]):
         slopes = (-steepest if low is None else low, steepest if high is None else high)
@@ -71,6 +72,6 @@ def effects_plot(result: Record) -> Plot:
         "Each variant's two effects, for the allele that raises the exposure"
         + ", with one standard error each way" * has_bars
         + f". The wedge holds the slopes in the {percent(wording.first_level(result))} tolerant "
-        f"set, if at most {count:,} are invalid."
+        f"set, if at most {count:,} of {len(used):,} are invalid."
     )
     return Plot("effects", caption, figure)
