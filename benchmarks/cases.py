@@ -409,7 +409,7 @@ def dynamic_panel() -> Lines:
 
 
 def _tolerant_anew(fitted: Fitted, first_row: Estimates) -> None:
-    leak_doubts(fitted, tolerant(fitted, first_row, {}))
+    leak_doubts(fitted, tolerant(fitted, first_row, {}, n_invalid=0))
 
 
 def tolerant_curve() -> Lines:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import pelcli
 
@@ -104,7 +105,8 @@ if __name__ == "__main__":
     print("| design | true s | default s | IVW | MR-Egger | weighted median | weighted mode |")
     print("| --- |" + " --: |" * 6)
     for name, design in DESIGNS.items():
-        covered, widths = np.array([outcome(design, each) for each in range(draws)]).T
+        outcomes = Parallel(-1)(delayed(outcome)(design, each) for each in range(draws))
+        covered, widths = np.array(outcomes).T
         cells = [
             f"{one.mean():.3f} ({np.median(other):.2f})"
             for one, other in zip(covered, widths, strict=True)

@@ -136,6 +136,8 @@ def tolerant_answer(result: Record, parameter: str) -> Claim | None:
         )
     if record["max_violation"]:
         claim += f" by over {record['max_violation']:g}"
+    elif len(result["moments"]) == 1 and not count:
+        claim = f"the one {wording.moment_noun(result)} is valid"
     reason = ""
     # Results of release 1.1 have neither an estimate nor uses_herd.
     if also and chosen["pieces"] and not chosen.get("uses_herd", True):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -149,13 +150,18 @@ class Answers:
             own if own.region.width < self.trusted.region.width or is_informative else self.trusted
         )
 
+    @cached_property
+    def _at_hypothesis(self) -> tuple[float, int]:
+        """Return the hypothesis in the sums' units, and the least s at which it passes."""
+        value = (self.target.hypothesis - self.target.origin) / self.target.unit
+        least = self._inverse.least_at(np.array([value]), self._inverse.plan.counts[-1:])
+        return value, int(least[0])
+
     def near_breakdown(self) -> list[int]:
         """Return the counts at which the set probably first reaches the hypothesis, or just not."""
-        inverse = self._inverse
-        if not len(inverse.plan.counts):
+        if not len(self._inverse.plan.counts):
             return []
-        value = (self.target.hypothesis - self.target.origin) / self.target.unit
-        (least,) = inverse.least_at(np.array([value]), inverse.plan.counts[-1:]).tolist()
+        _, least = self._at_hypothesis
         return [least - 1, least]
 
     def breakdown(self) -> int | None:
@@ -190,14 +196,25 @@ class Answers:
         return low
 
     def least_invalid(self) -> tuple[Floats, Indices]:
-        """Return the scan's values in the user's units, with s* at each, or -1 if unknown."""
-        inverse = self._inverse
-        is_known = np.isin(inverse.least, inverse.plan.counts)
-        least = np.where(is_known, np.maximum(inverse.least, self.fewest or 0), -1)
+        """Return the scan's values in the user's units, with s* at each, or -1 if unknown.
+
+        The hypothesis is among them, so that a figure shows the breakdown count exactly.
+        """
+        values = self._inverse.scan.grid
+        least = self._inverse.least
+        planned = self._inverse.plan.counts
+        if len(planned) and values[0] < self._at_hypothesis[0] < values[-1]:
+            value, own = self._at_hypothesis
+            place = np.searchsorted(values, value)
+            # Below both of its neighbours, it would be in a piece that the sets leave out.
+            own = max(own, least[place - 1 : place + 1].min())
+            values = np.insert(values, place, value)
+            least = np.insert(least, place, own)
+        least = np.where(np.isin(least, planned), np.maximum(least, self.fewest or 0), -1)
         # The inside of a flat stretch says nothing that its ends do not.
         steps = np.diff(least, prepend=-1, append=-1) != 0
         kept = steps[:-1] | steps[1:]
-        return self.target.origin + self.target.unit * inverse.scan.grid[kept], least[kept]
+        return self.target.origin + self.target.unit * values[kept], least[kept]
 
 
 def tolerate(

@@ -45,6 +45,13 @@ def test_the_two_counts_stand_in_one_sentence():
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_saved_curve_is_one_above_the_breakdown_count_at_the_hypothesis(seed):
+    record = pelcli.select(*published(seed, 60, share=0.1, distance=3)).to_dict()["tolerant"]
+    values, counts = np.array(list(record["least_invalid"].values()), dtype=float)
+    assert np.interp(0, values, counts) == record["breakdown"] + 1
+
+
 def test_a_value_between_two_pieces_is_not_ruled_out():
     spec, data = published(0, 20, share=0.5, distance=-2, strength=30)
     result = pelcli.estimate(spec, data)
@@ -167,6 +174,7 @@ def test_one_variant_gives_fiellers_interval(reference):
     result = pelcli.estimate(SPEC, reference / "lpa_chd.csv")
     (own,) = result.to_dict()["instruments"]
     assert headline(result).hull == pytest.approx([own["ci_lower"], own["ci_upper"]], rel=0.04)
+    assert "if the one variant is valid" in str(result)
     assert "A single variant cannot be tested." in str(result)
 
 
