@@ -57,9 +57,7 @@ def test_results_of_release_1_1_open_whole_and_report(name, tmp_path):
     assert saved["provenance"]["data_sha256"] in (tmp_path / "report.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize(("name", "benchmark"), [("iv", "2sls"), ("panel", "difference_gmm")])
-def test_specs_of_release_1_1_give_its_benchmark_and_all_its_columns(name, benchmark, monkeypatch):
-    monkeypatch.chdir(RELEASE_1_1 / name)
+def assert_specs_give_the_benchmark_and_every_column(benchmark):
     saved = json.loads(Path("results.json").read_text("utf-8"))
     expected = method(pelcli.load("."), benchmark)["estimate"]
     for spec in ("spec.yaml", saved["spec"]):
@@ -70,6 +68,12 @@ def test_specs_of_release_1_1_give_its_benchmark_and_all_its_columns(name, bench
         for key, rows in saved.items():
             if rows and isinstance(rows, list) and isinstance(rows[0], dict):
                 assert set(rows[0]) <= set(now[key][0]), key
+
+
+@pytest.mark.parametrize(("name", "benchmark"), [("iv", "2sls"), ("panel", "difference_gmm")])
+def test_specs_of_release_1_1_give_its_benchmark_and_all_its_columns(name, benchmark, monkeypatch):
+    monkeypatch.chdir(RELEASE_1_1 / name)
+    assert_specs_give_the_benchmark_and_every_column(benchmark)
 
 
 @pytest.mark.parametrize(
@@ -116,12 +120,4 @@ def test_results_of_release_1_5_open_whole_and_their_specs_run(
     opened = pelcli.load(".")
     assert {key: opened.to_dict()[key] for key in saved} == saved
     assert pel("report", ".", "--out", tmp_path).exit_code == 0
-    expected = method(opened, benchmark)["estimate"]
-    for spec in ("spec.yaml", saved["spec"]):
-        result = pelcli.estimate(spec)
-        pd.testing.assert_series_equal(method(result, benchmark)["estimate"], expected)
-        now = result.to_dict()
-        assert set(saved) <= set(now)
-        for key, rows in saved.items():
-            if rows and isinstance(rows, list) and isinstance(rows[0], dict):
-                assert set(rows[0]) <= set(now[key][0]), key
+    assert_specs_give_the_benchmark_and_every_column(benchmark)
